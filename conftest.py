@@ -1,0 +1,39 @@
+"""Tests run with 64-bit types and strict promotion; examples with JAX's defaults."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxrsvd
+
+# Compiling is most of the suite's time, and its matrices are too small to need fast code.
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def jax_defaults():
+    with (
+        jax.enable_x64(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _doctest_setup(request, doctest_namespace):
+    if isinstance(request.node, pytest.DoctestItem):
+        request.getfixturevalue("jax_defaults")
+        doctest_namespace.update(
+            jax=jax, jnp=jnp, jaxrsvd=jaxrsvd, key=jax.random.key(0)
+        )
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_programs():
+    """Each program holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,119 @@
+"""The decorator that gives every public function its contracts."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from jax import Array
+
+from jaxrsvd._checks import check_key, check_rank
+from jaxrsvd._kernels.dtypes import working_dtype
+from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.convert import as_matrix, as_operator
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# An argument's name tells its role, the same in every function.
+OPERATORS = ("A", "X", "approximation")
+PANELS = ("Q", "Y", "Omega")
+RANKS = ("rank", "max_rank")
+TRACED = ("key", "rtol", "atol", *OPERATORS, *PANELS)
+
+
+def driver(function: Callable[P, R]) -> Callable[P, R]:
+    """Check the arguments, compile `function` and map it over batch axes.
+
+    Inside, the key is typed, matrices are single operators, and whatever is not named in
+    `TRACED` is static. All members of a batch get the same key.
+    """
+    signature = inspect.signature(function)
+    static = [name for name in signature.parameters if name not in TRACED]
+    required = [n for n, p in signature.parameters.items() if p.default is p.empty]
+    usage = f"{function.__name__}({', '.join(required)})"
+
+    def mapped(**arguments: Any) -> R:
+        return _map_batch(function, arguments)
+
+    mapped.__name__ = function.__name__
+    compiled = jax.jit(mapped, static_argnames=static)
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        try:
+            bound = signature.bind(*args, **kwargs)
+        except TypeError as error:
+            raise TypeError(f"{error}. The call is `{usage}`.") from None
+        bound.apply_defaults()
+        return compiled(**_convert(bound.arguments, usage))
+
+    return checked
+
+
+def check_panel(
+    A: Operator, panel: Array, rank: int | None, name: str
+) -> tuple[Array, int]:
+    """Return a basis or sample of `A` in their common type, and the rank it gives."""
+    m, width = panel.shape
+    if m != A.shape[0] or width > m:
+        raise ValueError(
+            f"`{name}` needs {A.shape[0]} rows, like `A`, and at most as many columns, "
+            f"but has shape {panel.shape}."
+        )
+    if rank is not None and rank > width:
+        raise ValueError(
+            f"`rank` must be at most the {width} columns of `{name}`, but got {rank}."
+        )
+    dtype = working_dtype(A.dtype, panel.dtype)
+    return panel.astype(dtype), min(width, A.shape[1]) if rank is None else rank
+
+
+def _convert(arguments: dict[str, Any], usage: str) -> dict[str, Any]:
+    converted: dict[str, Any] = {}
+    shape: tuple[int, ...] = ()
+    for name, value in arguments.items():
+        if name == "key":
+            value = check_key(value, usage)
+        elif name in OPERATORS:
+            is_result = isinstance(value, tuple) and hasattr(value, "as_operator")
+            value = value.as_operator() if is_result else as_operator(value)
+            shape = shape or value.shape
+        elif name in PANELS:
+            value = as_matrix(value, name)
+            shape = shape or value.shape[-2:]
+        elif name in RANKS and (value is not None or name in usage):
+            value = check_rank(value, shape, name)
+        elif name not in TRACED:
+            _check_static(value, name)
+        converted[name] = value
+    return converted
+
+
+def _check_static(value: Any, name: str) -> None:
+    try:
+        hash(value)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` must be static and hashable (a number, a string or a frozen "
+            f"dataclass of them), but got {value!r}."
+        ) from None
+
+
+def _batch_shape(value: Any) -> tuple[int, ...]:
+    return value.batch_shape if isinstance(value, Operator) else value.shape[:-2]
+
+
+def _map_batch(function: Callable[..., R], arguments: dict[str, Any]) -> R:
+    batches = {
+        name: _batch_shape(value)
+        for name, value in arguments.items()
+        if name in OPERATORS + PANELS and _batch_shape(value)
+    }
+    if not batches:
+        return function(**arguments)
+    if len(set(batches.values())) > 1:
+        raise ValueError(f"The batch axes must agree, but they are {batches}.")
+    stacks = {name: arguments[name] for name in batches}
+    return jax.vmap(lambda members: _map_batch(function, arguments | members))(stacks)

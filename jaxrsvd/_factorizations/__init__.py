@@ -1,0 +1,1 @@
+"""Stage B: from a basis to factors, and the drivers that join both stages."""

@@ -1,0 +1,96 @@
+"""The singular value decomposition."""
+
+from typing import NamedTuple
+
+from jax import Array
+from jaxtyping import Float, Inexact
+
+from jaxrsvd._driver import check_panel, driver
+from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.default import choose_finder
+from jaxrsvd._kernels.phases import phases
+from jaxrsvd._kernels.products import adjoint, matmul
+from jaxrsvd._kernels.scaling import scale
+from jaxrsvd._kernels.svd import leading_svd
+from jaxrsvd._operators.convert import MatrixLike
+from jaxrsvd._operators.low_rank import LowRank
+
+
+class SVD(NamedTuple):
+    """A truncated SVD, A ≈ U diag(S) Vh, laid out as `jnp.linalg.svd`.
+
+    In each column of `U` the entry of largest magnitude is real and positive; of entries
+    within 0.1% of the largest, the first one.
+
+    Attributes:
+        U: Orthonormal columns, of shape (..., m, rank).
+        S: The singular values, descending, of shape (..., rank).
+        Vh: Orthonormal rows, of shape (..., rank, n).
+    """
+
+    U: Inexact[Array, "... m k"]
+    S: Float[Array, "... k"]
+    Vh: Inexact[Array, "... k n"]
+
+    def as_operator(self) -> LowRank:
+        """Return U diag(S) Vh without forming it."""
+        return LowRank(scale(self.U, self.S), self.Vh)
+
+
+@driver
+def svd(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) -> SVD:
+    """Compute the `rank` leading singular values and vectors of `A`.
+
+    Args:
+        key: A PRNG key.
+        A: Anything that `as_operator` takes, of shape (..., m, n).
+        rank: The number of singular values, from 1 to min(m, n).
+        finder: The method of Stage A. By default, block Krylov iteration on the shorter
+            side of `A`, at the cost of 8 products with it.
+
+    Returns:
+        `U`, `S` and `Vh`. No value in `S` exceeds the true one by more than rounding.
+
+    Examples:
+        >>> U, S, Vh = jaxrsvd.svd(key, jnp.diag(0.5 ** jnp.arange(100.0)), 3)
+        >>> print(S.round(4))
+        [1.   0.5  0.25]
+    """
+    # Orthogonalizing is cheapest on the short side.
+    flip = finder is None and A.shape[0] > A.shape[1]
+    Q, Z = choose_finder(finder, rank).project(key, A.H if flip else A, rank)
+    V, S, U = leading_svd(Z, rank)
+    U = matmul(Q, U)
+    return normalized_svd(V, S, U) if flip else normalized_svd(U, S, V)
+
+
+@driver
+def svd_from_basis(
+    A: MatrixLike, Q: Inexact[Array, "... m l"], rank: int | None = None
+) -> SVD:
+    """Compute the SVD of `A` projected onto the columns of `Q`.
+
+    Costs one product with the adjoint of `A`. Algorithm 5.1 of Halko et al.
+
+    Args:
+        A: Anything that `as_operator` takes, of shape (..., m, n).
+        Q: Orthonormal columns, as from `find_range`.
+        rank: How many values to keep. By default, as many as `Q` allows.
+
+    Returns:
+        `U`, `S` and `Vh` of QQᴴA.
+
+    Examples:
+        >>> A = jnp.ones((9, 4))
+        >>> print(jaxrsvd.svd_from_basis(A, jaxrsvd.find_range(key, A, 1), 1).S.round(3))
+        [6.]
+    """
+    Q, rank = check_panel(A, Q, rank, "Q")
+    V, S, U = leading_svd(A.rmatmat(Q), rank)
+    return normalized_svd(matmul(Q, U), S, V)
+
+
+def normalized_svd(U: Array, S: Array, V: Array) -> SVD:
+    """Return the `SVD` with these vectors, in the convention for their phases."""
+    turn = phases(U)
+    return SVD(scale(U, turn), S, adjoint(scale(V, turn)))

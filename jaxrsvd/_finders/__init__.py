@@ -1,0 +1,1 @@
+"""Stage A: an orthonormal basis for the dominant range of a matrix."""

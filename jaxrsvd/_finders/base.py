@@ -1,0 +1,54 @@
+"""The interface of a range finder."""
+
+import abc
+import dataclasses
+
+from jax import Array
+
+from jaxrsvd._checks import check_integer
+from jaxrsvd._operators.base import Operator
+from jaxrsvd._sketches.base import Sketch
+from jaxrsvd._sketches.independent import Gaussian
+from jaxrsvd._strategy import Strategy, check_strategy
+
+
+class Finder(Strategy):
+    """A way to find an orthonormal basis Q with A ≈ QQᴴA.
+
+    To write your own, subclass it as a frozen dataclass and define `basis`.
+
+    Examples:
+        >>> import dataclasses
+        >>> @dataclasses.dataclass(frozen=True)
+        ... class Householder(jaxrsvd.Finder):
+        ...     def basis(self, key, A, rank):
+        ...         return jnp.linalg.qr(jaxrsvd.Gaussian().sample(key, A, 2 * rank)).Q
+        >>> print(jaxrsvd.svd(key, jnp.ones((9, 4)), 1, finder=Householder()).S.round(3))
+        [6.]
+    """
+
+    @abc.abstractmethod
+    def basis(self, key: Array, A: Operator, rank: int) -> Array:
+        """Return Q, with at least `rank` orthonormal columns."""
+
+    def project(self, key: Array, A: Operator, rank: int) -> tuple[Array, Array]:
+        """Return Q and AᴴQ. Override it if finding Q forms that product anyway."""
+        Q = self.basis(key, A, rank)
+        return Q, A.rmatmat(Q)
+
+
+@dataclasses.dataclass(frozen=True)
+class IterativeFinder(Finder):
+    """A finder that draws `rank + oversample` samples and improves them by iterating."""
+
+    iterations: int = 2
+    oversample: int = 10
+    sketch: Sketch = Gaussian()  # noqa: RUF009
+
+    def __post_init__(self) -> None:
+        for name in ("iterations", "oversample"):
+            object.__setattr__(self, name, check_integer(getattr(self, name), name, 0))
+        check_strategy(self.sketch, Sketch, "Gaussian()")
+
+    def _width(self, A: Operator, rank: int) -> int:
+        return min(rank + self.oversample, *A.shape)

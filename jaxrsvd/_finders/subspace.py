@@ -1,0 +1,68 @@
+"""Subspace iteration, and the power iteration that it stabilizes."""
+
+import dataclasses
+
+from jax import Array, lax
+
+from jaxrsvd._finders.base import IterativeFinder
+from jaxrsvd._kernels.orthonormalize import orthonormalize
+from jaxrsvd._kernels.scaling import rescale
+from jaxrsvd._operators.base import Operator
+
+
+@dataclasses.dataclass(frozen=True)
+class SubspaceIteration(IterativeFinder):
+    """A basis for (AAᴴ)^q AΩ, orthonormalized after every product.
+
+    Algorithm 4.4 of Halko et al., and 4.1 when `iterations=0`. Costs 2q + 1 products with
+    `A`, and an SVD one more.
+
+    Args:
+        iterations: The exponent q. More help when the singular values decay slowly.
+        oversample: Columns beyond the rank, as far as the matrix has room for them.
+        sketch: The distribution of Ω.
+
+    Examples:
+        >>> finder = jaxrsvd.SubspaceIteration(iterations=1, oversample=3)
+        >>> jaxrsvd.find_range(key, jnp.eye(40), 5, finder=finder).shape
+        (40, 8)
+    """
+
+    def basis(self, key: Array, A: Operator, rank: int) -> Array:
+        """Return Q, with `rank + oversample` orthonormal columns."""
+
+        def iterate(_: Array, Y: Array) -> Array:
+            Q, _ = orthonormalize(Y, loose=True)
+            W, _ = orthonormalize(A.rmatmat(Q), loose=True)
+            return A.matmat(W)
+
+        Y = self.sketch.sample(key, A, self._width(A, rank))
+        return orthonormalize(lax.fori_loop(0, self.iterations, iterate, Y))[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class PowerIteration(IterativeFinder):
+    """A basis for (AAᴴ)^q AΩ, orthonormalized only at the end.
+
+    Algorithm 4.3 of Halko et al., with the panel rescaled so that it cannot overflow.
+    Rounding erases singular values below eps^(1/(2q+1)) σ₁, which is σ₁/24 in float32 at
+    q = 2: prefer `SubspaceIteration` unless the spectrum is flat.
+
+    Args:
+        iterations: The exponent q.
+        oversample: Columns beyond the rank, as far as the matrix has room for them.
+        sketch: The distribution of Ω.
+
+    Examples:
+        >>> jaxrsvd.find_range(key, jnp.eye(40), 5, finder=jaxrsvd.PowerIteration()).shape
+        (40, 15)
+    """
+
+    def basis(self, key: Array, A: Operator, rank: int) -> Array:
+        """Return Q, with `rank + oversample` orthonormal columns."""
+
+        def iterate(_: Array, Y: Array) -> Array:
+            return A.matmat(rescale(A.rmatmat(rescale(Y))))
+
+        Y = self.sketch.sample(key, A, self._width(A, rank))
+        return orthonormalize(lax.fori_loop(0, self.iterations, iterate, Y))[0]

@@ -1,0 +1,1 @@
+"""Dense kernels on panels and small squares, with their derivative rules."""

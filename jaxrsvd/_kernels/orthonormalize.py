@@ -1,0 +1,78 @@
+"""Orthonormalize any panel, with a derivative that survives rank deficiency."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrsvd._kernels.cholesky_qr import cholesky_qr
+from jaxrsvd._kernels.dtypes import epsilon
+from jaxrsvd._kernels.products import adjoint, inner, matmul, project_out
+from jaxrsvd._kernels.scaling import magnitude, reciprocal, sanitize, scale
+
+# Limits on the condition of the last Gram matrix. The loose one saves a round on most
+# panels and leaves about three digits of orthogonality in float32.
+STRICT, LOOSE = 1.5, 2000.0
+# A direction this many roundings below the largest is noise, and carries no tangent.
+NOISE_LEVEL = 32
+
+
+@functools.partial(jax.jit, static_argnames="loose")
+def orthonormalize(
+    Y: Array, basis: Array | None = None, *, loose: bool = False
+) -> tuple[Array, Array]:
+    """Return the thin QR factors of `Y`, with a non-negative diagonal in R.
+
+    Q has orthonormal columns even if `Y` is ill-conditioned, rank-deficient or zero.
+    Both factors are NaN if `Y` is not finite.
+
+    Args:
+        Y: A panel with no more columns than rows.
+        basis: Orthonormal or zero columns. If given, the part of `Y` outside their span
+            is factored and Q is orthogonal to them; there must be room for both.
+        loose: Settle for a well-conditioned Q, which is enough inside an iteration.
+    """
+    return _qr(Y, basis, LOOSE if loose else STRICT)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _qr(Y: Array, basis: Array | None, max_condition: float) -> tuple[Array, Array]:
+    return cholesky_qr(Y, basis, max_condition)
+
+
+@_qr.defjvp
+def _qr_jvp(max_condition: float, primals: tuple, tangents: tuple) -> tuple:
+    (Y, basis), (dY, dbasis) = primals, tangents
+    Q, R = _qr(Y, basis, max_condition)
+    size = magnitude(R)
+    if basis is not None:
+        overlap = inner(basis, Y)
+        size = jnp.maximum(size, magnitude(overlap))
+        dY = project_out(basis, dY - matmul(dbasis, overlap))
+
+    # The rule of QR, dQ = W - Q @ C with W = dY R⁻¹ and C upper triangular, on the live
+    # columns. The others only turn as far as staying orthogonal requires.
+    live = jnp.diag(R).real > NOISE_LEVEL * epsilon(R.dtype) * size
+    unit = reciprocal(size)
+    inverse = _live_inverse(scale(R, unit), live)
+    dY = scale(dY, unit)
+    W = matmul(dY, inverse)
+    along = inner(Q, dY)
+    C = matmul(along, inverse)
+    spin = jnp.tril(C, -1)
+    spin = spin - adjoint(spin) + jnp.diag(jnp.diag(C - adjoint(C)) / 2)
+    dQ = W + matmul(Q, spin - C)
+    if basis is not None:
+        dQ = dQ - matmul(basis, inner(dbasis, Q))
+    dR = scale(along, size) - matmul(spin, R)
+    return (Q, R), (dQ, dR)
+
+
+def _live_inverse(R: Array, live: Array) -> Array:
+    """Invert the live rows and columns of a triangle, and leave zeros in the rest."""
+    identity = jnp.eye(len(R), dtype=R.dtype)
+    both = live[:, None] & live[None, :]
+    R, _ = sanitize(jnp.where(both, R, identity))
+    inverse = lax.linalg.triangular_solve(R, identity, left_side=True)
+    return jnp.where(both, inverse, 0)

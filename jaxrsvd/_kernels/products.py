@@ -1,0 +1,36 @@
+"""Dense products at full precision, whatever JAX's default is."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def matmul(*factors: Array) -> Array:
+    """Multiply matrices from left to right."""
+    multiply = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+    return functools.reduce(multiply, factors)
+
+
+def adjoint(X: Array) -> Array:
+    """Return the conjugate transpose."""
+    return X.mT.conj()
+
+
+def inner(X: Array, Y: Array) -> Array:
+    """Return XᴴY."""
+    return matmul(adjoint(X), Y)
+
+
+def project_out(Q: Array, Y: Array) -> Array:
+    """Remove from `Y` its part in the span of the orthonormal columns of `Q`."""
+    return Y - matmul(Q, inner(Q, Y))
+
+
+def stored_transpose(X: Array) -> Array:
+    """Transpose a panel in memory, where XLA would fold the transpose into a product.
+
+    Folding turns `(Y.T @ A).T` into `A.T @ Y`, which on a CPU copies `A` and takes three
+    times as long. The barriers hold in the backward pass too.
+    """
+    return lax.optimization_barrier(lax.optimization_barrier(X).mT)

@@ -1,0 +1,56 @@
+"""Scaling that keeps squares in range, and guards for values that are not finite."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+
+def scale(X: Array, factor: ArrayLike) -> Array:
+    """Multiply by a scalar, or each column by an entry of a vector."""
+    factor = jnp.asarray(factor).astype(X.dtype)
+    return X * (factor[..., None, :] if factor.ndim else factor)
+
+
+def reciprocal(x: Array, where: Array | None = None) -> Array:
+    """Return 1/x where asked, by default where x is not 0, and 0 elsewhere."""
+    where = x != 0 if where is None else where
+    return jnp.where(where, 1 / jnp.where(where, x, 1), 0)
+
+
+def magnitude(X: Array, axis: int | None = None) -> Array:
+    """Return the largest absolute value, as a constant with a finite reciprocal."""
+    largest = jnp.max(jnp.abs(lax.stop_gradient(X)), axis=axis)
+    return jnp.minimum(largest, 1 / jnp.finfo(largest.dtype).tiny)
+
+
+def rescale(X: Array) -> Array:
+    """Scale so that the largest entry has size 1."""
+    return scale(X, reciprocal(magnitude(X)))
+
+
+def squared(X: Array) -> Array:
+    """Return the squared absolute values, with a derivative that is smooth at 0."""
+    return (X * X.conj()).real
+
+
+def column_norms(X: Array) -> Array:
+    """Return the Euclidean norm of each column, without overflow or underflow."""
+    size = magnitude(X, axis=0)
+    squares = squared(scale(X, reciprocal(size))).sum(axis=0)
+    return size * jnp.sqrt(jnp.where(size == 0, 1 + squares, squares))
+
+
+def sanitize(X: Array) -> tuple[Array, Array]:
+    """Return `X`, or the identity if it is not finite, and whether it was finite.
+
+    LAPACK can loop for ever on an infinity, so its input passes through here.
+    """
+    finite = jnp.all(jnp.isfinite(X))
+    return jnp.where(finite, X, jnp.eye(*X.shape, dtype=X.dtype)), finite
+
+
+def nan_unless(valid: Array, X: Array) -> Array:
+    """Return `X`, or NaN in place of its entries and their derivatives."""
+    # A square root, because a NaN constant would trip `jax_debug_nans` on healthy input.
+    flag = jnp.sqrt(jnp.where(valid, 1, -1).astype(jnp.float32))
+    return X * flag.astype(X.dtype)

@@ -1,0 +1,48 @@
+"""The truncated SVD of a panel, with a derivative that stays finite at ties."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrsvd._kernels.dtypes import epsilon
+from jaxrsvd._kernels.lapack import small_svd
+from jaxrsvd._kernels.orthonormalize import NOISE_LEVEL, orthonormalize
+from jaxrsvd._kernels.products import adjoint, matmul
+from jaxrsvd._kernels.scaling import reciprocal, scale
+from jaxrsvd._kernels.subspace import leading_subspace
+
+
+def leading_svd(Z: Array, rank: int) -> tuple[Array, Array, Array]:
+    """Return U, S and V with `Z` ≈ U S Vᴴ, for its `rank` largest singular values.
+
+    Truncating first keeps the discarded values out of every later derivative.
+    """
+    kept = leading_subspace(Z, rank)
+    Q, R = orthonormalize(matmul(Z, kept))
+    U, S, V = _square_svd(R)
+    return matmul(Q, U), S, matmul(kept, V)
+
+
+@jax.custom_jvp
+def _square_svd(M: Array) -> tuple[Array, Array, Array]:
+    U, S, Vh = small_svd(M)
+    return U, S, adjoint(Vh)
+
+
+@_square_svd.defjvp
+def _square_svd_jvp(primals: tuple, tangents: tuple) -> tuple:
+    U, S, V = _square_svd(*primals)
+    change = matmul(adjoint(U), *tangents, V)
+    unit = reciprocal(lax.stop_gradient(S[0]))
+    relative, values = scale(change, unit), S * unit
+
+    def divide(M: Array, by: Array) -> Array:
+        resolved = jnp.abs(by) > NOISE_LEVEL * epsilon(M.dtype)
+        return M * reciprocal(2 * by, resolved).astype(M.dtype)
+
+    # The Hermitian part turns U and V together, and is undefined at a tie. The rest turns
+    # them apart, and needs only non-zero values.
+    together = divide(relative + adjoint(relative), values[None, :] - values[:, None])
+    apart = divide(relative - adjoint(relative), values[None, :] + values[:, None])
+    dU, dV = matmul(U, together + apart), matmul(V, together - apart)
+    return (U, S, V), (dU, jnp.diag(change).real, dV)

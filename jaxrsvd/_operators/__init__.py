@@ -1,0 +1,1 @@
+"""How a matrix multiplies a block. No other layer knows storage formats."""

@@ -1,0 +1,295 @@
+"""The `Operator` base class and its lazy algebra."""
+
+import abc
+import dataclasses
+from typing import TYPE_CHECKING, Any, TypeVar, dataclass_transform, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrsvd._kernels.dtypes import working_dtype
+from jaxrsvd._kernels.products import adjoint
+from jaxrsvd._kernels.scaling import scale
+from jaxrsvd._operators.blocks import checked_product
+
+T = TypeVar("T")
+
+
+def static() -> Any:
+    """Mark a field of a `pytree` class as structure, not data."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass whose fields JAX can see."""
+    cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    return jax.tree_util.register_dataclass(cls)
+
+
+class Operator(abc.ABC):
+    """A matrix known by its products with blocks of vectors.
+
+    A subclass is a pytree that defines `shape`, `dtype`, `matmat` and `rmatmat`. Its
+    products receive blocks of the right shape, which are complex only if it is. It gets
+    `op @ x`, `x @ op`, `.H` and `.T`, and lazy sums, scalings and products.
+
+    Examples:
+        >>> import dataclasses
+        >>> @jax.tree_util.register_dataclass
+        ... @dataclasses.dataclass(frozen=True)
+        ... class Diagonal(jaxrsvd.Operator):
+        ...     entries: jax.Array
+        ...     shape = property(lambda self: 2 * self.entries.shape)
+        ...     dtype = property(lambda self: self.entries.dtype)
+        ...
+        ...     def matmat(self, X):
+        ...         return self.entries[:, None] * X
+        ...
+        ...     def rmatmat(self, Y):
+        ...         return self.entries.conj()[:, None] * Y
+        >>> D = Diagonal(jnp.array([1.0, 2.0]))
+        >>> print((D @ D + 2 * D) @ jnp.ones(2))
+        [3. 8.]
+    """
+
+    __array_ufunc__ = None  # Makes NumPy hand `x @ op` and `c * op` to the operator.
+
+    if TYPE_CHECKING:  # At run time a property would clash with a dataclass field.
+
+        @property
+        def shape(self) -> tuple[int, int]:
+            """The numbers of rows and columns."""
+
+        @property
+        def dtype(self) -> np.dtype:
+            """The floating type of its products."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name, axis in (("matmat", 1), ("rmatmat", 0)):
+            if name in vars(cls):
+                setattr(cls, name, checked_product(vars(cls)[name], axis))
+
+    @abc.abstractmethod
+    def matmat(self, X: Array) -> Array:
+        """Return A X for a block of columns."""
+
+    @abc.abstractmethod
+    def rmatmat(self, Y: Array) -> Array:
+        """Return AᴴY for a block of columns: the conjugate transpose."""
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of a stack of matrices, which factorizations map over."""
+        return ()
+
+    def matvec(self, x: ArrayLike) -> Array:
+        """Return A x for one vector."""
+        return self.matmat(jnp.asarray(x)[..., None])[..., 0]
+
+    def rmatvec(self, y: ArrayLike) -> Array:
+        """Return Aᴴy for one vector."""
+        return self.rmatmat(jnp.asarray(y)[..., None])[..., 0]
+
+    def to_dense(self) -> Array:
+        """Return the entries as an array."""
+        return self.matmat(jnp.eye(self.shape[1], dtype=self.dtype))
+
+    @property
+    def H(self) -> "Operator":
+        """The conjugate transpose."""
+        return Adjoint(self)
+
+    @property
+    def T(self) -> "Operator":
+        """The transpose."""
+        is_complex = jnp.issubdtype(self.dtype, jnp.complexfloating)
+        return Conjugate(self.H) if is_complex else self.H
+
+    @overload
+    def __matmul__(self, other: "Operator") -> "Operator": ...
+    @overload
+    def __matmul__(self, other: ArrayLike) -> Array: ...
+    def __matmul__(self, other: "Operator | ArrayLike") -> "Operator | Array":
+        if isinstance(other, Operator):
+            _check_pair("multiply", self, other, self.shape[1] == other.shape[0])
+            return Product(self, other)
+        X = jnp.asarray(other)
+        if X.ndim > 2 and not self.batch_shape:
+            return jax.vmap(self.__matmul__)(X)
+        return self.matvec(X) if X.ndim == 1 else self.matmat(X)
+
+    def __rmatmul__(self, other: ArrayLike) -> Array:
+        X, (m, n) = jnp.asarray(other), self.shape
+        if X.shape[-1:] != (m,):
+            raise ValueError(
+                f"`x @ op` needs a last axis of length {m} in x for an operator of "
+                f"shape {self.shape}, but x has shape {X.shape}."
+            )
+        if X.ndim == 1:
+            return self.rmatvec(X.conj()).conj()
+        if self.batch_shape:
+            return adjoint(self.rmatmat(adjoint(X)))
+        rows = adjoint(self.rmatmat(adjoint(X.reshape(-1, m))))
+        return rows.reshape(*X.shape[:-1], n)
+
+    def __add__(self, other: "Operator") -> "Operator":
+        if not isinstance(other, Operator):
+            raise TypeError(
+                f"Cannot add or subtract an operator and a {type(other).__name__}. Wrap "
+                "a matrix in `as_operator`, or call `to_dense()` on the operator."
+            )
+        _check_pair("add or subtract", self, other, self.shape == other.shape)
+        return Sum(self, other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + (-other if isinstance(other, Operator) else other)
+
+    def __rsub__(self, other: "Operator") -> "Operator":
+        return -self + other
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def __mul__(self, factor: ArrayLike) -> "Operator":
+        if isinstance(factor, Operator) or jnp.ndim(factor) != 0:
+            raise TypeError(
+                "`*` scales an operator by a scalar. Use `@` for a matrix product."
+            )
+        factor = jnp.asarray(factor)
+        kind = np.complex64 if jnp.iscomplexobj(factor) else np.float32
+        strong = jnp.issubdtype(factor.dtype, jnp.inexact) and not factor.weak_type
+        dtype = working_dtype(self.dtype, factor.dtype if strong else kind)
+        factor = jnp.broadcast_to(factor.astype(dtype), self.batch_shape)
+        return Scaled(self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: ArrayLike) -> "Operator":
+        return self * (1 / divisor)
+
+    def __repr__(self) -> str:
+        try:
+            shape = (*self.batch_shape, *self.shape)
+            return f"{type(self).__name__}(shape={shape}, dtype={self.dtype})"
+        except AttributeError:  # JAX fills pytrees with placeholders in its messages.
+            return f"{type(self).__name__}(...)"
+
+
+def _check_pair(verb: str, first: Operator, second: Operator, fit: bool) -> None:
+    if not fit or first.batch_shape != second.batch_shape:
+        raise ValueError(f"Cannot {verb} {first} and {second}: the shapes do not fit.")
+
+
+@pytree
+class Wrapper(Operator):
+    """An operator that takes its shapes and type from another."""
+
+    operator: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.operator.dtype
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.operator.batch_shape
+
+
+@pytree
+class Adjoint(Wrapper):
+    """The conjugate transpose of an operator."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape[::-1]
+
+    @property
+    def H(self) -> Operator:
+        return self.operator
+
+    def matmat(self, X: Array) -> Array:
+        return self.operator.rmatmat(X)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.operator.matmat(Y)
+
+
+@pytree
+class Conjugate(Wrapper):
+    """The entrywise conjugate of an operator."""
+
+    def matmat(self, X: Array) -> Array:
+        return self.operator.matmat(X.conj()).conj()
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.operator.rmatmat(Y.conj()).conj()
+
+
+@pytree
+class Scaled(Wrapper):
+    """An operator times a scalar."""
+
+    factor: Array
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.factor.dtype
+
+    def matmat(self, X: Array) -> Array:
+        return _times(self.operator.matmat(X), self.factor)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return _times(self.operator.rmatmat(Y), self.factor.conj())
+
+
+def _times(X: Array, factor: Array) -> Array:
+    return scale(X, factor[..., None] if factor.ndim else factor)
+
+
+@pytree
+class Sum(Wrapper):
+    """The sum of two operators."""
+
+    other: Operator
+
+    @property
+    def dtype(self) -> np.dtype:
+        return working_dtype(self.operator.dtype, self.other.dtype)
+
+    def matmat(self, X: Array) -> Array:
+        return self.operator.matmat(X) + self.other.matmat(X)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.operator.rmatmat(Y) + self.other.rmatmat(Y)
+
+
+@pytree
+class Product(Wrapper):
+    """The product of two operators."""
+
+    other: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape[0], self.other.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return working_dtype(self.operator.dtype, self.other.dtype)
+
+    def matmat(self, X: Array) -> Array:
+        return self.operator.matmat(self.other.matmat(X))
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.other.rmatmat(self.operator.rmatmat(Y))

@@ -1,0 +1,49 @@
+"""A product of two thin factors."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrsvd._kernels.dtypes import working_dtype
+from jaxrsvd._kernels.products import inner, matmul
+from jaxrsvd._operators.base import Operator, pytree
+
+
+@pytree
+class LowRank(Operator):
+    """The matrix `left @ right`, kept as its factors."""
+
+    left: Array
+    right: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return self.left.shape[-2], self.right.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating type of its products."""
+        return working_dtype(self.left.dtype, self.right.dtype)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of the factors."""
+        return self.left.shape[:-2]
+
+    def matmat(self, X: Array) -> Array:
+        """Return A X for a block of columns."""
+        left, right = self._factors(X.dtype)
+        return matmul(left, matmul(right, X))
+
+    def rmatmat(self, Y: Array) -> Array:
+        """Return AᴴY for a block of columns."""
+        left, right = self._factors(Y.dtype)
+        return inner(right, inner(left, Y))
+
+    def to_dense(self) -> Array:
+        """Return the entries as an array."""
+        return matmul(*self._factors(self.dtype))
+
+    def _factors(self, dtype: np.dtype) -> tuple[Array, Array]:
+        return jnp.asarray(self.left, dtype), jnp.asarray(self.right, dtype)

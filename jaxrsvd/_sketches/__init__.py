@@ -1,0 +1,1 @@
+"""Random test matrices and their fast application."""

@@ -1,0 +1,49 @@
+"""Test matrices with independent entries."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxrsvd._sketches.base import Sketch
+
+
+@dataclasses.dataclass(frozen=True)
+class Gaussian(Sketch):
+    """Standard normal entries, complex for a complex matrix.
+
+    The error bounds of Halko et al. are proved for this sketch. A key gives the same
+    matrix in single and in double precision.
+
+    Examples:
+        >>> jaxrsvd.Gaussian().draw(key, (100, 5), jnp.float32).shape
+        (100, 5)
+    """
+
+    def draw(self, key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+        """Return Ω as a dense array."""
+        is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
+        single = jnp.complex64 if is_complex else jnp.float32
+        return jax.random.normal(key, shape, single).astype(dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class Rademacher(Sketch):
+    """Entries of ±1, which cost one random bit each.
+
+    As accurate as `Gaussian` in practice, but a sample of width w misses a singular
+    vector with only two non-zero entries with probability up to 2⁻ʷ.
+
+    Examples:
+        >>> print(jnp.unique(jaxrsvd.Rademacher().draw(key, (100, 5), jnp.float32)))
+        [-1.  1.]
+    """
+
+    def draw(self, key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+        """Return Ω as a dense array."""
+        rows, width = shape
+        words = jax.random.bits(key, (rows, -(-width // 32), 1), jnp.uint32)
+        bits = (words >> jnp.arange(32, dtype=jnp.uint32)[None, None]) & 1
+        return 1 - 2 * bits.reshape(rows, -1)[:, :width].astype(dtype)
