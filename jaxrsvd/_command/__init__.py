@@ -1,0 +1,1 @@
+"""The command line: a thin layer of file handling over the public API."""

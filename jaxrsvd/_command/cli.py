@@ -1,0 +1,134 @@
+"""Parse the arguments, run the job, and turn every failure into one line."""
+
+import argparse
+import os
+import sys
+import time
+from collections.abc import Sequence
+from typing import NoReturn
+
+import jax
+import numpy as np
+
+import jaxrsvd
+from jaxrsvd import gallery
+from jaxrsvd._command import memory, report
+from jaxrsvd._command.read import Matrix, read_matrix
+from jaxrsvd._command.write import check_output, write_factors
+
+_DEFAULT_RANK = 10
+_EXAMPLE = "the Laplace single-layer operator (built-in example)"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    try:
+        arguments = _parse(argv)
+        with jax.enable_x64(True):
+            text = _run(arguments.file, arguments.rank, arguments.seed, arguments.out)
+        _print(text)
+    except argparse.ArgumentError as error:
+        return _fail(f"{error} (see --help)", status=2)
+    except KeyboardInterrupt:
+        return _fail("interrupted", status=130)
+    except MemoryError:
+        return _fail("out of memory; lower --rank, or use a machine with more memory")
+    except ValueError as error:
+        return _fail(str(error))
+    except Exception as error:
+        return _fail(f"{type(error).__name__}: {error}")
+    return 0
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise argparse.ArgumentError(None, message)
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="python -m jaxrsvd",
+        description="Compute the leading singular values and vectors of a matrix.",
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help=".npy, Matrix Market (also gzipped) or SciPy sparse .npz "
+        "(default: a built-in example)",
+    )
+    parser.add_argument(
+        "--rank",
+        type=int,
+        metavar="K",
+        help=f"how many singular values (default: {_DEFAULT_RANK}, "
+        "or the smaller side if that is less)",
+    )
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="random seed (default: 0)"
+    )
+    parser.add_argument("--out", metavar="FILE.npz", help="save U, S and Vh here")
+    arguments = parser.parse_args(argv)
+    if arguments.rank is not None and arguments.rank < 1:
+        parser.error(f"--rank must be at least 1, got {arguments.rank}")
+    if not 0 <= arguments.seed < 2**63:
+        parser.error(f"--seed must be from 0 to 2**63 - 1, got {arguments.seed}")
+    return arguments
+
+
+def _run(file: str | None, rank: int | None, seed: int, out: str | None) -> str:
+    if out is not None:
+        check_output(out, file)
+    A = np.asarray(gallery.laplace()) if file is None else read_matrix(file)
+    rank = _choose_rank(A, rank)
+    key = jax.random.key(seed)
+    operator = jaxrsvd.as_operator(A)
+
+    start = time.perf_counter()
+    result = jax.block_until_ready(jaxrsvd.svd(key, operator, rank))
+    seconds = time.perf_counter() - start
+
+    U, S, Vh = map(np.asarray, result)
+    if not np.isfinite(S).all():
+        raise ValueError(f"the result overflows {S.dtype}; scale the matrix down")
+    error = float(jaxrsvd.estimate_error(key, operator, result))
+    lines = [
+        report.describe_matrix(file or _EXAMPLE, A),
+        report.describe_result(S, error, seed),
+    ]
+    if file is None:
+        lines.append(report.compare_with_optimum(A, U, S, Vh))
+    lines.append(f"time: {seconds:.2f} s for the SVD, including compiling")
+    if out is not None:
+        write_factors(out, U, S, Vh)
+        lines.append(f"saved U, S, Vh: {out}")
+    return "\n".join(lines)
+
+
+def _choose_rank(A: Matrix, rank: int | None) -> int:
+    m, n = A.shape
+    if rank is None:
+        rank = min(_DEFAULT_RANK, m, n)
+    if rank > min(m, n):
+        raise ValueError(
+            f"--rank must be from 1 to {min(m, n)} for a {m} x {n} matrix, got {rank}"
+        )
+    needed = memory.workspace(A.shape, rank, A.dtype.itemsize)
+    memory.check_fits(needed, f"rank {rank} of a {m} x {n} matrix", "lower --rank")
+    return rank
+
+
+def _print(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"  # It may lack the letters of a file name.
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError as error:
+        # Python flushes again as it exits, and would report the same failure at length.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise ValueError(f"cannot print the report: {error.strerror}") from None
+
+
+def _fail(message: str, status: int = 1) -> int:
+    print("jaxrsvd: error:", *message.splitlines(), file=sys.stderr)
+    return status

@@ -1,0 +1,59 @@
+"""Refuse a job that memory cannot hold, before anything is allocated."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+# Where Linux states a container's limit: control groups, versions 2 and 1.
+_CONTAINER_LIMITS = (
+    "/sys/fs/cgroup/memory.max",
+    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
+)
+# Low estimates of the peak, so that only a hopeless job is refused.
+_COPIES = 2
+_PANELS = 4
+_OVERSAMPLE = 10
+
+
+def memory_limit() -> float:
+    """Return the bytes of memory of this machine or container; infinity if unknown."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def check_size(shape: tuple[int, ...], stored_bytes: int, itemsize: int) -> None:
+    """Check that a header declares a matrix that can be loaded and factored."""
+    if len(shape) != 2:
+        raise ValueError(
+            f"holds a {len(shape)}-D array of shape {shape}, not a matrix; "
+            "reshape it to two axes, such as A.reshape(len(A), -1)"
+        )
+    if min(shape) < 1:
+        raise ValueError(
+            f"declares shape {shape}; a matrix needs at least one row and one column"
+        )
+    check_fits(
+        _COPIES * stored_bytes + workspace(shape, 1, itemsize),
+        f"declares a {shape[0]} x {shape[1]} matrix that",
+        "check the header, or use a machine with more memory",
+    )
+
+
+def workspace(shape: tuple[int, ...], rank: int, itemsize: int) -> int:
+    """Return the fewest bytes that a factorization needs beside the matrix."""
+    return _PANELS * sum(shape) * min(rank + _OVERSAMPLE, *shape) * itemsize
+
+
+def check_fits(needed: int, subject: str, way_out: str) -> None:
+    """Raise a `ValueError` about `subject` if `needed` bytes exceed the memory."""
+    if needed > (limit := memory_limit()):
+        raise ValueError(
+            f"{subject} needs at least {needed / 2**30:.3g} GiB, and the memory "
+            f"here is {limit / 2**30:.3g} GiB; {way_out}"
+        )

@@ -1,0 +1,16 @@
+import pytest
+
+from jaxrsvd._command.read import read_matrix
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Read bytes or text as the command would read them from a file."""
+
+    def read(content):
+        path = tmp_path / "MATRIX.DAT"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        A = read_matrix(str(path))
+        return A.toarray() if hasattr(A, "toarray") else A
+
+    return read

@@ -1,0 +1,154 @@
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+import jaxrsvd
+from jaxrsvd import gallery
+from jaxrsvd._command import memory, report
+from jaxrsvd._command.cli import main
+
+X, Y = np.random.default_rng(0).standard_normal((2, 6, 4))
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("X.npy", X)
+
+
+def printed_values(text):
+    return np.array(re.findall(r"^ *\d+  (\S+)$", text, re.MULTILINE), float)
+
+
+def printed(label, text):
+    return float(re.search(label + r": +(\S+)", text)[1])
+
+
+def test_the_example_is_near_the_optimum(capsys):
+    assert main(["--rank", "20"]) == 0
+    text = capsys.readouterr().out
+    S = np.linalg.svdvals(np.asarray(gallery.laplace()))
+    np.testing.assert_allclose(printed_values(text), S[:20], rtol=1e-5)
+    assert printed("optimal error", text) == pytest.approx(S[20], rel=1e-6)
+    assert printed("actual error", text) == pytest.approx(S[20], rel=1e-2)
+    assert S[20] / 2 < printed("error estimate", text) < 2 * S[20]
+    assert "including compiling" in text
+
+
+@pytest.mark.parametrize(
+    ("name", "save", "A"),
+    [
+        ("A.npy", np.save, X.astype(np.float32)),
+        ("A.npy", np.save, X),
+        (
+            "A.mtx",
+            lambda name, A: scipy.io.mmwrite(name, scipy.sparse.coo_array(A)),
+            X + 1j * Y,
+        ),
+    ],
+    ids=["float32", "float64", "sparse complex128"],
+)
+def test_a_file_is_factored_in_its_own_precision(capsys, name, save, A):
+    save(name, A)
+    with jax.enable_x64(False):
+        assert main([name, "--out", "out.npz"]) == 0
+        assert not jax.enable_x64.value
+    text = capsys.readouterr().out
+    assert f"6 x 4, {A.dtype}" in text
+    np.testing.assert_allclose(printed_values(text), np.linalg.svdvals(A), rtol=1e-5)
+    with np.load("out.npz") as out:
+        U, S, Vh = out["U"], out["S"], out["Vh"]
+    assert (U.dtype, S.dtype, Vh.dtype) == (A.dtype, A.real.dtype, A.dtype)
+    np.testing.assert_allclose(U * S @ Vh, A, atol=100 * np.finfo(A.dtype).eps)
+
+
+def test_the_seed_gives_the_result_of_the_library_at_that_key():
+    assert main(["--rank", "20", "--seed", "7", "--out", "out.npz"]) == 0
+    expected = jaxrsvd.svd(jax.random.key(7), gallery.laplace(), 20)
+    with np.load("out.npz") as out:
+        np.testing.assert_array_equal(out["U"], expected.U)
+
+
+def test_a_long_list_of_values_says_how_many_are_left_out():
+    text = report.describe_result(np.ones(60), 0.0, 0)
+    assert len(printed_values(text)) == 50
+    assert "and 10 more" in text
+
+
+def assert_one_error_line(capsys, message):
+    out, err = capsys.readouterr()
+    assert not out
+    assert re.fullmatch(f"jaxrsvd: error: .*{message}.*\n", err)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ("missing.npy", 1, "missing.npy: cannot be read"),
+        (".", 1, "cannot be read"),
+        ("X.npy --rank 5", 1, "--rank must be from 1 to 4 for a 6 x 4 matrix, got 5"),
+        ("X.npy --out X.npy", 1, "it is the input file"),
+        ("missing.npy --out missing/out.npz", 1, "no folder"),
+        ("--rank 0", 2, "--rank must be at least 1, got 0"),
+        ("--rank many", 2, "--rank.*many"),
+        ("--seed -1", 2, "--seed must be from 0"),
+        ("--colour", 2, "--colour"),
+    ],
+)
+def test_a_mistake_gets_one_line(capsys, arguments, status, message):
+    assert main(arguments.split()) == status
+    assert_one_error_line(capsys, message)
+
+
+def test_a_rank_too_large_for_memory_is_refused(capsys, monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2**20)
+    assert main(["--rank", "200"]) == 1
+    assert_one_error_line(capsys, "lower --rank")
+
+
+def test_values_beyond_the_range_of_the_type_are_not_saved(capsys):
+    np.save("A.npy", np.full((6, 4), 3e38, np.float32))
+    assert main(["A.npy", "--out", "out.npz"]) == 1
+    assert_one_error_line(capsys, "overflows float32")
+    assert not os.path.exists("out.npz")
+
+
+@pytest.mark.parametrize(
+    ("failure", "status", "message"),
+    [
+        (KeyboardInterrupt(), 130, "interrupted"),
+        (MemoryError(), 1, "out of memory"),
+        (RuntimeError("two\nlines"), 1, "RuntimeError: two lines"),
+    ],
+)
+def test_a_failure_midway_gets_one_line(capsys, monkeypatch, failure, status, message):
+    def fail(*_):
+        raise failure
+
+    monkeypatch.setattr(jaxrsvd, "svd", fail)
+    assert main(["X.npy"]) == status
+    assert_one_error_line(capsys, message)
+
+
+def test_a_closed_pipe_gets_one_line_and_the_output_is_still_saved():
+    source, sink = os.pipe()
+    os.close(source)
+    process = subprocess.run(
+        [sys.executable, "-m", "jaxrsvd", "X.npy", "--out", "out.npz"],
+        env=os.environ | {"PYTHONPATH": os.path.dirname(jaxrsvd.__path__[0])},
+        stdout=sink,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    os.close(sink)
+    assert process.returncode == 1
+    assert process.stderr == "jaxrsvd: error: cannot print the report: Broken pipe\n"
+    with np.load("out.npz") as out:
+        np.testing.assert_allclose(out["S"], np.linalg.svdvals(X), rtol=1e-12)
