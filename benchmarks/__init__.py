@@ -1,0 +1,1 @@
+"""Races between jaxrsvd and other libraries. Run `python -m benchmarks --help`."""

@@ -1,0 +1,74 @@
+"""The truncated SVD of a dense matrix in each library, at its default settings.
+
+Each function converts the matrix to the library's own array type and returns a function
+of a seed, which computes both sets of vectors and has the singular values at index 1.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxrsvd
+from benchmarks.race import Call
+
+
+def ours(A: np.ndarray, rank: int) -> Call:
+    """Prepare `jaxrsvd.svd` on a JAX array."""
+    return ours_as_given(jax.block_until_ready(jax.device_put(A)), rank)
+
+
+def ours_as_given(A: Any, rank: int) -> Call:
+    """Prepare `jaxrsvd.svd` on `A` as it is, so that each call pays to convert it."""
+    return lambda seed: jaxrsvd.svd(jax.random.key(seed), A, rank)
+
+
+def scikit_learn(A: np.ndarray, rank: int) -> Call:
+    """Prepare `sklearn.utils.extmath.randomized_svd`."""
+    from sklearn.utils.extmath import randomized_svd
+
+    return lambda seed: randomized_svd(A, rank, random_state=seed)
+
+
+def pytorch(A: np.ndarray, rank: int) -> Call:
+    """Prepare `torch.svd_lowrank`, which does not oversample by itself."""
+    import torch
+
+    tensor = torch.tensor(A)  # A copy, so that it has torch's own alignment.
+
+    def call(seed: int) -> Any:
+        torch.default_generator.manual_seed(seed)
+        return torch.svd_lowrank(tensor, q=rank)
+
+    return call
+
+
+def facebook_pca(A: np.ndarray, rank: int) -> Call:
+    """Prepare `fbpca.pca`, without centring."""
+    import fbpca
+
+    def call(seed: int) -> Any:
+        np.random.seed(seed)  # It draws from NumPy's global generator.
+        return fbpca.pca(A, rank, raw=True)
+
+    return call
+
+
+def propack(A: np.ndarray, rank: int) -> Call:
+    """Prepare `scipy.sparse.linalg.svds` with the PROPACK solver."""
+    from scipy.sparse.linalg import svds
+
+    return lambda seed: svds(A, rank, solver="propack", random_state=seed)
+
+
+def singular_value_error(exact: np.ndarray, factors: Any) -> float:
+    """Return the largest relative error in `factors[1]`, which may come in any order.
+
+    Examples:
+        >>> singular_value_error(np.array([4.0, 2.0]), (None, [1.5, 4.0], None))
+        0.25
+    """
+    S = np.sort(np.asarray(factors[1]).astype(np.float64))[::-1]
+    if S.shape != exact.shape:
+        raise ValueError(f"expected {exact.size} singular values, got shape {S.shape}")
+    return float(np.max(np.abs(S - exact) / exact))
