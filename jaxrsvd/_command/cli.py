@@ -16,6 +16,7 @@ from jaxrsvd._command import memory, report
 from jaxrsvd._command.read import Matrix, read_matrix
 from jaxrsvd._command.write import check_output, write_factors
 
+INTERRUPTED = 130
 _DEFAULT_RANK = 10
 _EXAMPLE = "the Laplace single-layer operator (built-in example)"
 
@@ -30,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except argparse.ArgumentError as error:
         return _fail(f"{error} (see --help)", status=2)
     except KeyboardInterrupt:
-        return _fail("interrupted", status=130)
+        return _fail("interrupted", status=INTERRUPTED)
     except MemoryError:
         return _fail("out of memory; lower --rank, or use a machine with more memory")
     except ValueError as error:
@@ -130,5 +131,5 @@ def _print(text: str) -> None:
 
 
 def _fail(message: str, status: int = 1) -> int:
-    print("jaxrsvd: error:", *message.splitlines(), file=sys.stderr)
+    print("jaxrsvd: error:", *message.splitlines(), file=sys.stderr, flush=True)
     return status
