@@ -1,13 +1,20 @@
 """Tests run with 64-bit types and strict promotion; examples with JAX's defaults."""
 
+import os
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxrsvd
 
 # Compiling is most of the suite's time, and its matrices are too small to need fast code.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):  # Later versions abort on this flag.
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -19,6 +26,7 @@ def jax_defaults():
         jax.enable_x64(False),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
+        np.printoptions(precision=3, suppress=True),
     ):
         yield
 

@@ -28,8 +28,8 @@ def estimate_norm(key: Array, A: MatrixLike, *, iterations: int = 8) -> Array:
         iterations: Each costs two thin products with `A`, as does the start.
 
     Examples:
-        >>> print(jaxrsvd.estimate_norm(key, jnp.ones((9, 4))).round(3))
-        6.0
+        >>> print(f"{jaxrsvd.estimate_norm(key, jnp.ones((9, 4))):.3f}")
+        6.000
     """
     finder = BlockKrylov(check_integer(iterations, "iterations", 0), PROBES - 1)
     _, Z = finder.project(key, A.H if A.shape[0] > A.shape[1] else A, 1)
@@ -50,7 +50,7 @@ def estimate_error(
 
     Examples:
         >>> A = jnp.diag(0.5 ** jnp.arange(100.0))
-        >>> print(jaxrsvd.estimate_error(key, A, jaxrsvd.svd(key, A, 3)).round(4))
+        >>> print(f"{jaxrsvd.estimate_error(key, A, jaxrsvd.svd(key, A, 3)):.3f}")
         0.125
     """
     return estimate_norm(independent(key), A - approximation, iterations=iterations)

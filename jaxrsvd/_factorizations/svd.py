@@ -53,7 +53,7 @@ def svd(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) -
 
     Examples:
         >>> U, S, Vh = jaxrsvd.svd(key, jnp.diag(0.5 ** jnp.arange(100.0)), 3)
-        >>> print(S.round(4))
+        >>> print(S)
         [1.   0.5  0.25]
     """
     # Orthogonalizing is cheapest on the short side.
@@ -82,7 +82,7 @@ def svd_from_basis(
 
     Examples:
         >>> A = jnp.ones((9, 4))
-        >>> print(jaxrsvd.svd_from_basis(A, jaxrsvd.find_range(key, A, 1), 1).S.round(3))
+        >>> print(jaxrsvd.svd_from_basis(A, jaxrsvd.find_range(key, A, 1), 1).S)
         [6.]
     """
     Q, rank = check_panel(A, Q, rank, "Q")

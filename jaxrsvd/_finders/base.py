@@ -23,7 +23,7 @@ class Finder(Strategy):
         ... class Householder(jaxrsvd.Finder):
         ...     def basis(self, key, A, rank):
         ...         return jnp.linalg.qr(jaxrsvd.Gaussian().sample(key, A, 2 * rank)).Q
-        >>> print(jaxrsvd.svd(key, jnp.ones((9, 4)), 1, finder=Householder()).S.round(3))
+        >>> print(jaxrsvd.svd(key, jnp.ones((9, 4)), 1, finder=Householder()).S)
         [6.]
     """
 

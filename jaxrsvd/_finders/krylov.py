@@ -49,21 +49,17 @@ class BlockKrylov(IterativeFinder):
             return SubspaceIteration(2, n, self.sketch).project(key, A, rank)
 
         def extend(state: tuple, start: Array) -> tuple[tuple, None]:
-            Q, Z, last = state
+            Q, Z, Y = state
+            block, _ = orthonormalize(Y, Q[:, :-width] if self.iterations else None)
+            image = A.rmatmat(block)
+            Q = lax.dynamic_update_slice_in_dim(Q, block, start, axis=1)
+            Z = lax.dynamic_update_slice_in_dim(Z, image, start, axis=1)
             # The blocks are graded, so scaling keeps small values as well as a QR would.
-            block, _ = orthonormalize(A.matmat(rescale(last)), Q[:, :-width])
-            return _append(Q, Z, block, A.rmatmat(block), start), None
+            more = start + width < size
+            Y = lax.cond(more, lambda: A.matmat(rescale(image)), lambda: block)
+            return (Q, Z, Y), None
 
-        block, _ = orthonormalize(self.sketch.sample(key, A, width))
         Q, Z = jnp.zeros((m, size), A.dtype), jnp.zeros((n, size), A.dtype)
-        state = _append(Q, Z, block, A.rmatmat(block), 0)
-        if self.iterations:
-            state, _ = lax.scan(extend, state, jnp.arange(width, size, width))
-        return state[:2]
-
-
-def _append(
-    Q: Array, Z: Array, block: Array, image: Array, start: Array | int
-) -> tuple:
-    Q = lax.dynamic_update_slice_in_dim(Q, block, start, axis=1)
-    return Q, lax.dynamic_update_slice_in_dim(Z, image, start, axis=1), image
+        Y = self.sketch.sample(key, A, width)
+        (Q, Z, _), _ = lax.scan(extend, (Q, Z, Y), jnp.arange(0, size, width))
+        return Q, Z

@@ -5,6 +5,9 @@ all-reduces when the rows are sharded. One round alone fails on an ill-condition
 So each round shifts the Gram matrix enough for its Cholesky factor to exist, and rounds
 repeat until that matrix is well conditioned. Noise at rounding level, added between
 rounds, grows into new directions wherever the panel has too few.
+
+XLA spends about 10 ms compiling each small array operation, and every factorization holds
+several copies of this loop. So it has one body, with as few operations as will do.
 """
 
 import math
@@ -17,126 +20,95 @@ from jax.typing import DTypeLike
 from jaxrsvd._kernels.control import when
 from jaxrsvd._kernels.dtypes import epsilon
 from jaxrsvd._kernels.products import adjoint, inner, matmul
-from jaxrsvd._kernels.scaling import (
-    magnitude,
-    nan_unless,
-    reciprocal,
-    sanitize,
-    scale,
-    squared,
-)
+from jaxrsvd._kernels.scaling import magnitude, reciprocal, scale, squared
 
 # A round gains a factor of about 1/√eps in condition; the hardest panels take five.
 MAX_ROUNDS = 16
-# A product with an inverse may amplify rounding this much before it is refined.
-MAX_GROWTH = 24.0
+# A Gram matrix this near the identity (squared Frobenius norm) needs no further round.
+NEAR_IDENTITY = 0.1
+# Dividing by a factor may amplify rounding by the root of this before it needs care.
+WELL_CONDITIONED = 400.0
 
 
 class _Round(NamedTuple):
-    """The state Y = basis @ (...) + X @ R, with XᴴX ≈ factorᴴ @ factor."""
+    """The state Y = X @ R. Once done, XᴴX = factorᴴ @ factor."""
 
     X: Array
     R: Array
     factor: Array
     inverse: Array
-    condition: Array  # Bounds the inverse of the Gram matrix of unit columns.
-    caution: Array  # Multiplies the shift; grows if a factorization breaks down.
-    finite: Array
+    done: Array
     index: Array
 
 
-def cholesky_qr(
-    Y: Array, basis: Array | None, max_condition: float
-) -> tuple[Array, Array]:
-    """Factor the part of `Y` outside `basis` as QR, with a positive diagonal in R.
+def cholesky_qr(Y: Array, basis: Array | None, loose: bool) -> tuple[Array, Array]:
+    """Factor the part of `Y` outside `basis` as QR, with a positive diagonal in R."""
+    rows, width = Y.shape
+    identity = jnp.eye(width, dtype=Y.dtype)
+    on_diagonal = jnp.eye(width, dtype=bool)
+    tiny = epsilon(Y.dtype) ** 2.5
+    rounding = (8 + math.sqrt(rows) / 8) * epsilon(Y.dtype)
 
-    The columns of Q are orthonormal to a few times `max_condition` roundings.
-    """
+    def run(state: _Round) -> _Round:
+        X, removed = state.X, jnp.zeros_like(sizes)
+        if basis is not None:
+            overlap = inner(basis, X)
+            X, removed = X - matmul(basis, overlap), squared(overlap).sum(axis=0)
+        G = inner(X, X)
+        squares = jnp.maximum(jnp.diag(G).real, tiny)
+        cosines = G * lax.rsqrt(squares[:, None] * squares[None, :]).astype(G.dtype)
+        # An empty column, or one lost to the basis, rules out stopping at this round.
+        lost = jnp.where(squares > tiny, removed / squares, jnp.inf)
+        distance, lost = _totals(squared(cosines - identity), lost[None, :] / width)
+
+        # The shift covers the rounding in G, and vanishes as G nears the identity. It grows
+        # in late rounds, which only a breakdown of the factorization leads to.
+        caution = 4 ** jnp.maximum(state.index - 5, 0).astype(distance.dtype)
+        shifted = squares * (1 + caution * rounding * jnp.sqrt(distance))
+        G = jnp.where(on_diagonal, shifted[None, :].astype(G.dtype), G)
+        factor = adjoint(lax.linalg.cholesky(G, symmetrize_input=False))
+        inverse = lax.linalg.triangular_solve(factor, identity, left_side=True)
+        growth = squared(inverse) * squares[:, None] / width
+        condition, _ = _totals(growth, growth)
+
+        done = distance + lost <= NEAR_IDENTITY
+        if loose:
+            done |= (condition <= WELL_CONDITIONED / 16) & (lost <= NEAR_IDENTITY)
+        done |= jnp.isnan(distance) | (state.index == MAX_ROUNDS)
+
+        def divide(factors: tuple[Array, Array]) -> tuple[Array, Array]:
+            # A triangular solve is four times slower than a product with the inverse, and
+            # gathers a sharded panel. One refinement makes the product as accurate.
+            X, R = factors
+            Q = when(
+                condition > WELL_CONDITIONED,
+                lambda Q: Q + matmul(X - matmul(Q, factor), inverse),
+                matmul(X, inverse),
+            )
+            return Q + _noise(X.shape, state.index, X.dtype), matmul(factor, R)
+
+        X, R = when(~done & jnp.isfinite(condition), divide, (X, state.R))
+        return _Round(X, R, factor, inverse, done, state.index + 1)
+
     sizes = magnitude(Y, axis=0)
-    R = jnp.diag(sizes).astype(Y.dtype)
-    first = _measure(scale(Y, reciprocal(sizes)), R, basis, jnp.ones_like(sizes[0]))
-
-    def unfinished(state: _Round) -> Array:
-        return (state.condition > max_condition) & (state.index < MAX_ROUNDS)
-
-    def improve(state: _Round) -> _Round:
-        X = _divide(state) + _noise(Y.shape, state.index, Y.dtype)
-        following = _measure(X, matmul(state.factor, state.R), basis, state.caution)
-        return following._replace(index=state.index + 1)
-
-    last = lax.while_loop(unfinished, improve, first)
-    Q = matmul(last.X, nan_unless(last.finite, last.inverse))
-    return Q, nan_unless(last.finite, matmul(last.factor, last.R))
+    X, R = scale(Y, reciprocal(sizes)), scale(identity, sizes)
+    first = _Round(X, R, identity, identity, jnp.bool_(False), jnp.int32(0))
+    last = lax.while_loop(lambda state: ~state.done, run, first)
+    return matmul(last.X, last.inverse), matmul(last.factor, last.R)
 
 
-def _measure(X: Array, R: Array, basis: Array | None, caution: Array) -> _Round:
-    """Project `X` out of `basis`, and factor its shifted Gram matrix."""
-    rows, width = X.shape
-    identity = jnp.eye(width, dtype=X.dtype)
-    removed: Array | float = 0.0
-    if basis is not None:
-        overlap = inner(basis, X)
-        X = X - matmul(basis, overlap)
-        removed = squared(overlap).sum(axis=0)
-    G, finite = sanitize(inner(X, X))
-    squares = jnp.diag(G).real
-    empty = squares < epsilon(X.dtype) ** 4
-    norms = jnp.sqrt(jnp.where(empty, 1, squares))
-    G = scale(scale(G, 1 / norms).T, 1 / norms).T
-
-    # The shift covers the rounding in G, and vanishes as G nears the identity.
-    rounding = (8 + math.sqrt(rows) / 8) * epsilon(X.dtype)
-    coupling = _norm(jnp.where(identity == 0, G, 0))
-    diagonal = (1 + caution * rounding * coupling).astype(X.dtype)
-    G = jnp.where(identity == 0, G, diagonal)
-    lower, factored = sanitize(lax.linalg.cholesky(G, symmetrize_input=False))
-    factor = adjoint(lower)
-    inverse = lax.linalg.triangular_solve(factor, identity, left_side=True)
-
-    # Cancellation against the basis costs orthogonality just as ill-conditioning does.
-    cancellation = jnp.max(1 + removed / norms**2)
-    condition = _norm(matmul(inverse, adjoint(inverse))) * cancellation
-    condition = jnp.where(factored & ~jnp.any(empty), condition, jnp.inf)
-    return _Round(
-        X=X,
-        R=R,
-        factor=scale(factor, norms),
-        inverse=scale(inverse.T, 1 / norms).T,
-        condition=jnp.where(finite, condition, 0),
-        caution=jnp.where(factored, caution, 16 * caution),
-        finite=finite,
-        index=jnp.uint32(0),
-    )
-
-
-def _norm(M: Array) -> Array:
-    """Bound the spectral norm of a Hermitian matrix by its largest row sum."""
-    return jnp.abs(M).sum(axis=1).max()
-
-
-def _divide(state: _Round) -> Array:
-    """Solve Q @ factor = X with a small residual.
-
-    A triangular solve is four times slower than a product with the inverse, and gathers
-    a sharded panel. The product is as accurate on most panels; the rest get one step of
-    iterative refinement.
-    """
-    X, factor, inverse = state.X, state.factor, state.inverse
-    norms = jnp.sqrt(squared(factor).sum(axis=0))
-    weights = squared(scale(inverse.T, norms)).sum(axis=1)
-    growth = (squared(scale(factor, 1 / norms)) * weights[:, None]).sum(axis=0).max()
-    return when(
-        growth > MAX_GROWTH**2,
-        lambda Q: Q + matmul(X - matmul(Q, factor), inverse),
-        matmul(X, inverse),
-    )
+def _totals(first: Array, second: Array) -> tuple[Array, Array]:
+    """Sum two squares in one compiled kernel, where `sum` would take three for each."""
+    zero = jnp.zeros((), second.dtype)
+    terms = tuple(jnp.broadcast_arrays(first, second))
+    return lax.reduce(terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0, 1))
 
 
 def _noise(shape: tuple[int, ...], seed: Array, dtype: DTypeLike) -> Array:
     """Hash positions into columns of norm about eps, far cheaper than a PRNG."""
     row, column = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
     odd = jnp.uint32(0x9E3779B1)
-    bits = (row + 1) * odd + (column + seed * shape[1] + 1) * jnp.uint32(0x7FEB352D)
+    bits = (row + 1) * odd + (column + seed.astype(jnp.uint32) * shape[1] + 1) * jnp.uint32(0x7FEB352D)
     for _ in range(2):
         bits = (bits ^ (bits >> 15)) * odd
     uniform = bits.astype(jnp.float32) / 2.0**31 - 1

@@ -11,9 +11,6 @@ from jaxrsvd._kernels.dtypes import epsilon
 from jaxrsvd._kernels.products import adjoint, inner, matmul, project_out
 from jaxrsvd._kernels.scaling import magnitude, reciprocal, sanitize, scale
 
-# Limits on the condition of the last Gram matrix. The loose one saves a round on most
-# panels and leaves about three digits of orthogonality in float32.
-STRICT, LOOSE = 1.5, 2000.0
 # A direction this many roundings below the largest is noise, and carries no tangent.
 NOISE_LEVEL = 32
 
@@ -32,19 +29,21 @@ def orthonormalize(
         basis: Orthonormal or zero columns. If given, the part of `Y` outside their span
             is factored and Q is orthogonal to them; there must be room for both.
         loose: Settle for a well-conditioned Q, which is enough inside an iteration.
+            It saves a round on most panels, and keeps about three digits of orthogonality
+            in float32.
     """
-    return _qr(Y, basis, LOOSE if loose else STRICT)
+    return _qr(Y, basis, loose)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _qr(Y: Array, basis: Array | None, max_condition: float) -> tuple[Array, Array]:
-    return cholesky_qr(Y, basis, max_condition)
+def _qr(Y: Array, basis: Array | None, loose: bool) -> tuple[Array, Array]:
+    return cholesky_qr(Y, basis, loose)
 
 
 @_qr.defjvp
-def _qr_jvp(max_condition: float, primals: tuple, tangents: tuple) -> tuple:
+def _qr_jvp(loose: bool, primals: tuple, tangents: tuple) -> tuple:
     (Y, basis), (dY, dbasis) = primals, tangents
-    Q, R = _qr(Y, basis, max_condition)
+    Q, R = _qr(Y, basis, loose)
     size = magnitude(R)
     if basis is not None:
         overlap = inner(basis, Y)

@@ -73,7 +73,7 @@ def as_matrix(A: Any, name: str) -> Array:
             f"`{name}` is a masked array, and its mask would be ignored. Choose values "
             f"for the masked entries, as in `{name}.filled(0)`."
         )
-    if hasattr(A, "__jax_array__"):
+    if getattr(A, "__jax_array__", None):
         A = A.__jax_array__()
     if not any(isinstance(leaf, Array) for leaf in _first_entries(A)):
         A = _from_host(A, name)

@@ -1,0 +1,96 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import jaxrsvd
+from jaxrsvd import BlockKrylov, PowerIteration, SubspaceIteration
+from tests.support import (
+    FINDERS,
+    KEY,
+    assert_close,
+    assert_orthonormal,
+    counting,
+    eps,
+    name,
+    norm,
+    power_law,
+    wide,
+    with_spectrum,
+)
+
+SHAPE = (120, 90)
+
+
+@pytest.mark.parametrize("finder", FINDERS, ids=name)
+def test_basis_spans_the_iterates_of_its_definition(finder):
+    A = with_spectrum(SHAPE, power_law(90), np.complex128)
+    Omega = finder.sketch.draw(KEY, (90, 5 + finder.oversample), A.dtype)
+    powers = range(finder.iterations + 1)
+    iterates = [np.linalg.matrix_power(A @ A.conj().T, q) @ A @ Omega for q in powers]
+    span = np.hstack(iterates) if isinstance(finder, BlockKrylov) else iterates[-1]
+    expected = np.linalg.qr(span)[0]
+    Q = wide(jaxrsvd.find_range(KEY, A, 5, finder=finder))
+    assert_close(Q @ Q.conj().T, expected @ expected.conj().T, 1e-9)
+
+
+@pytest.mark.parametrize("finder", [*FINDERS, None], ids=name)
+def test_basis_is_orthonormal_and_holds_a_low_rank_range_at_any_scale(finder):
+    for size in (1, 1e30, 1e-30, 0):
+        A = with_spectrum(SHAPE, size * np.array([2, 1.5, 1]), np.float32)
+        Q = jaxrsvd.find_range(KEY, A, 5, finder=finder)
+        assert_orthonormal(Q)
+        assert norm(A - wide(Q) @ (wide(Q).T @ A)) <= 100 * eps(A.dtype) * size
+
+
+def test_subspace_iteration_keeps_what_power_iteration_rounds_away():
+    values = 0.5 ** np.arange(90)
+    A = with_spectrum(SHAPE, values, np.float32)
+    stable, plain = (
+        float(jaxrsvd.svd(KEY, A, 15, finder=finder).S[-1]) / values[14]
+        for finder in (SubspaceIteration(3), PowerIteration(3))
+    )
+    assert abs(stable - 1) < 1e-2 < abs(plain - 1)
+
+
+@pytest.mark.parametrize("kind", [SubspaceIteration, PowerIteration, BlockKrylov])
+@pytest.mark.parametrize("iterations", [0, 2])
+def test_an_svd_takes_two_products_per_iteration_and_two_more(kind, iterations):
+    operator, calls = counting(with_spectrum(SHAPE, power_law(90)))
+    jax.block_until_ready(jaxrsvd.svd(KEY, operator, 5, finder=kind(iterations)))
+    jax.effects_barrier()
+    assert calls.count("A") == calls.count("AH") == iterations + 1
+
+
+@pytest.mark.parametrize("shape", [(30, 12), (12, 30)])
+def test_a_krylov_basis_with_no_room_to_grow_is_exact(shape):
+    A = with_spectrum(shape, power_law(12, 0.1))
+    S = jaxrsvd.svd(KEY, A, 3, finder=BlockKrylov(oversample=2)).S
+    assert_close(S, power_law(3, 0.1), 1e-13)
+
+
+def test_finders_are_values_that_pass_through_jit():
+    traces = []
+
+    @jax.jit
+    def run(finder):
+        traces.append(finder)
+        return finder.iterations
+
+    assert run(SubspaceIteration(1)) == run(SubspaceIteration(np.int64(1))) == 1
+    assert run(PowerIteration(1)) == 1
+    assert traces == [SubspaceIteration(1), PowerIteration(1)]
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        traces[0].iterations = 2
+
+
+def test_bad_options_are_named():
+    with pytest.raises(ValueError, match="`iterations` must be at least 0, but got -1"):
+        SubspaceIteration(-1)
+    with pytest.raises(TypeError, match="`oversample` must be an integer"):
+        BlockKrylov(oversample=2.5)
+    with pytest.raises(TypeError, match=r"Gaussian\(\)"):
+        BlockKrylov(sketch=jaxrsvd.Gaussian)
+    with pytest.raises(TypeError, match=r"SubspaceIteration\(\)"):
+        jaxrsvd.svd(KEY, np.eye(3), 1, finder="krylov")

@@ -1,0 +1,99 @@
+"""What holds for every driver: transforms, reproducibility, precision, errors."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrsvd
+from tests.support import KEY, assert_close, equations, hermitian
+
+DRIVERS = {
+    "svd": lambda key, A: jaxrsvd.svd(key, A, 3),
+    "find_range": lambda key, A: jaxrsvd.find_range(
+        key, A, 3, finder=jaxrsvd.SubspaceIteration(oversample=2)
+    ),
+    "estimate_norm": jaxrsvd.estimate_norm,
+}
+each_driver = pytest.mark.parametrize("driver", DRIVERS.values(), ids=DRIVERS)
+# Positive definite, so that every driver takes them.
+STACK = np.stack([hermitian(80, 0.8 ** np.arange(80), np.float32, s) for s in range(3)])
+A = STACK[0]
+
+
+def floats(result):
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(result)]
+    return [leaf for leaf in leaves if np.issubdtype(leaf.dtype, np.inexact)]
+
+
+@each_driver
+def test_a_batch_member_gets_its_own_result_whatever_the_others_hold(driver):
+    stack = STACK.copy()
+    stack[1, 2, 2], stack[2, 5, 5] = np.nan, np.inf
+    alone, together = floats(driver(KEY, A)), floats(driver(KEY, stack))
+    for single, batch in zip(alone, together, strict=True):
+        assert_close(batch[0], single, 2e-4)
+        assert np.isnan(batch[1:]).all()
+
+
+@each_driver
+def test_a_second_call_gives_the_same_bits_and_compiles_nothing(driver):
+    first, legacy_key = driver(KEY, A), jax.random.PRNGKey(0)
+    with jax.no_tracing():
+        second = driver(legacy_key, A)
+    jax.tree.map(np.testing.assert_array_equal, first, second)
+
+
+@each_driver
+def test_every_product_asks_for_full_precision_and_no_tracer_leaks(driver):
+    def loss(B):
+        operator = jaxrsvd.as_operator(B) + jaxrsvd.LinearOperator(B.shape, B.dot)
+        leaves = jax.tree.leaves(driver(KEY, operator))
+        return sum(x.sum() for x in leaves if x.dtype == np.float32)
+
+    with jax.default_matmul_precision("bfloat16"), jax.checking_leaks():
+        program = jax.make_jaxpr(jax.value_and_grad(loss))(A)
+    dots = [e for e in equations(program.jaxpr) if e.primitive.name == "dot_general"]
+    assert {dot.params["precision"] for dot in dots} == {(jax.lax.Precision.HIGHEST,) * 2}
+
+
+def test_keys_and_operators_map_under_vmap_and_scan():
+    keys = jax.random.split(KEY, 3)
+
+    def values(key, B):
+        return jaxrsvd.svd(key, jaxrsvd.LinearOperator(B.shape, lambda x: B @ x), 3).S
+
+    expected = np.tile(0.8 ** np.arange(3), (3, 1))
+    assert_close(jax.vmap(values)(keys, STACK), expected, 1e-5)
+    assert_close(jax.lax.map(lambda pair: values(*pair), (keys, STACK)), expected, 1e-5)
+
+
+def test_no_step_makes_a_nan_from_healthy_input():
+    with jax.debug_nans(True), jax.disable_jit():
+        for entry in (0, 1):
+            B = jnp.full((12, 8), entry, jnp.float32)
+            gradient = jax.grad(lambda B: jaxrsvd.svd(KEY, B, 2).S.sum())(B)
+            assert np.isfinite(gradient).all()
+
+
+@pytest.mark.parametrize("rank", [5, 0, -1, 2.0, True, None])
+def test_a_bad_rank_is_named_with_its_limit(rank):
+    with pytest.raises((TypeError, ValueError), match="`rank`.*between 1 and 4") as error:
+        jaxrsvd.svd(KEY, np.ones((9, 4)), rank)
+    assert str(rank) in str(error.value)
+
+
+def test_a_traced_rank_is_told_to_be_static():
+    with pytest.raises(TypeError, match="static_argnames"):
+        jax.jit(jaxrsvd.svd)(KEY, A, 2)
+
+
+@pytest.mark.parametrize("arguments", [(A, KEY, 5), (0, A, 5), (A, 5)])
+def test_a_misplaced_key_is_shown_the_right_call(arguments):
+    with pytest.raises(TypeError, match=r"svd\(key, A, rank\)"):
+        jaxrsvd.svd(*arguments)
+
+
+def test_several_keys_are_sent_to_vmap():
+    with pytest.raises(ValueError, match="vmap"):
+        jaxrsvd.svd(jax.random.split(KEY), A, 2)
