@@ -46,28 +46,25 @@ def check_shape(shape: Any) -> tuple[int, int]:
     """Return `shape` as a pair of positive integers."""
     if not isinstance(shape, tuple | list) or len(shape) != 2:
         raise TypeError(f"`shape` must be a pair (rows, columns), but got {shape!r}.")
-    return check_integer(shape[0], "shape[0]", 1), check_integer(
-        shape[1], "shape[1]", 1
-    )
+    m, n = (check_integer(shape[axis], f"shape[{axis}]", 1) for axis in (0, 1))
+    return m, n
 
 
 def check_key(key: Any, call: str) -> Array:
-    """Return a typed or legacy PRNG key as a typed one. `call` shows the right usage."""
-    dtype = getattr(key, "dtype", None)
-    if isinstance(key, Array | np.ndarray):
-        if dtype == np.uint32 and key.shape[-1:] in ((2,), (4,)):
-            key = jax.random.wrap_key_data(key)  # type: ignore[arg-type]
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-            if key.ndim:
-                raise ValueError(
-                    f"`key` must be one PRNG key, but got {key.shape} of them. Map over "
-                    "keys with `jax.vmap`."
-                )
-            return key  # type: ignore[return-value]
-    found = (
-        f"a matrix of shape {key.shape}" if np.size(getattr(key, "shape", ())) else None
-    )
-    raise TypeError(
-        f"`key` must be a PRNG key, but got {found or repr(key)[:60]}. The key comes "
-        f"first: `{call}`, with `key = jax.random.key(seed)`."
-    )
+    """Return a typed or legacy PRNG key as a typed one. `call` shows the usage."""
+    is_array = isinstance(key, Array | np.ndarray)
+    if is_array and key.dtype == np.uint32 and key.shape[-1:] in ((2,), (4,)):
+        key = jax.random.wrap_key_data(key)
+    shape = getattr(key, "shape", ())
+    if not (is_array and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)):
+        found = f"a matrix of shape {shape}" if shape else repr(key)[:60]
+        raise TypeError(
+            f"`key` must be a PRNG key, but got {found}. The key comes first: "
+            f"`{call}`, with `key = jax.random.key(seed)`."
+        )
+    if shape:
+        raise ValueError(
+            f"`key` must be one PRNG key, but got {shape} of them. Map over keys with "
+            "`jax.vmap`."
+        )
+    return key

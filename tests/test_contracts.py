@@ -54,7 +54,9 @@ def test_every_product_asks_for_full_precision_and_no_tracer_leaks(driver):
     with jax.default_matmul_precision("bfloat16"), jax.checking_leaks():
         program = jax.make_jaxpr(jax.value_and_grad(loss))(A)
     dots = [e for e in equations(program.jaxpr) if e.primitive.name == "dot_general"]
-    assert {dot.params["precision"] for dot in dots} == {(jax.lax.Precision.HIGHEST,) * 2}
+    assert {dot.params["precision"] for dot in dots} == {
+        (jax.lax.Precision.HIGHEST,) * 2
+    }
 
 
 def test_keys_and_operators_map_under_vmap_and_scan():
@@ -78,7 +80,9 @@ def test_no_step_makes_a_nan_from_healthy_input():
 
 @pytest.mark.parametrize("rank", [5, 0, -1, 2.0, True, None])
 def test_a_bad_rank_is_named_with_its_limit(rank):
-    with pytest.raises((TypeError, ValueError), match="`rank`.*between 1 and 4") as error:
+    with pytest.raises(
+        (TypeError, ValueError), match=r"`rank`.*between 1 and 4"
+    ) as error:
         jaxrsvd.svd(KEY, np.ones((9, 4)), rank)
     assert str(rank) in str(error.value)
 

@@ -14,7 +14,9 @@ EXAMPLES = {page.name: BLOCK.findall(page.read_text("utf-8")) for page in PAGES}
 
 
 @pytest.mark.parametrize("page", [page for page in EXAMPLES if EXAMPLES[page]])
-def test_examples_run_and_their_assertions_hold(page, jax_defaults, tmp_path, monkeypatch):
+def test_examples_run_and_their_assertions_hold(
+    page, jax_defaults, tmp_path, monkeypatch
+):
     monkeypatch.chdir(tmp_path)
     source = "\n".join(EXAMPLES[page])
     assert "assert " in source, "An example should check what it claims."

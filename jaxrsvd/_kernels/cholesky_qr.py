@@ -38,7 +38,7 @@ class _Round(NamedTuple):
     factor: Array
     inverse: Array
     done: Array
-    index: Array
+    number: Array
 
 
 def cholesky_qr(Y: Array, basis: Array | None, loose: bool) -> tuple[Array, Array]:
@@ -63,7 +63,7 @@ def cholesky_qr(Y: Array, basis: Array | None, loose: bool) -> tuple[Array, Arra
 
         # The shift covers the rounding in G, and vanishes as G nears the identity. It grows
         # in late rounds, which only a breakdown of the factorization leads to.
-        caution = 4 ** jnp.maximum(state.index - 5, 0).astype(distance.dtype)
+        caution = 4 ** jnp.maximum(state.number - 5, 0).astype(distance.dtype)
         shifted = squares * (1 + caution * rounding * jnp.sqrt(distance))
         G = jnp.where(on_diagonal, shifted[None, :].astype(G.dtype), G)
         factor = adjoint(lax.linalg.cholesky(G, symmetrize_input=False))
@@ -74,7 +74,7 @@ def cholesky_qr(Y: Array, basis: Array | None, loose: bool) -> tuple[Array, Arra
         done = distance + lost <= NEAR_IDENTITY
         if loose:
             done |= (condition <= WELL_CONDITIONED / 16) & (lost <= NEAR_IDENTITY)
-        done |= jnp.isnan(distance) | (state.index == MAX_ROUNDS)
+        done |= jnp.isnan(distance) | (state.number == MAX_ROUNDS)
 
         def divide(factors: tuple[Array, Array]) -> tuple[Array, Array]:
             # A triangular solve is four times slower than a product with the inverse, and
@@ -85,10 +85,10 @@ def cholesky_qr(Y: Array, basis: Array | None, loose: bool) -> tuple[Array, Arra
                 lambda Q: Q + matmul(X - matmul(Q, factor), inverse),
                 matmul(X, inverse),
             )
-            return Q + _noise(X.shape, state.index, X.dtype), matmul(factor, R)
+            return Q + _noise(X.shape, state.number, X.dtype), matmul(factor, R)
 
         X, R = when(~done & jnp.isfinite(condition), divide, (X, state.R))
-        return _Round(X, R, factor, inverse, done, state.index + 1)
+        return _Round(X, R, factor, inverse, done, state.number + 1)
 
     sizes = magnitude(Y, axis=0)
     X, R = scale(Y, reciprocal(sizes)), scale(identity, sizes)
@@ -101,14 +101,18 @@ def _totals(first: Array, second: Array) -> tuple[Array, Array]:
     """Sum two squares in one compiled kernel, where `sum` would take three for each."""
     zero = jnp.zeros((), second.dtype)
     terms = tuple(jnp.broadcast_arrays(first, second))
-    return lax.reduce(terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0, 1))
+    return lax.reduce(
+        terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0, 1)
+    )
 
 
 def _noise(shape: tuple[int, ...], seed: Array, dtype: DTypeLike) -> Array:
     """Hash positions into columns of norm about eps, far cheaper than a PRNG."""
     row, column = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
     odd = jnp.uint32(0x9E3779B1)
-    bits = (row + 1) * odd + (column + seed.astype(jnp.uint32) * shape[1] + 1) * jnp.uint32(0x7FEB352D)
+    bits = (row + 1) * odd + (
+        column + seed.astype(jnp.uint32) * shape[1] + 1
+    ) * jnp.uint32(0x7FEB352D)
     for _ in range(2):
         bits = (bits ^ (bits >> 15)) * odd
     uniform = bits.astype(jnp.float32) / 2.0**31 - 1

@@ -46,7 +46,7 @@ def sanitize(X: Array) -> tuple[Array, Array]:
     LAPACK can loop for ever on an infinity, so its input passes through here.
     """
     finite = jnp.all(jnp.isfinite(X))
-    return jnp.where(finite, X, jnp.eye(*X.shape, dtype=X.dtype)), finite
+    return jnp.where(finite, X, jnp.eye(len(X), X.shape[1], dtype=X.dtype)), finite
 
 
 def nan_unless(valid: Array, X: Array) -> Array:

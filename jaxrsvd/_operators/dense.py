@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxrsvd._kernels.dtypes import working_dtype
 from jaxrsvd._kernels.products import stored_transpose
@@ -13,6 +14,8 @@ from jaxrsvd._operators.base import Operator, pytree, static
 
 # Entries of a narrow matrix that are cast at once: few enough to stay in cache.
 CAST_BLOCK = 2**20
+# From this many rows per column on, storing a transposed panel costs more than it saves.
+TALL = 4
 
 
 @pytree
@@ -44,55 +47,40 @@ class Dense(Operator):
         return self.array.astype(self.dtype)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def multiply(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> Array:
     """Return A X or Aᵀ X in the type of `X`."""
+    product = functools.partial(_product, transpose=transpose, precision=precision)
     if A.dtype == X.dtype or A.ndim > 2 or A.size <= CAST_BLOCK:
-        return _cast_product(A, X, transpose, precision)
-    return _narrow_product(A, X, transpose, precision)
+        return product(A, X)
+    # Accelerators fuse the cast into the product; a CPU would make a copy of A.
+    by_blocks = functools.partial(
+        _product_by_blocks, transpose=transpose, precision=precision
+    )
+    return lax.platform_dependent(A, X, cpu=by_blocks, default=product)
+
+
+@functools.partial(multiply.defjvp, symbolic_zeros=True)
+def _multiply_jvp(
+    transpose: bool, precision: lax.Precision, primals: tuple, tangents: tuple
+) -> tuple:
+    (A, X), (dA, dX) = primals, tangents
+    terms = []
+    if not isinstance(dA, SymbolicZero):
+        terms.append(_product(dA, X, transpose, precision))
+    if not isinstance(dX, SymbolicZero):
+        # Without the detour, the backward pass of A X would be the slow `A.T @ Y`.
+        dX = dX if transpose else stored_transpose(dX).mT
+        terms.append(_product(A, dX, transpose, precision))
+    return multiply(A, X, transpose, precision), sum(terms[1:], terms[0])
 
 
 def _product(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> Array:
-    dot = functools.partial(
-        jnp.matmul, precision=precision, preferred_element_type=working_dtype(X.dtype)
-    )
-    rows = stored_transpose(X)
-    return stored_transpose(dot(rows, A)) if transpose else dot(A, rows.mT)
-
-
-def _cast_product(
-    A: Array, X: Array, transpose: bool, precision: lax.Precision
-) -> Array:
-    return _product(A.astype(X.dtype), X, transpose, precision)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def _narrow_product(
-    A: Array, X: Array, transpose: bool, precision: lax.Precision
-) -> Array:
-    if A.dtype == jnp.bfloat16 and X.dtype == jnp.float32:
-        # Three bfloat16 pieces hold a float32 exactly, and their products are native.
-        pieces = []
-        for _ in range(3 if precision == lax.Precision.HIGHEST else 1):
-            pieces.append(lax.reduce_precision(X, exponent_bits=8, mantissa_bits=7))
-            X = X - pieces[-1]
-        Y = _product(A, jnp.hstack(pieces).astype(A.dtype), transpose, precision)
-        return Y.reshape(len(Y), len(pieces), -1).sum(axis=1)
-    options = {"transpose": transpose, "precision": precision}
-    # Accelerators fuse the cast into the product; a CPU would make a copy of A.
-    return lax.platform_dependent(
-        A,
-        X,
-        cpu=functools.partial(_product_by_blocks, **options),
-        default=functools.partial(_cast_product, **options),
-    )
-
-
-@_narrow_product.defjvp
-def _narrow_product_jvp(
-    transpose: bool, precision: lax.Precision, primals: tuple, tangents: tuple
-) -> tuple:
-    product = functools.partial(_cast_product, transpose=transpose, precision=precision)
-    return jax.jvp(product, primals, tangents)
+    A = A.astype(X.dtype)
+    if not transpose:
+        return jnp.matmul(A, X, precision=precision)
+    rows = X.mT if A.shape[-2] >= TALL * A.shape[-1] else stored_transpose(X)
+    return stored_transpose(jnp.matmul(rows, A, precision=precision))
 
 
 def _product_by_blocks(
@@ -103,13 +91,23 @@ def _product_by_blocks(
     height = max(CAST_BLOCK // n, 1)
 
     def add_rows(Y: Array, start: Array | int, count: int) -> Array:
-        rows = lax.dynamic_slice_in_dim(A, start, count)
+        rows = _slice_rows(A, start, count)
         if transpose:
             part = lax.dynamic_slice_in_dim(X, start, count)
-            return Y + _cast_product(rows, part, True, precision)
-        part = _cast_product(rows, X, False, precision)
+            return Y + _product(rows, part, True, precision)
+        part = _product(rows, X, False, precision)
         return lax.dynamic_update_slice_in_dim(Y, part, start, axis=0)
 
     Y = jnp.zeros((n if transpose else m, X.shape[1]), X.dtype)
     Y = lax.fori_loop(0, m // height, lambda i, Y: add_rows(Y, i * height, height), Y)
     return add_rows(Y, m - m % height, m % height)
+
+
+def _slice_rows(A: Array, start: Array | int, count: int) -> Array:
+    if A.dtype != jnp.bfloat16:
+        return lax.dynamic_slice_in_dim(A, start, count)
+    # To slice bfloat16 XLA casts all of it, so slice its bits. The barrier keeps them
+    # from being copied ahead of the loop.
+    A, start = lax.optimization_barrier((A, start))
+    bits = lax.dynamic_slice_in_dim(A.view(jnp.uint16), start, count)
+    return bits.view(jnp.bfloat16)

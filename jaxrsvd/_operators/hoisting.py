@@ -65,7 +65,7 @@ class BlockFunction:
         """Pair `function` with its trace for a single column."""
         if not isinstance(function, Partial):
             function = Partial(_fresh(function))
-        structure = jax.tree.structure(function)
+        structure: Any = jax.tree.structure(function)
         captured = traced.arrays[: len(traced.arrays) - structure.num_leaves]
         if any(isinstance(array, jax.core.Tracer) for array in captured):
             return cls(traced, None)

@@ -21,8 +21,9 @@ def coordinates(A: Any) -> tuple[Array, Array, Array]:
     if isinstance(A, sparse.BCSR):
         A = A.to_bcoo()
     if (A.n_batch, A.n_dense) != (len(batch), 0):
-        layout = {"n_batch": len(batch), "n_dense": 0, "on_inefficient": None}
-        A = sparse.bcoo_update_layout(A, **layout)
+        A = sparse.bcoo_update_layout(
+            A, n_batch=len(batch), n_dense=0, on_inefficient=None
+        )
     indices = A.indices
     if batch:
         indices = jnp.broadcast_to(indices, (*batch, A.nse, 2))

@@ -10,7 +10,10 @@ from tests.support import KEY, dense, gaussian, norm, power_law, with_spectrum
 def test_norm_estimate_is_close_and_never_above(dtype):
     keys = jax.random.split(KEY, 50)
     estimate = jax.vmap(jaxrsvd.estimate_norm, (0, None))
-    for A in (gaussian((300, 200), dtype), with_spectrum((300, 200), [1e30, 1e29], dtype)):
+    for A in (
+        gaussian((300, 200), dtype),
+        with_spectrum((300, 200), [1e30, 1e29], dtype),
+    ):
         ratios = np.asarray(estimate(keys, A)) / norm(A)
         assert np.all((ratios > 0.97) & (ratios < 1 + 1e-5))
         assert np.median(ratios) > 0.99

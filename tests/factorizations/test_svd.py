@@ -64,7 +64,9 @@ def test_default_is_as_accurate_as_scikit_learn(spectrum):
 
 
 def test_default_finds_every_copy_of_a_repeated_value():
-    A = with_spectrum((1000, 1000), np.r_[np.ones(40), 0.5 * power_law(960)], np.float32)
+    A = with_spectrum(
+        (1000, 1000), np.r_[np.ones(40), 0.5 * power_law(960)], np.float32
+    )
     assert_close(jaxrsvd.svd(KEY, A, 40).S, np.ones(40), 1e-3)
 
 
@@ -111,7 +113,10 @@ def test_values_scale_with_the_matrix(finder):
 def test_storage_does_not_change_the_result():
     A = gaussian((150, 90), np.complex128) * (gaussian((150, 90), seed=1) > 1)
     expected = jaxrsvd.svd(KEY, A, 4)
-    for form in (scipy.sparse.csr_array(A), jaxrsvd.LinearOperator(A.shape, lambda x: A @ x)):
+    for form in (
+        scipy.sparse.csr_array(A),
+        jaxrsvd.LinearOperator(A.shape, lambda x: A @ x),
+    ):
         for actual, wanted in zip(jaxrsvd.svd(KEY, form, 4), expected, strict=True):
             assert_close(actual, wanted, 1e-10)
 

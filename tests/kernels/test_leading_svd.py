@@ -5,7 +5,13 @@ import pytest
 from jaxrsvd._kernels.dtypes import working_dtype
 from jaxrsvd._kernels.phases import phases
 from jaxrsvd._kernels.svd import leading_svd
-from tests.support import assert_close, assert_orthonormal, eps, power_law, with_spectrum
+from tests.support import (
+    assert_close,
+    assert_orthonormal,
+    eps,
+    power_law,
+    with_spectrum,
+)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])

@@ -50,7 +50,9 @@ def test_any_panel_gets_orthonormal_columns_and_a_small_residual(shape, dtype):
         assert_orthonormal(Q)
         np.testing.assert_array_equal(R, np.triu(R))
         residual = np.linalg.norm(wide(Q) @ wide(R) - Y, axis=0)
-        assert np.all(residual <= 30 * eps(dtype) * np.linalg.norm(wide(Y), axis=0)), case
+        assert np.all(residual <= 30 * eps(dtype) * np.linalg.norm(wide(Y), axis=0)), (
+            case
+        )
 
 
 def test_factors_are_those_of_lapack_with_a_positive_diagonal():

@@ -70,7 +70,9 @@ def test_the_adjoint_of_a_scan_is_derived():
 
 def test_an_adjoint_that_cannot_be_derived_asks_for_rmatvec():
     def matvec(x):
-        return lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, 2 * s[1]), (0, x))[1]
+        return lax.while_loop(
+            lambda s: s[0] < 3, lambda s: (s[0] + 1, 2 * s[1]), (0, x)
+        )[1]
 
     with pytest.raises(TypeError, match="Pass `rmatvec`"):
         jaxrsvd.svd(KEY, LinearOperator((4, 4), matvec), 1)

@@ -22,7 +22,9 @@ KINDS = {
     ),
     "matmat": lambda A: LinearOperator(A.shape, None, matmat=lambda X: A @ X),
     "sum": lambda A: as_operator(3 * A) - 2 * as_operator(A),
-    "product": lambda A: as_operator(A[:, ::-1]) @ as_operator(np.eye(5, dtype=bool)[::-1]),
+    "product": lambda A: (
+        as_operator(A[:, ::-1]) @ as_operator(np.eye(5, dtype=bool)[::-1])
+    ),
     "adjoint": lambda A: as_operator(A.conj().T).H,
     "transpose": lambda A: as_operator(A.T).T,
 }

@@ -11,7 +11,9 @@ from jaxrsvd import as_operator
 from jaxrsvd._operators import csr
 from tests.support import KEY, assert_close, gaussian, temporaries
 
-INDICES = np.array([[3, 1], [0, 2], [3, 1], [1, 0], [0, 0], [5, 3]])  # The last is padding.
+INDICES = np.array(
+    [[3, 1], [0, 2], [3, 1], [1, 0], [0, 0], [5, 3]]
+)  # The last is padding.
 SHAPE = (5, 3)
 
 
