@@ -1,6 +1,43 @@
 """Randomized low-rank matrix factorizations as pure JAX functions."""
 
-from jaxrsvd._factorizations.estimates import estimate_error, estimate_norm
+from jaxrsvd._factorizations.adaptive import (
+    AdaptiveRange,
+    AdaptiveSVD,
+    adaptive_svd,
+    find_range_adaptive,
+)
+from jaxrsvd._factorizations.eigh import Eigh, eigh, eigh_from_basis
+from jaxrsvd._factorizations.estimates import (
+    ErrorBound,
+    bound_error,
+    estimate_error,
+    estimate_norm,
+)
+from jaxrsvd._factorizations.from_rows import eigh_from_rows, svd_from_rows
+from jaxrsvd._factorizations.interpolative import (
+    CUR,
+    ColumnID,
+    RowID,
+    TwoSidedID,
+    column_id,
+    cur,
+    row_id,
+    two_sided_id,
+)
+from jaxrsvd._factorizations.low_rank import (
+    column_id_from_factors,
+    low_rank,
+    qr_from_factors,
+    svd_from_factors,
+)
+from jaxrsvd._factorizations.nystrom import nystrom, nystrom_from_basis
+from jaxrsvd._factorizations.pca import PCA, pca
+from jaxrsvd._factorizations.qr import QR, qr
+from jaxrsvd._factorizations.single_pass import (
+    eigh_from_sample,
+    single_pass_eigh,
+    single_pass_svd,
+)
 from jaxrsvd._factorizations.svd import SVD, svd, svd_from_basis
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.default import find_range
@@ -9,26 +46,60 @@ from jaxrsvd._finders.subspace import PowerIteration, SubspaceIteration
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import as_operator
 from jaxrsvd._operators.linear import LinearOperator
+from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Gaussian, Rademacher
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CUR",
+    "PCA",
+    "QR",
     "SVD",
+    "AdaptiveRange",
+    "AdaptiveSVD",
     "BlockKrylov",
+    "ColumnID",
+    "Eigh",
+    "ErrorBound",
     "Finder",
     "Gaussian",
     "LinearOperator",
+    "LowRank",
     "Operator",
     "PowerIteration",
     "Rademacher",
+    "RowID",
     "Sketch",
     "SubspaceIteration",
+    "TwoSidedID",
+    "adaptive_svd",
     "as_operator",
+    "bound_error",
+    "column_id",
+    "column_id_from_factors",
+    "cur",
+    "eigh",
+    "eigh_from_basis",
+    "eigh_from_rows",
+    "eigh_from_sample",
     "estimate_error",
     "estimate_norm",
     "find_range",
+    "find_range_adaptive",
+    "low_rank",
+    "nystrom",
+    "nystrom_from_basis",
+    "pca",
+    "qr",
+    "qr_from_factors",
+    "row_id",
+    "single_pass_eigh",
+    "single_pass_svd",
     "svd",
     "svd_from_basis",
+    "svd_from_factors",
+    "svd_from_rows",
+    "two_sided_id",
 ]

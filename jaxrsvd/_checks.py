@@ -28,6 +28,28 @@ def check_integer(value: Any, name: str, minimum: int) -> int:
     return integer
 
 
+def check_flag(value: Any, name: str) -> bool:
+    """Return `value` as a Python boolean."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, but got {value!r}.")
+    return bool(value)
+
+
+def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    if value not in choices:
+        raise ValueError(f"`{name}` must be one of {choices}, but got {value!r}.")
+
+
+def check_tolerance(value: Any, name: str) -> None:
+    """Raise unless `value` is a real scalar, and not negative if that can be known."""
+    dtype = getattr(value, "dtype", np.dtype(type(value)))
+    if dtype.kind not in "iuf" or np.ndim(value):
+        raise TypeError(f"`{name}` must be a real scalar, but got {value!r}.")
+    if not isinstance(value, Array) and not value >= 0:
+        raise ValueError(f"`{name}` must be at least 0, but got {value}.")
+
+
 def check_rank(value: Any, shape: tuple[int, ...], name: str = "rank") -> int:
     """Return `value` as a rank that a matrix of this shape can have."""
     limits = f"between 1 and {min(shape)} for a matrix of shape {shape}"

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax import Array
 
-from jaxrsvd._checks import check_key, check_rank
+from jaxrsvd._checks import check_key, check_rank, check_tolerance
 from jaxrsvd._kernels.dtypes import working_dtype
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import as_matrix, as_operator
@@ -18,9 +18,10 @@ R = TypeVar("R")
 
 # An argument's name tells its role, the same in every function.
 OPERATORS = ("A", "X", "approximation")
-PANELS = ("Q", "Y", "Omega")
+PANELS = ("Q", "Y", "Omega", "left", "right")
 RANKS = ("rank", "max_rank")
-TRACED = ("key", "rtol", "atol", *OPERATORS, *PANELS)
+TOLERANCES = ("rtol", "atol")
+TRACED = ("key", *TOLERANCES, *OPERATORS, *PANELS)
 
 
 def driver(function: Callable[P, R]) -> Callable[P, R]:
@@ -77,18 +78,27 @@ def _convert(arguments: dict[str, Any], usage: str) -> dict[str, Any]:
         if name == "key":
             value = check_key(value, usage)
         elif name in OPERATORS:
-            is_result = isinstance(value, tuple) and hasattr(value, "as_operator")
-            value = value.as_operator() if is_result else as_operator(value)
+            value = _operator(value, converted.get("A"))
             shape = shape or value.shape
         elif name in PANELS:
             value = as_matrix(value, name)
             shape = shape or value.shape[-2:]
         elif name in RANKS and (value is not None or name in usage):
             value = check_rank(value, shape, name)
+        elif name in TOLERANCES and value is not None:
+            check_tolerance(value, name)
         elif name not in TRACED:
             _check_static(value, name)
         converted[name] = value
     return converted
+
+
+def _operator(value: Any, A: Operator | None) -> Operator:
+    """Convert a matrix or a result. Some results refer to the matrix that they factor."""
+    if not (isinstance(value, tuple) and hasattr(value, "as_operator")):
+        return as_operator(value)
+    takes_matrix = inspect.signature(value.as_operator).parameters
+    return value.as_operator(A) if takes_matrix and A else value.as_operator()
 
 
 def _check_static(value: Any, name: str) -> None:

@@ -6,12 +6,13 @@ from jax import Array
 from jaxtyping import Float, Inexact
 
 from jaxrsvd._driver import check_panel, driver
+from jaxrsvd._factorizations.ritz import leading_range
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.default import choose_finder
 from jaxrsvd._kernels.phases import phases
 from jaxrsvd._kernels.products import adjoint, matmul
 from jaxrsvd._kernels.scaling import scale
-from jaxrsvd._kernels.svd import leading_svd
+from jaxrsvd._kernels.svd import leading_svd, thin_svd
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
 
@@ -58,9 +59,9 @@ def svd(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) -
     """
     # Orthogonalizing is cheapest on the short side.
     flip = finder is None and A.shape[0] > A.shape[1]
-    Q, Z = choose_finder(finder, rank).project(key, A.H if flip else A, rank)
-    V, S, U = leading_svd(Z, rank)
-    U = matmul(Q, U)
+    X, W = leading_range(choose_finder(finder, rank), key, A.H if flip else A, rank)
+    V, S, U = thin_svd(W)
+    U = matmul(X, U)
     return normalized_svd(V, S, U) if flip else normalized_svd(U, S, V)
 
 
@@ -86,7 +87,12 @@ def svd_from_basis(
         [6.]
     """
     Q, rank = check_panel(A, Q, rank, "Q")
-    V, S, U = leading_svd(A.rmatmat(Q), rank)
+    return projected_svd(Q, A.rmatmat(Q), rank)
+
+
+def projected_svd(Q: Array, Z: Array, rank: int) -> SVD:
+    """Return the truncated SVD of QZᴴ, for orthonormal columns `Q`."""
+    V, S, U = leading_svd(Z, rank)
     return normalized_svd(matmul(Q, U), S, V)
 
 

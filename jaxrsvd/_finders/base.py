@@ -43,12 +43,13 @@ class IterativeFinder(Finder):
 
     iterations: int = 2
     oversample: int = 10
-    sketch: Sketch = Gaussian()  # noqa: RUF009
+    sketch: Sketch = Gaussian()
 
     def __post_init__(self) -> None:
         for name in ("iterations", "oversample"):
             object.__setattr__(self, name, check_integer(getattr(self, name), name, 0))
         check_strategy(self.sketch, Sketch, "Gaussian()")
 
-    def _width(self, A: Operator, rank: int) -> int:
+    def width(self, A: Operator, rank: int) -> int:
+        """Return the number of samples, as far as `A` has room for them."""
         return min(rank + self.oversample, *A.shape)

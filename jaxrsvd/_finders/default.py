@@ -6,6 +6,7 @@ from jaxtyping import Inexact
 from jaxrsvd._driver import driver
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.krylov import BlockKrylov
+from jaxrsvd._finders.subspace import SubspaceIteration
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._sketches.independent import Gaussian, Rademacher
 from jaxrsvd._strategy import check_strategy
@@ -17,17 +18,20 @@ MIN_OVERSAMPLE = 6
 RADEMACHER_WIDTH = 32
 
 
-def choose_finder(finder: Finder | None, rank: int) -> Finder:
+def choose_finder(finder: Finder | None, rank: int, *, rough: bool = False) -> Finder:
     """Return `finder`, or the default for this rank.
 
     Four Krylov blocks match 7 subspace iterations with half the products. Three do on
-    power-law spectra, but not on flat ones or on a signal just above noise.
+    power-law spectra, but not on flat ones or on a signal just above noise. A `rough`
+    basis, which only has to pick columns, takes one subspace iteration.
     """
     if finder is not None:
         check_strategy(finder, Finder, "SubspaceIteration()")
         return finder
     width = -(-(rank + MIN_OVERSAMPLE) // LANES) * LANES
     sketch = Rademacher() if width >= RADEMACHER_WIDTH else Gaussian()
+    if rough:
+        return SubspaceIteration(iterations=1, oversample=width - rank, sketch=sketch)
     return BlockKrylov(iterations=3, oversample=width - rank, sketch=sketch)
 
 

@@ -1,6 +1,7 @@
 """Block Krylov iteration: subspace iteration that keeps every iterate."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,7 +9,7 @@ from jax import Array, lax
 from jaxrsvd._finders.base import IterativeFinder
 from jaxrsvd._finders.subspace import SubspaceIteration
 from jaxrsvd._kernels.orthonormalize import orthonormalize
-from jaxrsvd._kernels.scaling import rescale
+from jaxrsvd._kernels.scaling import equilibrate
 from jaxrsvd._operators.base import Operator
 
 
@@ -40,7 +41,7 @@ class BlockKrylov(IterativeFinder):
 
     def project(self, key: Array, A: Operator, rank: int) -> tuple[Array, Array]:
         """Return Q and AᴴQ."""
-        (m, n), width = A.shape, self._width(A, rank)
+        (m, n), width = A.shape, self.width(A, rank)
         size = (self.iterations + 1) * width
         if size >= m and m <= n:
             Q = jnp.eye(m, dtype=A.dtype)
@@ -48,18 +49,40 @@ class BlockKrylov(IterativeFinder):
         if size >= n:
             return SubspaceIteration(2, n, self.sketch).project(key, A, rank)
 
-        def extend(state: tuple, start: Array) -> tuple[tuple, None]:
-            Q, Z, Y = state
-            block, _ = orthonormalize(Y, Q[:, :-width] if self.iterations else None)
-            image = A.rmatmat(block)
-            Q = lax.dynamic_update_slice_in_dim(Q, block, start, axis=1)
-            Z = lax.dynamic_update_slice_in_dim(Z, image, start, axis=1)
-            # The blocks are graded, so scaling keeps small values as well as a QR would.
-            more = start + width < size
-            Y = lax.cond(more, lambda: A.matmat(rescale(image)), lambda: block)
-            return (Q, Z, Y), None
+        # The blocks are graded, so scaling keeps small values as well as a QR would.
+        start = self.sketch.sample(key, A, width)
+        return _build(A, start, size, lambda image: A.matmat(equilibrate(image)))
 
-        Q, Z = jnp.zeros((m, size), A.dtype), jnp.zeros((n, size), A.dtype)
-        Y = self.sketch.sample(key, A, width)
-        (Q, Z, _), _ = lax.scan(extend, (Q, Z, Y), jnp.arange(0, size, width))
-        return Q, Z
+    def project_hermitian(
+        self, key: Array, A: Operator, rank: int
+    ) -> tuple[Array, Array]:
+        """Return a basis Q for Ω, AΩ, ..., A^(2q+1) Ω, and AQ, for a Hermitian `A`.
+
+        This is block Lanczos. It takes the same products as `project`, spans more, and
+        finds both ends of the spectrum.
+        """
+        n, width = A.shape[0], self.width(A, rank)
+        size = 2 * (self.iterations + 1) * width
+        if size >= n:
+            return jnp.eye(n, dtype=A.dtype), A.to_dense()
+        return _build(A, self.sketch.draw(key, (n, width), A.dtype), size, lambda Y: Y)
+
+
+def _build(
+    A: Operator, start: Array, size: int, advance: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Fill Q and AᴴQ block by block. `advance` makes the next sample from AᴴQⱼ."""
+    (m, n), width = A.shape, start.shape[1]
+
+    def extend(state: tuple, column: Array) -> tuple[tuple, None]:
+        Q, Z, Y = state
+        block, _ = orthonormalize(Y, Q[:, :-width] if size > width else None)
+        image = A.rmatmat(block)
+        Q = lax.dynamic_update_slice_in_dim(Q, block, column, axis=1)
+        Z = lax.dynamic_update_slice_in_dim(Z, image, column, axis=1)
+        Y = lax.cond(column + width < size, lambda: advance(image), lambda: block)
+        return (Q, Z, Y), None
+
+    Q, Z = jnp.zeros((m, size), A.dtype), jnp.zeros((n, size), A.dtype)
+    (Q, Z, _), _ = lax.scan(extend, (Q, Z, start), jnp.arange(0, size, width))
+    return Q, Z

@@ -2,11 +2,16 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrsvd._checks import check_flag
 from jaxrsvd._finders.base import IterativeFinder
 from jaxrsvd._kernels.orthonormalize import orthonormalize
-from jaxrsvd._kernels.scaling import rescale
+from jaxrsvd._kernels.products import matmul
+from jaxrsvd._kernels.scaling import rescale, scale
+from jaxrsvd._kernels.svd import square_svd
+from jaxrsvd._kernels.triangular import live_solve
 from jaxrsvd._operators.base import Operator
 
 
@@ -21,6 +26,10 @@ class SubspaceIteration(IterativeFinder):
         iterations: The exponent q. More help when the singular values decay slowly.
         oversample: Columns beyond the rank, as far as the matrix has room for them.
         sketch: The distribution of Ω.
+        shift: Iterate with AAᴴ - αI, which converges faster on a flat spectrum for the
+            same products. This is the dynamic shift of dashSVD (Feng et al., 2024), but α
+            is half the least Ritz value of the current panel, not an average over
+            earlier ones, so it already helps the first iteration.
 
     Examples:
         >>> finder = jaxrsvd.SubspaceIteration(iterations=1, oversample=3)
@@ -28,15 +37,26 @@ class SubspaceIteration(IterativeFinder):
         (40, 8)
     """
 
+    shift: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "shift", check_flag(self.shift, "shift"))
+
     def basis(self, key: Array, A: Operator, rank: int) -> Array:
         """Return Q, with `rank + oversample` orthonormal columns."""
 
         def iterate(_: Array, Y: Array) -> Array:
             Q, _ = orthonormalize(Y, loose=True)
-            W, _ = orthonormalize(A.rmatmat(Q), loose=True)
-            return A.matmat(W)
+            W, R = orthonormalize(A.rmatmat(Q), loose=True)
+            if not self.shift:
+                return A.matmat(W)
+            # (AAᴴ - αI)Q = (AW - αQR⁻¹)R, and this form never squares the values.
+            least = square_svd(R)[1][-1]
+            ratio = live_solve(R, scale(jnp.eye(len(R), dtype=R.dtype), least))
+            return A.matmat(W) - matmul(Q, scale(ratio, least / 2))
 
-        Y = self.sketch.sample(key, A, self._width(A, rank))
+        Y = self.sketch.sample(key, A, self.width(A, rank))
         return orthonormalize(lax.fori_loop(0, self.iterations, iterate, Y))[0]
 
 
@@ -64,5 +84,5 @@ class PowerIteration(IterativeFinder):
         def iterate(_: Array, Y: Array) -> Array:
             return A.matmat(rescale(A.rmatmat(rescale(Y))))
 
-        Y = self.sketch.sample(key, A, self._width(A, rank))
+        Y = self.sketch.sample(key, A, self.width(A, rank))
         return orthonormalize(lax.fori_loop(0, self.iterations, iterate, Y))[0]

@@ -19,6 +19,7 @@ from jax.typing import DTypeLike
 
 from jaxrsvd._kernels.control import when
 from jaxrsvd._kernels.dtypes import epsilon
+from jaxrsvd._kernels.prefix import Prefix
 from jaxrsvd._kernels.products import adjoint, inner, matmul
 from jaxrsvd._kernels.scaling import magnitude, reciprocal, scale, squared
 
@@ -41,7 +42,7 @@ class _Round(NamedTuple):
     number: Array
 
 
-def cholesky_qr(Y: Array, basis: Array | None, loose: bool) -> tuple[Array, Array]:
+def cholesky_qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Array]:
     """Factor the part of `Y` outside `basis` as QR, with a positive diagonal in R."""
     rows, width = Y.shape
     identity = jnp.eye(width, dtype=Y.dtype)
@@ -52,8 +53,8 @@ def cholesky_qr(Y: Array, basis: Array | None, loose: bool) -> tuple[Array, Arra
     def run(state: _Round) -> _Round:
         X, removed = state.X, jnp.zeros_like(sizes)
         if basis is not None:
-            overlap = inner(basis, X)
-            X, removed = X - matmul(basis, overlap), squared(overlap).sum(axis=0)
+            overlap = basis.inner(X)
+            X, removed = X - basis.matmul(overlap), squared(overlap).sum(axis=0)
         G = inner(X, X)
         squares = jnp.maximum(jnp.diag(G).real, tiny)
         cosines = G * lax.rsqrt(squares[:, None] * squares[None, :]).astype(G.dtype)

@@ -5,6 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+# A direction this many roundings below the largest is noise, and carries no tangent.
+NOISE_LEVEL = 32
+
 
 def working_dtype(*dtypes: DTypeLike) -> np.dtype:
     """Return the type in which to compute with values of the given types.

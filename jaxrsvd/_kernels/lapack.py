@@ -6,6 +6,7 @@ They have no derivative rules of their own: only kernels that do may call them.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.scaling import magnitude, nan_unless, reciprocal, sanitize, scale
 
 
@@ -16,10 +17,18 @@ def small_svd(M: Array) -> tuple[Array, Array, Array]:
     return nan_unless(finite, U), nan_unless(finite, S * size), nan_unless(finite, Vh)
 
 
-def small_eigh(H: Array) -> tuple[Array, Array]:
-    """Return the ascending eigenpairs of a Hermitian matrix, or NaN likewise."""
+def ordered_eigh(H: Array, which: str) -> tuple[Array, Array]:
+    """Return the eigenpairs of a Hermitian matrix, most wanted first, or NaN likewise."""
     H, size, finite = _normalize(H)
     values, vectors = jnp.linalg.eigh(H)
+    if which == "largest":
+        values, vectors = values[::-1], vectors[:, ::-1]
+    elif which == "magnitude":  # Of λ and -λ the positive one leads, despite rounding.
+        bonus = jnp.where(values > 0, NOISE_LEVEL * epsilon(H.dtype), 0) * magnitude(
+            values
+        )
+        order = jnp.argsort(-jnp.abs(values) - bonus)
+        values, vectors = values[order], vectors[:, order]
     return nan_unless(finite, values * size), nan_unless(finite, vectors)
 
 

@@ -4,20 +4,18 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrsvd._kernels.cholesky_qr import cholesky_qr
-from jaxrsvd._kernels.dtypes import epsilon
+from jaxrsvd._kernels.prefix import Prefix
 from jaxrsvd._kernels.products import adjoint, inner, matmul, project_out
-from jaxrsvd._kernels.scaling import magnitude, reciprocal, sanitize, scale
-
-# A direction this many roundings below the largest is noise, and carries no tangent.
-NOISE_LEVEL = 32
+from jaxrsvd._kernels.scaling import magnitude, reciprocal, scale
+from jaxrsvd._kernels.triangular import live_columns, live_inverse
 
 
 @functools.partial(jax.jit, static_argnames="loose")
 def orthonormalize(
-    Y: Array, basis: Array | None = None, *, loose: bool = False
+    Y: Array, basis: Array | Prefix | None = None, *, loose: bool = False
 ) -> tuple[Array, Array]:
     """Return the thin QR factors of `Y`, with a non-negative diagonal in R.
 
@@ -32,11 +30,13 @@ def orthonormalize(
             It saves a round on most panels, and keeps about three digits of orthogonality
             in float32.
     """
+    if basis is not None and not isinstance(basis, Prefix):
+        basis = Prefix(basis)
     return _qr(Y, basis, loose)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _qr(Y: Array, basis: Array | None, loose: bool) -> tuple[Array, Array]:
+def _qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Array]:
     return cholesky_qr(Y, basis, loose)
 
 
@@ -46,15 +46,15 @@ def _qr_jvp(loose: bool, primals: tuple, tangents: tuple) -> tuple:
     Q, R = _qr(Y, basis, loose)
     size = magnitude(R)
     if basis is not None:
+        basis, dbasis = basis.dense(), Prefix(dbasis.panel, basis.width).dense()
         overlap = inner(basis, Y)
         size = jnp.maximum(size, magnitude(overlap))
         dY = project_out(basis, dY - matmul(dbasis, overlap))
 
     # The rule of QR, dQ = W - Q @ C with W = dY R⁻¹ and C upper triangular, on the live
     # columns. The others only turn as far as staying orthogonal requires.
-    live = jnp.diag(R).real > NOISE_LEVEL * epsilon(R.dtype) * size
     unit = reciprocal(size)
-    inverse = _live_inverse(scale(R, unit), live)
+    inverse = live_inverse(scale(R, unit), live_columns(R, size))
     dY = scale(dY, unit)
     W = matmul(dY, inverse)
     along = inner(Q, dY)
@@ -66,12 +66,3 @@ def _qr_jvp(loose: bool, primals: tuple, tangents: tuple) -> tuple:
         dQ = dQ - matmul(basis, inner(dbasis, Q))
     dR = scale(along, size) - matmul(spin, R)
     return (Q, R), (dQ, dR)
-
-
-def _live_inverse(R: Array, live: Array) -> Array:
-    """Invert the live rows and columns of a triangle, and leave zeros in the rest."""
-    identity = jnp.eye(len(R), dtype=R.dtype)
-    both = live[:, None] & live[None, :]
-    R, _ = sanitize(jnp.where(both, R, identity))
-    inverse = lax.linalg.triangular_solve(R, identity, left_side=True)
-    return jnp.where(both, inverse, 0)

@@ -22,6 +22,16 @@ def inner(X: Array, Y: Array) -> Array:
     return matmul(adjoint(X), Y)
 
 
+def hermitian_part(H: Array) -> Array:
+    """Return (H + Hᴴ)/2."""
+    return H / 2 + adjoint(H) / 2
+
+
+def column_dots(X: Array, Y: Array) -> Array:
+    """Return the real part of the diagonal of XᴴY."""
+    return (X.conj() * Y).real.sum(axis=0)
+
+
 def project_out(Q: Array, Y: Array) -> Array:
     """Remove from `Y` its part in the span of the orthonormal columns of `Q`."""
     return Y - matmul(Q, inner(Q, Y))

@@ -28,6 +28,13 @@ def rescale(X: Array) -> Array:
     return scale(X, reciprocal(magnitude(X)))
 
 
+def equilibrate(X: Array) -> Array:
+    """Scale each column to size 1, but a column of rounding errors only part way."""
+    sizes = magnitude(X, axis=0)
+    floor = jnp.maximum(jnp.finfo(X.dtype).eps * sizes.max(), jnp.finfo(X.dtype).tiny)
+    return scale(X, 1 / jnp.maximum(sizes, floor))
+
+
 def squared(X: Array) -> Array:
     """Return the squared absolute values, with a derivative that is smooth at 0."""
     return (X * X.conj()).real
@@ -38,6 +45,11 @@ def column_norms(X: Array) -> Array:
     size = magnitude(X, axis=0)
     squares = squared(scale(X, reciprocal(size))).sum(axis=0)
     return size * jnp.sqrt(jnp.where(size == 0, 1 + squares, squares))
+
+
+def euclidean_norm(X: Array) -> Array:
+    """Return the root of the sum of all squared entries, likewise."""
+    return column_norms(X.reshape(-1, 1))[0]
 
 
 def sanitize(X: Array) -> tuple[Array, Array]:

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrsvd._kernels.dtypes import epsilon
+from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.lapack import small_svd
-from jaxrsvd._kernels.orthonormalize import NOISE_LEVEL, orthonormalize
+from jaxrsvd._kernels.orthonormalize import orthonormalize
 from jaxrsvd._kernels.products import adjoint, matmul
 from jaxrsvd._kernels.scaling import reciprocal, scale
 from jaxrsvd._kernels.subspace import leading_subspace
@@ -18,20 +18,27 @@ def leading_svd(Z: Array, rank: int) -> tuple[Array, Array, Array]:
     Truncating first keeps the discarded values out of every later derivative.
     """
     kept = leading_subspace(Z, rank)
-    Q, R = orthonormalize(matmul(Z, kept))
-    U, S, V = _square_svd(R)
-    return matmul(Q, U), S, matmul(kept, V)
+    U, S, V = thin_svd(matmul(Z, kept))
+    return U, S, matmul(kept, V)
+
+
+def thin_svd(Z: Array) -> tuple[Array, Array, Array]:
+    """Return U, S and V with `Z` = U S Vᴴ, for a panel with no more columns than rows."""
+    Q, R = orthonormalize(Z)
+    U, S, V = square_svd(R)
+    return matmul(Q, U), S, V
 
 
 @jax.custom_jvp
-def _square_svd(M: Array) -> tuple[Array, Array, Array]:
+def square_svd(M: Array) -> tuple[Array, Array, Array]:
+    """Return U, S and V with `M` = U S Vᴴ."""
     U, S, Vh = small_svd(M)
     return U, S, adjoint(Vh)
 
 
-@_square_svd.defjvp
+@square_svd.defjvp
 def _square_svd_jvp(primals: tuple, tangents: tuple) -> tuple:
-    U, S, V = _square_svd(*primals)
+    U, S, V = square_svd(*primals)
     change = matmul(adjoint(U), *tangents, V)
     unit = reciprocal(lax.stop_gradient(S[0]))
     relative, values = scale(change, unit), S * unit

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxrsvd._kernels.derivatives import with_derivative_of
 from jaxrsvd._kernels.dtypes import working_dtype
 from jaxrsvd._kernels.products import stored_transpose
-from jaxrsvd._operators.base import Operator, pytree, static
+from jaxrsvd._operators.base import Operator, Wrapper, pytree, static
+from jaxrsvd._operators.row_blocks import BLOCK_SIZE, fold_rows, map_rows
 
-# Entries of a narrow matrix that are cast at once: few enough to stay in cache.
-CAST_BLOCK = 2**20
 # From this many rows per column on, storing a transposed panel costs more than it saves.
 TALL = 4
 
@@ -47,11 +47,40 @@ class Dense(Operator):
         return self.array.astype(self.dtype)
 
 
+@pytree
+class ShiftedDense(Wrapper):
+    """A `Dense` with a constant row subtracted from each of its rows as they are read."""
+
+    operator: Dense
+    row: Array
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.row.dtype
+
+    def matmat(self, X: Array) -> Array:
+        return self._multiply(X, False)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self._multiply(Y.conj(), True).conj()
+
+    def _multiply(self, X: Array, transpose: bool) -> Array:
+        precision = self.operator.precision
+
+        def whole(A: Array, X: Array, row: Array) -> Array:
+            return multiply(A.astype(X.dtype) - row, X, transpose, precision)
+
+        arguments = self.operator.array, X, self.row.astype(X.dtype)
+        A, X, row = lax.stop_gradient(arguments)
+        by_blocks = _product_by_blocks(A, X, transpose, precision, row)
+        return with_derivative_of(whole, by_blocks, *arguments)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def multiply(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> Array:
     """Return A X or Aᵀ X in the type of `X`."""
     product = functools.partial(_product, transpose=transpose, precision=precision)
-    if A.dtype == X.dtype or A.ndim > 2 or A.size <= CAST_BLOCK:
+    if A.dtype == X.dtype or A.ndim > 2 or A.size <= BLOCK_SIZE:
         return product(A, X)
     # Accelerators fuse the cast into the product; a CPU would make a copy of A.
     by_blocks = functools.partial(
@@ -84,30 +113,20 @@ def _product(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> A
 
 
 def _product_by_blocks(
-    A: Array, X: Array, transpose: bool, precision: lax.Precision
+    A: Array,
+    X: Array,
+    transpose: bool,
+    precision: lax.Precision,
+    row: Array | float = 0,
 ) -> Array:
-    """Multiply a few rows at a time, casting only those."""
-    m, n = A.shape
-    height = max(CAST_BLOCK // n, 1)
+    """Multiply a few rows at a time, casting only those and subtracting `row` from each."""
 
-    def add_rows(Y: Array, start: Array | int, count: int) -> Array:
-        rows = _slice_rows(A, start, count)
-        if transpose:
-            part = lax.dynamic_slice_in_dim(X, start, count)
-            return Y + _product(rows, part, True, precision)
-        part = _product(rows, X, False, precision)
-        return lax.dynamic_update_slice_in_dim(Y, part, start, axis=0)
+    def product(rows: Array, X: Array) -> Array:
+        return _product(rows.astype(X.dtype) - row, X, transpose, precision)
 
-    Y = jnp.zeros((n if transpose else m, X.shape[1]), X.dtype)
-    Y = lax.fori_loop(0, m // height, lambda i, Y: add_rows(Y, i * height, height), Y)
-    return add_rows(Y, m - m % height, m % height)
+    def add(Y: Array, start: Array | int, rows: Array) -> Array:
+        return Y + product(rows, lax.dynamic_slice_in_dim(X, start, len(rows)))
 
-
-def _slice_rows(A: Array, start: Array | int, count: int) -> Array:
-    if A.dtype != jnp.bfloat16:
-        return lax.dynamic_slice_in_dim(A, start, count)
-    # To slice bfloat16 XLA casts all of it, so slice its bits. The barrier keeps them
-    # from being copied ahead of the loop.
-    A, start = lax.optimization_barrier((A, start))
-    bits = lax.dynamic_slice_in_dim(A.view(jnp.uint16), start, count)
-    return bits.view(jnp.bfloat16)
+    if transpose:
+        return fold_rows(add, jnp.zeros((A.shape[1], X.shape[1]), X.dtype), A)
+    return map_rows(lambda rows: product(rows, X), A)

@@ -11,7 +11,20 @@ from jaxrsvd._operators.base import Operator, pytree
 
 @pytree
 class LowRank(Operator):
-    """The matrix `left @ right`, kept as its factors."""
+    """The matrix `left @ right`, kept as its factors.
+
+    It is a pytree of the two factors, so it can stand for a weight matrix in a model:
+    `x @ W` works with any leading axes in `x`, and optimizers update the factors.
+
+    Attributes:
+        left: Of shape (..., m, rank).
+        right: Of shape (..., rank, n).
+
+    Examples:
+        >>> W = jaxrsvd.LowRank(jnp.ones((3, 1)), jnp.ones((1, 2)))
+        >>> print(jnp.ones(3) @ W)
+        [3. 3.]
+    """
 
     left: Array
     right: Array
@@ -44,6 +57,10 @@ class LowRank(Operator):
     def to_dense(self) -> Array:
         """Return the entries as an array."""
         return matmul(*self._factors(self.dtype))
+
+    def as_operator(self) -> "LowRank":
+        """Return itself, so that it serves wherever another result does."""
+        return self
 
     def _factors(self, dtype: np.dtype) -> tuple[Array, Array]:
         return jnp.asarray(self.left, dtype), jnp.asarray(self.right, dtype)

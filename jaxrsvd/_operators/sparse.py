@@ -44,6 +44,26 @@ class Sparse(Operator):
     def rmatmat(self, Y: Array) -> Array:
         return _multiply(self.values.conj(), Y, self.by_columns, self.by_rows)
 
+    def take_columns(self, indices: Array) -> Array:
+        """Return the columns at distinct indices as a dense panel."""
+        (m, n), width, pattern = self.shape, len(indices), self.by_rows
+        slots = jnp.full(n, width).at[indices].set(jnp.arange(width))
+        panel = jnp.zeros((m, width), self.dtype).at[
+            pattern.rows, slots[pattern.columns]
+        ]
+        return panel.add(self.values[pattern.positions].astype(self.dtype), mode="drop")
+
+    def merged(self) -> tuple[Array, Array]:
+        """Return the sums of duplicate entries, and which of `by_columns` start a run."""
+        pattern = self.by_columns  # Sorted both ways, so duplicates are adjacent.
+        steps = (
+            jnp.diff(index, prepend=jnp.int32(-1)) != 0
+            for index in (pattern.rows, pattern.columns)
+        )
+        first = jnp.logical_or(*steps)
+        values = self.values[pattern.positions].astype(self.dtype)
+        return jnp.zeros_like(values).at[jnp.cumsum(first) - 1].add(values), first
+
 
 def _multiply(values: Array, X: Array, own: Pattern, transposed: Pattern) -> Array:
     if values.ndim == 1:

@@ -1,0 +1,134 @@
+"""The eigendecomposition of a Hermitian matrix."""
+
+from typing import NamedTuple
+
+from jax import Array
+from jaxtyping import Float, Inexact
+
+from jaxrsvd._checks import check_choice
+from jaxrsvd._driver import check_panel, driver
+from jaxrsvd._factorizations.ritz import krylov_width, trim
+from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.default import choose_finder
+from jaxrsvd._finders.hermitian import project_hermitian
+from jaxrsvd._kernels.eigh import leading_eigh
+from jaxrsvd._kernels.phases import phases
+from jaxrsvd._kernels.products import adjoint, inner, matmul
+from jaxrsvd._kernels.scaling import magnitude, nan_unless, scale
+from jaxrsvd._operators.convert import MatrixLike
+from jaxrsvd._operators.hermitian import as_hermitian
+from jaxrsvd._operators.low_rank import LowRank
+
+WHICH = ("magnitude", "largest", "smallest")
+# A matrix that misses being Hermitian, or semidefinite, by this fraction is a mistake.
+# Less may be rounding in a narrow type, or a step of a finite difference.
+GROSS = 0.1
+
+
+class Eigh(NamedTuple):
+    """A truncated eigendecomposition, A ≈ V diag(λ) Vᴴ.
+
+    The phase of each vector follows the convention of `SVD`.
+
+    Attributes:
+        eigenvalues: Real, most wanted first, of shape (..., rank).
+        eigenvectors: Orthonormal columns, of shape (..., n, rank).
+    """
+
+    eigenvalues: Float[Array, "... k"]
+    eigenvectors: Inexact[Array, "... n k"]
+
+    def as_operator(self) -> LowRank:
+        """Return V diag(λ) Vᴴ without forming it."""
+        V = self.eigenvectors
+        return LowRank(scale(V, self.eigenvalues), adjoint(V))
+
+
+@driver
+def eigh(
+    key: Array,
+    A: MatrixLike,
+    rank: int,
+    *,
+    which: str = "magnitude",
+    finder: Finder | None = None,
+) -> Eigh:
+    """Compute `rank` extreme eigenpairs of a Hermitian matrix, definite or not.
+
+    Only the forward product of `A` is used, and both triangles of an array. A matrix that
+    is plainly not Hermitian gives NaN. Values that lie close together, beside the length
+    of the whole spectrum, converge slowly; the small ones of a definite matrix often do.
+
+    Args:
+        key: A PRNG key.
+        A: Anything that `as_operator` takes, of shape (..., n, n).
+        rank: The number of eigenpairs, from 1 to n.
+        which: "magnitude", or "largest" or "smallest" by signed value.
+        finder: The method of Stage A. By default block Lanczos, with 8 products. For a
+            signed `which`, any finder but `BlockKrylov` runs twice, once with a shift.
+
+    Returns:
+        `eigenvalues`, most wanted first, and `eigenvectors` as columns.
+
+    Examples:
+        >>> A = jnp.diag(jnp.zeros(200).at[:4].set(jnp.array([6, -5, -4, 1])))
+        >>> print(jaxrsvd.eigh(key, A, 3).eigenvalues)
+        [ 6. -5. -4.]
+        >>> print(jaxrsvd.eigh(key, A, 2, which="largest").eigenvalues)
+        [6. 1.]
+    """
+    check_choice(which, "which", WHICH)
+    A, finder = as_hermitian(A), choose_finder(finder, rank)
+    Q, Z = project_hermitian(finder, key, A, rank, which)
+    X, W = trim(A, Q, Z, rank, which, width=krylov_width(finder, A, rank))
+    H = nan_unless(is_hermitian(inner(Q, Z)), inner(X, W))
+    return projected_eigh(X, H, rank, which)
+
+
+@driver
+def eigh_from_basis(
+    A: MatrixLike,
+    Q: Inexact[Array, "... n l"],
+    rank: int | None = None,
+    *,
+    which: str = "magnitude",
+) -> Eigh:
+    """Compute the eigenpairs of a Hermitian `A` projected onto the columns of `Q`.
+
+    Costs one product with `A`. Algorithm 5.3 of Halko et al.: without truncation, the
+    error is at most twice ‖A - QQᴴA‖.
+
+    Args:
+        A: Anything that `as_operator` takes, of shape (..., n, n).
+        Q: Orthonormal columns, as from `find_range`.
+        rank: How many pairs to keep. By default, as many as `Q` has columns.
+        which: The order of the values, as for `eigh`.
+
+    Returns:
+        `eigenvalues` and `eigenvectors` of QQᴴAQQᴴ.
+
+    Examples:
+        >>> A = -jnp.ones((9, 9))
+        >>> print(jaxrsvd.eigh_from_basis(A, jaxrsvd.find_range(key, A, 1), 1)[0])
+        [-9.]
+    """
+    check_choice(which, "which", WHICH)
+    Q, rank = check_panel(A, Q, rank, "Q")
+    H = inner(Q, as_hermitian(A).matmat(Q))
+    return projected_eigh(Q, nan_unless(is_hermitian(H), H), rank, which)
+
+
+def is_hermitian(H: Array) -> Array:
+    """Tell whether a projected matrix could have come from a Hermitian one."""
+    return magnitude(H / 2 - adjoint(H) / 2) <= GROSS * magnitude(H)
+
+
+def projected_eigh(Q: Array, H: Array, rank: int, which: str = "magnitude") -> Eigh:
+    """Return the wanted eigenpairs of QHQᴴ, for orthonormal columns `Q`."""
+    values, V = leading_eigh(H, rank, which)
+    return normalized_eigh(values, matmul(Q, V))
+
+
+def normalized_eigh(values: Array, V: Array) -> Eigh:
+    """Return the `Eigh` with these vectors, in the convention for their phases."""
+    return Eigh(values, scale(V, phases(V)))

@@ -1,0 +1,81 @@
+"""Stage B by row extraction, which reads a few rows of A in place of a product with it."""
+
+from jax import Array
+from jaxtyping import Inexact
+
+from jaxrsvd._checks import check_choice
+from jaxrsvd._driver import check_panel, driver
+from jaxrsvd._factorizations.eigh import WHICH, Eigh, is_hermitian, projected_eigh
+from jaxrsvd._factorizations.low_rank import svd_from_factors
+from jaxrsvd._factorizations.skeleton import interpolate_panel
+from jaxrsvd._factorizations.svd import SVD
+from jaxrsvd._kernels.orthonormalize import orthonormalize
+from jaxrsvd._kernels.products import adjoint, matmul
+from jaxrsvd._kernels.scaling import nan_unless
+from jaxrsvd._operators.convert import MatrixLike
+from jaxrsvd._operators.entries import take_columns, take_rows
+from jaxrsvd._operators.hermitian import as_hermitian
+
+
+@driver
+def svd_from_rows(
+    A: MatrixLike, Y: Inexact[Array, "... m l"], rank: int | None = None
+) -> SVD:
+    """Compute an SVD from a sample of the range of `A` and l of its rows.
+
+    Algorithm 5.2 of Halko et al. It is cheaper than `svd_from_basis` where rows can be
+    indexed, but can multiply the error of the basis by up to 1 + √(1 + 4l(m - l)). So it
+    suits spectra that fall fast, and its values may exceed the true ones.
+
+    Args:
+        A: Anything that `as_operator` takes, of shape (..., m, n).
+        Y: A sample AΩ, or a basis from `find_range`. The sample is the better choice.
+        rank: How many values to keep. By default, as many as `Y` allows.
+
+    Returns:
+        `U`, `S` and `Vh`.
+
+    Examples:
+        >>> A = jnp.ones((9, 4))
+        >>> print(jaxrsvd.svd_from_rows(A, A @ jax.random.normal(key, (4, 2)), 1).S)
+        [6.]
+    """
+    Y, rank = check_panel(A, Y, rank, "Y")
+    rows, X = interpolate_panel(adjoint(Y), Y.shape[1])
+    return svd_from_factors(adjoint(X), take_rows(A, rows), rank)
+
+
+@driver
+def eigh_from_rows(
+    A: MatrixLike,
+    Y: Inexact[Array, "... n l"],
+    rank: int | None = None,
+    *,
+    which: str = "magnitude",
+) -> Eigh:
+    """Compute eigenpairs from a sample of a Hermitian `A` and an l × l submatrix.
+
+    Algorithm 5.4 of Halko et al. It stands to `eigh_from_basis` as `svd_from_rows` does to
+    `svd_from_basis`.
+
+    Args:
+        A: Anything that `as_operator` takes, of shape (..., n, n).
+        Y: A sample AΩ, or a basis from `find_range`. The sample is the better choice.
+        rank: How many pairs to keep. By default, as many as `Y` has columns.
+        which: The order of the values, as for `eigh`.
+
+    Returns:
+        `eigenvalues` and `eigenvectors`.
+
+    Examples:
+        >>> A = -jnp.ones((9, 9))
+        >>> print(jaxrsvd.eigh_from_rows(A, A @ jax.random.normal(key, (9, 2)), 1)[0])
+        [-9.]
+    """
+    check_choice(which, "which", WHICH)
+    Y, rank = check_panel(as_hermitian(A), Y, rank, "Y")
+    rows, X = interpolate_panel(adjoint(Y), Y.shape[1])
+    Q, R = orthonormalize(adjoint(X))
+    core = take_columns(A, rows)[rows].astype(Y.dtype)
+    H = matmul(R, nan_unless(is_hermitian(core), core), adjoint(R))
+    return projected_eigh(Q, H, rank, which)

@@ -1,0 +1,142 @@
+"""A pair of thin factors, and conversions from any pair (section 3.3.3 of Halko et al.)."""
+
+from jax import Array
+from jaxtyping import Inexact
+
+from jaxrsvd._checks import check_rank
+from jaxrsvd._driver import driver
+from jaxrsvd._factorizations.estimates import independent
+from jaxrsvd._factorizations.interpolative import ColumnID
+from jaxrsvd._factorizations.qr import QR, projected_qr
+from jaxrsvd._factorizations.ritz import leading_range
+from jaxrsvd._factorizations.skeleton import interpolate_panel
+from jaxrsvd._factorizations.svd import SVD, projected_svd
+from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.default import choose_finder
+from jaxrsvd._kernels.dtypes import working_dtype
+from jaxrsvd._kernels.orthonormalize import orthonormalize
+from jaxrsvd._kernels.products import adjoint, inner, matmul
+from jaxrsvd._kernels.subspace import leading_subspace
+from jaxrsvd._operators.convert import MatrixLike
+from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._sketches.independent import Gaussian
+
+Left = Inexact[Array, "... m l"]
+Right = Inexact[Array, "... l n"]
+
+
+@driver
+def low_rank(
+    key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None
+) -> LowRank:
+    """Approximate `A` by a product of two thin factors, as well as `svd` does.
+
+    The factors depend smoothly on `A` even where singular values tie, which single
+    singular vectors do not. Use this to differentiate through a reconstruction.
+
+    Args:
+        key: A PRNG key.
+        A: Anything that `as_operator` takes, of shape (..., m, n).
+        rank: The inner dimension, from 1 to min(m, n).
+        finder: The method of Stage A. By default, block Krylov iteration.
+
+    Returns:
+        An operator with A ≈ `left @ right`. The columns of `left` are orthonormal, a random
+        rotation of the leading left singular vectors.
+
+    Examples:
+        >>> W = jaxrsvd.low_rank(key, jnp.ones((9, 4)), 1)
+        >>> print(W.left.shape, W.right.shape, W.to_dense()[0])
+        (9, 1) (1, 4) [1. 1. 1. 1.]
+    """
+    X, W = leading_range(choose_finder(finder, rank), key, A, rank)
+    # Projecting a fixed matrix onto the span gives a basis that depends on nothing else.
+    reference = Gaussian().draw(independent(key), (len(X), rank), X.dtype)
+    turn, _ = orthonormalize(inner(X, reference))
+    return LowRank(matmul(X, turn), adjoint(matmul(W, turn)))
+
+
+@driver
+def svd_from_factors(left: Left, right: Right, rank: int | None = None) -> SVD:
+    """Compute the SVD of `left @ right` without forming it.
+
+    Args:
+        left: Any factor, of shape (..., m, l).
+        right: Any factor, of shape (..., l, n).
+        rank: How many values to keep. By default min(m, l, n), which loses nothing.
+
+    Returns:
+        `U`, `S` and `Vh`.
+
+    Examples:
+        >>> print(jaxrsvd.svd_from_factors(jnp.ones((9, 1)), jnp.ones((1, 4))).S)
+        [6.]
+    """
+    Q, B, rank = _orthonormal_pair(left, right, rank)
+    return projected_svd(Q, adjoint(B), rank)
+
+
+@driver
+def qr_from_factors(left: Left, right: Right, rank: int | None = None) -> QR:
+    """Compute the pivoted QR factorization of `left @ right` without forming it.
+
+    Args:
+        left: Any factor, of shape (..., m, l).
+        right: Any factor, of shape (..., l, n).
+        rank: The rank to truncate to first. By default min(m, l, n), which loses nothing.
+
+    Returns:
+        `Q`, `R` and `permutation`.
+
+    Examples:
+        >>> print(jaxrsvd.qr_from_factors(jnp.ones((9, 1)), jnp.array([[1, 2]])).R)
+        [[6. 3.]]
+    """
+    Q, B, rank = _orthonormal_pair(left, right, rank)
+    kept = leading_subspace(adjoint(B), rank)
+    return projected_qr(matmul(Q, kept), inner(kept, B))
+
+
+@driver
+def column_id_from_factors(
+    left: Left, right: Right, rank: int | None = None
+) -> ColumnID:
+    """Compute the interpolative decomposition of `left @ right` without forming it.
+
+    If the product is within ε of a matrix `A`, the same columns of `A` and the same `X`
+    give an error of at most (1 + ‖X‖)ε, at the default rank.
+
+    Args:
+        left: Any factor, of shape (..., m, l).
+        right: Any factor, of shape (..., l, n).
+        rank: The number of columns. By default min(m, l, n), which loses nothing.
+
+    Returns:
+        `columns` and `X`.
+
+    Examples:
+        >>> print(*jaxrsvd.column_id_from_factors(jnp.ones((9, 1)), jnp.array([[1, 2]])))
+        [1] [[0.5 1. ]]
+    """
+    _, B, rank = _orthonormal_pair(left, right, rank)
+    return ColumnID(*interpolate_panel(B, rank))
+
+
+def _orthonormal_pair(
+    left: Array, right: Array, rank: int | None
+) -> tuple[Array, Array, int]:
+    """Return orthonormal Q and B with QB = `left @ right`, and the rank to keep."""
+    if left.shape[1] != len(right):
+        raise ValueError(
+            f"`left` needs as many columns as `right` has rows, but their shapes are "
+            f"{left.shape} and {right.shape}."
+        )
+    rank = (
+        min(*left.shape, *right.shape)
+        if rank is None
+        else check_rank(rank, right.shape)
+    )
+    dtype = working_dtype(left.dtype, right.dtype)
+    left, right = left.astype(dtype), right.astype(dtype)
+    Q, _ = orthonormalize(left[:, : len(left)])  # A square Q spans everything.
+    return Q, matmul(inner(Q, left), right), rank

@@ -1,0 +1,89 @@
+"""The Nyström eigendecomposition of a positive semidefinite matrix."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Inexact
+
+from jaxrsvd._driver import check_panel, driver
+from jaxrsvd._factorizations.eigh import GROSS, Eigh, is_hermitian, normalized_eigh
+from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.default import choose_finder
+from jaxrsvd._finders.hermitian import project_hermitian
+from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
+from jaxrsvd._kernels.lapack import ordered_eigh
+from jaxrsvd._kernels.products import adjoint, hermitian_part, inner, matmul
+from jaxrsvd._kernels.scaling import magnitude, nan_unless, reciprocal, sanitize, scale
+from jaxrsvd._kernels.svd import leading_svd
+from jaxrsvd._operators.convert import MatrixLike
+from jaxrsvd._operators.hermitian import as_hermitian
+
+
+@driver
+def nystrom(
+    key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None
+) -> Eigh:
+    """Compute the `rank` leading eigenpairs of a positive semidefinite matrix.
+
+    For the same products this is more accurate than `eigh`, most of all with a finder that
+    does not iterate. `A` may be singular. One that is plainly indefinite, or not
+    Hermitian, gives NaN.
+
+    Args:
+        key: A PRNG key.
+        A: Anything that `as_operator` takes, of shape (..., n, n).
+        rank: The number of eigenpairs, from 1 to n.
+        finder: The method of Stage A. By default block Lanczos, with 8 products.
+
+    Returns:
+        `eigenvalues`, descending and never negative, and `eigenvectors` as columns.
+
+    Examples:
+        >>> print(jaxrsvd.nystrom(key, jnp.ones((200, 200)), 2).eigenvalues.round(2))
+        [200.   0.]
+    """
+    A, finder = as_hermitian(A), choose_finder(finder, rank)
+    Q, Y = project_hermitian(finder, key, A, rank, "magnitude")
+    return _nystrom(Q, Y, rank)
+
+
+@driver
+def nystrom_from_basis(
+    A: MatrixLike, Q: Inexact[Array, "... n l"], rank: int | None = None
+) -> Eigh:
+    """Compute the eigenpairs of AQ (QᴴAQ)⁺ QᴴA for a positive semidefinite `A`.
+
+    Costs one product with `A`. Algorithm 5.5 of Halko et al., applied to A + νI for a ν at
+    rounding level so that a singular `A` does no harm (Li et al., 2017). Without
+    truncation, the error is at most ‖A - QQᴴA‖.
+
+    Args:
+        A: Anything that `as_operator` takes, of shape (..., n, n).
+        Q: Orthonormal columns, as from `find_range`.
+        rank: How many pairs to keep. By default, as many as `Q` has columns.
+
+    Returns:
+        `eigenvalues`, descending and never negative, and `eigenvectors` as columns.
+
+    Examples:
+        >>> print(jaxrsvd.nystrom_from_basis(jnp.ones((9, 9)), jnp.eye(9, 1))[0])
+        [9.]
+    """
+    Q, rank = check_panel(A, Q, rank, "Q")
+    return _nystrom(Q, as_hermitian(A).matmat(Q), rank)
+
+
+def _nystrom(Q: Array, Y: Array, rank: int) -> Eigh:
+    size = magnitude(Y)
+    Y = scale(Y, reciprocal(size))
+    H = inner(Q, Y)
+    values, _ = ordered_eigh(hermitian_part(lax.stop_gradient(H)), "largest")
+    largest, deficit = jnp.maximum(values[0], 1), jnp.maximum(-values[-1], 0)
+    valid = is_hermitian(H) & (deficit <= GROSS * largest)
+
+    shift = NOISE_LEVEL * epsilon(H.dtype) * largest + 2 * deficit
+    Y = Y + scale(Q, shift)
+    factor = jnp.linalg.cholesky(sanitize(inner(Q, Y))[0])
+    identity = jnp.eye(len(H), dtype=H.dtype)
+    inverse = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    U, S, _ = leading_svd(nan_unless(valid, matmul(Y, adjoint(inverse))), rank)
+    return normalized_eigh(jnp.maximum(S**2 - shift, 0) * size, U)

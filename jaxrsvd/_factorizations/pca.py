@@ -1,0 +1,170 @@
+"""Principal component analysis."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Inexact
+
+from jaxrsvd._checks import check_flag
+from jaxrsvd._driver import driver
+from jaxrsvd._factorizations.estimates import independent
+from jaxrsvd._factorizations.svd import SVD, svd
+from jaxrsvd._finders.base import Finder
+from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon, working_dtype
+from jaxrsvd._kernels.phases import phases
+from jaxrsvd._kernels.products import adjoint, matmul
+from jaxrsvd._kernels.scaling import euclidean_norm, reciprocal, scale
+from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.centring import mean_row, minus_row, shift_entries
+from jaxrsvd._operators.convert import MatrixLike, as_operator
+from jaxrsvd._operators.entries import frobenius_norm
+from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._sketches.independent import Rademacher
+
+# Vectors that measure the unexplained variance of an operator with no entries to read.
+PROBES = 128
+
+
+class PCA(NamedTuple):
+    """Principal components, with the fields and signs of scikit-learn's.
+
+    Attributes:
+        components: Orthonormal rows, of shape (..., rank, features).
+        explained_variance: The variance along each, with the divisor samples - 1.
+        explained_variance_ratio: Its share of the total variance.
+        mean: The mean sample, of shape (..., features).
+        standard_deviation: The root of `explained_variance`, which overflows much later.
+    """
+
+    components: Inexact[Array, "... k n"]
+    explained_variance: Float[Array, "... k"]
+    explained_variance_ratio: Float[Array, "... k"]
+    mean: Inexact[Array, "... n"]
+    standard_deviation: Float[Array, "... k"]
+
+    def transform(self, X: MatrixLike, whiten: bool = False) -> Array:
+        """Return the coordinates of samples along the components.
+
+        Args:
+            X: One sample, or anything that `as_operator` takes, with a sample in each row.
+            whiten: Scale each coordinate to unit variance. One whose variance is at
+                rounding level becomes zero.
+        """
+        if len(getattr(X, "shape", (0, 0))) == 1:
+            return self.transform(jnp.asarray(X)[None], whiten)[..., 0, :]
+        X = as_operator(X)
+        _check_width(X.shape[1], self.mean.shape[-1], "X", "feature")
+        scores = _project(X, self.components, self.mean)
+        if not check_flag(whiten, "whiten"):
+            return scores
+        spread = self.standard_deviation
+        live = spread > NOISE_LEVEL * epsilon(spread.dtype) * spread[..., :1]
+        factors = reciprocal(spread, live).astype(scores.dtype)
+        return scores * jnp.broadcast_to(factors[..., None, :], scores.shape)
+
+    def inverse_transform(self, scores: ArrayLike, whiten: bool = False) -> Array:
+        """Return the samples that have these coordinates, whitened or not."""
+        scores = jnp.asarray(scores)
+        if scores.ndim == 1:
+            return self.inverse_transform(scores[None], whiten)[..., 0, :]
+        _check_width(scores.shape[-1], self.components.shape[-2], "scores", "component")
+        dtype = working_dtype(scores.dtype, self.components.dtype)
+        axes = self.components.astype(dtype)
+        if check_flag(whiten, "whiten"):
+            axes = scale(axes.mT, self.standard_deviation).mT
+        centred = matmul(scores.astype(dtype), axes)
+        return centred + jnp.broadcast_to(
+            self.mean[..., None, :], centred.shape
+        ).astype(dtype)
+
+    def as_operator(self, X: MatrixLike | None = None) -> LowRank:
+        """Return the approximation of the data `X`, or without it of their covariance."""
+        V = self.components
+        if X is None:
+            return LowRank(scale(adjoint(V), self.explained_variance), V)
+        scores = self.transform(X)
+        left = jnp.concatenate([scores, jnp.ones_like(scores[..., :1])], axis=-1)
+        right = jnp.concatenate([V, self.mean[..., None, :]], axis=-2)
+        return LowRank(
+            left, jnp.broadcast_to(right, left.shape[:-2] + right.shape[-2:])
+        )
+
+
+@driver
+def pca(key: Array, X: MatrixLike, rank: int, *, finder: Finder | None = None) -> PCA:
+    """Compute the `rank` leading principal components of the rows of `X`.
+
+    The data are centred as they are read: never copied, never densified, and accurate even
+    if the mean is far larger than the spread. An operator with no entries to read loses
+    digits in proportion to that ratio. If both its sides exceed 128, the unexplained part
+    of its total variance is estimated, with a standard error of at most 13%.
+
+    Args:
+        key: A PRNG key.
+        X: Anything that `as_operator` takes, of shape (..., samples, features).
+        rank: The number of components, from 1 to the smaller side.
+        finder: The method of Stage A, as for `svd`.
+
+    Returns:
+        The components, their variances and the mean, with `transform` and
+        `inverse_transform`.
+
+    Examples:
+        >>> X = 1000 + jnp.array([[3, 4], [0, 0], [-3, -4]])
+        >>> model = jaxrsvd.pca(key, X, 1)
+        >>> print(model.components, model.explained_variance, model.transform(X)[:, 0])
+        [[0.6 0.8]] [25.] [ 5.  0. -5.]
+    """
+    shifted, shift = shift_entries(X, mean_row(X))
+    rest = mean_row(shifted)
+    centred = minus_row(shifted, rest)
+    result = _, S, Vh = svd(key, centred, rank, finder=finder)
+
+    # Relative to the largest value, so that no square overflows.
+    unit = reciprocal(jax.lax.stop_gradient(S[0]))
+    explained, norm = (S * unit) ** 2, frobenius_norm(shifted)
+    if norm is None:
+        total = explained.sum() + (_residual_norm(key, centred, result) * unit) ** 2
+    else:
+        total = (norm * unit) ** 2 - X.shape[0] * (euclidean_norm(rest) * unit) ** 2
+        total = jnp.where(total < explained.sum() / 2, explained.sum(), total)
+    spread = S / max(X.shape[0] - 1, 1) ** 0.5
+    components = scale(Vh.T, phases(Vh.T)).T
+    return PCA(
+        components, spread**2, explained * reciprocal(total), (shift + rest)[0], spread
+    )
+
+
+def _residual_norm(key: Array, A: Operator, result: SVD) -> Array:
+    """Return the Frobenius norm of the residual, exactly if `A` has a short side."""
+    residual = A - result.as_operator()
+    residual = residual.H if A.shape[0] < A.shape[1] else residual
+    if residual.shape[1] <= PROBES:
+        return euclidean_norm(residual.to_dense())
+    return (
+        euclidean_norm(Rademacher().sample(independent(key), residual, PROBES))
+        / PROBES**0.5
+    )
+
+
+@jax.jit
+def _project(X: Operator, components: Array, mean: Array) -> Array:
+    if mean.ndim > 1 or X.batch_shape:
+        depth = max(mean.ndim - 1, len(X.batch_shape))
+        data, model = (
+            0 if d == depth else None for d in (len(X.batch_shape), mean.ndim - 1)
+        )
+        return jax.vmap(_project, (data, model, model))(X, components, mean)
+    mean = mean[None].astype(working_dtype(X.dtype, mean.dtype))
+    shifted, shift = shift_entries(X, mean)
+    return minus_row(shifted, mean - shift).matmat(adjoint(components))
+
+
+def _check_width(found: int, expected: int, name: str, unit: str) -> None:
+    if found != expected:
+        raise ValueError(
+            f"`{name}` needs {expected} columns, one for each {unit}, but has {found}."
+        )

@@ -1,0 +1,172 @@
+"""Cut a basis down to the wanted vectors, with a derivative that survives breakdown.
+
+Once a basis holds an invariant subspace, as for a matrix of exactly low rank, its further
+columns are rounding errors and their tangents mean nothing. The wanted vectors are still
+smooth: they have converged, so they move as the exact ones do. When a basis is near such
+a breakdown, each converged vector therefore takes its derivative from the eigenvalue
+equation, and only the others take it from the iteration.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.krylov import BlockKrylov
+from jaxrsvd._kernels.derivatives import push_forward, with_derivative_of
+from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
+from jaxrsvd._kernels.orthonormalize import orthonormalize
+from jaxrsvd._kernels.prefix import first
+from jaxrsvd._kernels.products import (
+    column_dots,
+    hermitian_part,
+    inner,
+    matmul,
+    project_out,
+)
+from jaxrsvd._kernels.scaling import column_norms, magnitude, reciprocal, scale
+from jaxrsvd._kernels.subspace import Spectrum, eigenspace, singular_subspace
+from jaxrsvd._kernels.sylvester import solve_across
+from jaxrsvd._operators.base import Operator
+
+# A residual of this many roundings in the largest value counts as converged.
+CONVERGED = 2 * NOISE_LEVEL
+
+
+def leading_range(
+    finder: Finder, key: Array, A: Operator, rank: int
+) -> tuple[Array, Array]:
+    """Return a basis X for the `rank` leading left singular vectors, and AᴴX.
+
+    As with `leading_subspace`, only results that depend on the span have a derivative.
+    """
+    Q, Z = finder.project(key, A, rank)
+    return trim(A, Q, Z, rank, "singular", width=krylov_width(finder, A, rank))
+
+
+def krylov_width(finder: Finder, A: Operator, rank: int) -> int | None:
+    """Return the width of the blocks of a Krylov basis, or None for any other."""
+    return finder.width(A, rank) if isinstance(finder, BlockKrylov) else None
+
+
+def trim(
+    A: Operator,
+    Q: Array,
+    Z: Array,
+    rank: int,
+    which: str,
+    *,
+    width: int | None = None,
+    count: Array | None = None,
+) -> tuple[Array, Array]:
+    """Return a basis X for the wanted Ritz vectors in the span of `Q`, and AᴴX.
+
+    Args:
+        A: The matrix.
+        Q: Orthonormal columns.
+        Z: The product AᴴQ.
+        rank: The number of columns of X.
+        which: "singular", or for a Hermitian `A` the eigenvalues that `eigh` takes.
+        width: The width of a block, if `Q` is a Krylov basis.
+        count: For singular vectors, a traced rank from which on X is zero. Then `Q` may
+            end in zeros too.
+    """
+
+    def plain(Q: Array, Z: Array, count: Array | None) -> tuple[Array, Array, Spectrum]:
+        if which == "singular":
+            kept, spectrum = singular_subspace(Z, rank, count)
+        else:
+            kept, spectrum = eigenspace(hermitian_part(inner(Q, Z)), rank, which)
+        return matmul(Q, kept), matmul(Z, kept), spectrum
+
+    def careful(A: Operator, Q: Array, Z: Array, count: Array | None) -> tuple:
+        X, W, spectrum = plain(Q, Z, count)
+        Q, Z = lax.stop_gradient((Q, Z))
+        fragile = _is_fragile(Q, Z, spectrum.values, which, width)
+        kept = first(rank if count is None else count, rank)
+        settle = functools.partial(_settle, A, Q, spectrum, kept, which)
+        return lax.cond(fragile, settle, lambda *pair: pair, X, W)
+
+    result = plain(Q, Z, count)[:2]
+    if Q.shape[1] == len(Q) and count is None:  # Every vector is exact.
+        return result
+    return with_derivative_of(careful, result, A, Q, Z, count)
+
+
+def _is_fragile(
+    Q: Array, Z: Array, values: Array, which: str, width: int | None
+) -> Array:
+    """Tell whether the finder divided by something small enough to spoil a tangent."""
+    unit = reciprocal(magnitude(values))
+    weakest = jnp.abs(values).min() * unit
+    if width is not None and width < Z.shape[1]:
+        # The projected matrix is banded, and its outermost diagonal holds the divisors.
+        Z = scale(Z, unit)
+        earlier, later = Z[:, :-width], (Z if which == "singular" else Q)[:, width:]
+        if which == "singular":
+            earlier = scale(earlier, reciprocal(column_norms(earlier)))
+        weakest = jnp.minimum(weakest, jnp.abs(column_dots(later, earlier)).min())
+    elif width is None and which in ("largest", "smallest"):
+        return jnp.bool_(True)  # Two bases were joined, and they may overlap.
+    return weakest < epsilon(Z.dtype) ** (1 / 3)
+
+
+def _settle(
+    A: Operator,
+    Q: Array,
+    spectrum: Spectrum,
+    kept: Array,
+    which: str,
+    X: Array,
+    W: Array,
+) -> tuple[Array, Array]:
+    """Return X and W again, with exact tangents in the leading converged columns."""
+    unit = reciprocal(magnitude(spectrum.values))
+    values, noise = spectrum.values[: len(kept)] * unit, CONVERGED * epsilon(Q.dtype)
+    B, image = A * unit, scale(lax.stop_gradient(W), unit)
+    if which == "singular":
+        M, outside = B @ B.H, reciprocal(values**2, values > noise)
+        image = lax.stop_gradient(B).matmat(
+            scale(image, reciprocal(values, values > noise))
+        )
+    elif which == "magnitude":
+        M, outside = B, reciprocal(values, jnp.abs(values) > noise)
+    else:
+        M, outside = B, jnp.full_like(values, 1 if which == "largest" else -1)
+    converged = kept & (outside != 0) & (column_norms(project_out(Q, image)) <= noise)
+    converged = jnp.cumsum(~converged) == 0
+
+    weights = spectrum.inverse_gaps(converged, which == "singular")
+    inverse = jax.tree_util.Partial(
+        _precondition, Q, spectrum, weights, jnp.where(converged, outside, 0)
+    )
+    exact = _invariant(M, scale(lax.stop_gradient(X), converged), inverse)
+    X = scale(orthonormalize(jnp.where(converged[None, :], exact, X))[0], kept)
+    return X, A.rmatmat(X)
+
+
+def _precondition(
+    Q: Array, spectrum: Spectrum, weights: Array, outside: Array, B: Array
+) -> Array:
+    """Invert λⱼ - M exactly within the span of `Q`, and by a constant outside it."""
+    inside = inner(Q, B)
+    return scale(B, outside) + matmul(
+        Q, spectrum.apply(weights, inside) - scale(inside, outside)
+    )
+
+
+@jax.custom_jvp
+def _invariant(M: Operator, X: Array, inverse: Callable[[Array], Array]) -> Array:
+    """Return `X`, whose span follows the invariant subspace of `M` that it lies in."""
+    return X
+
+
+@functools.partial(_invariant.defjvp, symbolic_zeros=True)
+def _invariant_jvp(primals: tuple, tangents: tuple) -> tuple:
+    (M, _, inverse), X = primals, _invariant(*primals)
+    _, change = push_forward(lambda M: M.matmat(X), (M,), tangents[:1])
+    force = project_out(X, change)
+    return X, solve_across(M.matmat, X, force, inverse, exact=False)

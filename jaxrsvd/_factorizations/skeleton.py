@@ -1,0 +1,74 @@
+"""Pick columns of an operator and fit the rest to them: a strong rank-revealing QR."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrsvd._kernels.derivatives import with_derivative_of
+from jaxrsvd._kernels.orthonormalize import orthonormalize
+from jaxrsvd._kernels.pivoting import pivot_columns
+from jaxrsvd._kernels.products import adjoint, matmul
+from jaxrsvd._kernels.scaling import magnitude, nan_unless, reciprocal, scale, squared
+from jaxrsvd._kernels.triangular import live_inverse, live_solve
+from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.convert import as_operator
+from jaxrsvd._operators.entries import take_columns
+
+# The largest coefficient allowed: the f of Gu and Eisenstat (1996).
+BOUND = 2.0
+# Each swap doubles a volume that floating point confines to this many doublings a column.
+SWAPS_PER_COLUMN = 64
+
+
+class _Choice(NamedTuple):
+    """Columns, their coefficients, and the columns after the best swap, if there is one."""
+
+    columns: Array
+    X: Array
+    proposal: Array
+    improvable: Array
+    swaps: Array
+
+
+def interpolate(A: Operator, B: Array, rank: int) -> tuple[Array, Array]:
+    """Return columns and X with A ≈ A[:, columns] @ X, and no entry of X above 2.
+
+    Pivoted QR on B = QᴴA picks the columns. While swapping one for another would more than
+    double the volume that they span, as on Kahan's matrix, the best swap is made.
+    """
+    constant, B = lax.stop_gradient((A, B))
+    unit = reciprocal(magnitude(B))
+    B = scale(B, unit)
+
+    def try_proposal(choice: _Choice) -> _Choice:
+        columns = choice.proposal
+        X, R = _fit(constant, columns)
+        # Distances within the sketch are at most the true ones, so no gain is overstated.
+        distances = squared(B - matmul(B[:, columns], X)).sum(axis=0)
+        sensitivities = squared(live_inverse(scale(R, unit))).sum(axis=1)
+        gains = squared(X) + sensitivities[:, None] * distances[None, :]
+        slot = gains.max(axis=1).argmax()
+        proposal = columns.at[slot].set(gains[slot].argmax().astype(columns.dtype))
+        return _Choice(columns, X, proposal, gains.max() > BOUND**2, choice.swaps + 1)
+
+    def unsettled(choice: _Choice) -> Array:
+        return choice.improvable & (choice.swaps <= SWAPS_PER_COLUMN * rank)
+
+    pivots, X = pivot_columns(B, rank), jnp.zeros((rank, A.shape[1]), A.dtype)
+    start = _Choice(pivots, X, pivots, jnp.bool_(True), jnp.int32(0))
+    columns, X, *_ = lax.while_loop(unsettled, try_proposal, start)
+    X = with_derivative_of(lambda *arguments: _fit(*arguments)[0], X, A, columns)
+    return columns, nan_unless(jnp.isfinite(B).all(), X)
+
+
+def interpolate_panel(B: Array, rank: int) -> tuple[Array, Array]:
+    """Do `interpolate` on an array with few rows."""
+    return interpolate(as_operator(B), B, rank)
+
+
+def _fit(A: Operator, columns: Array) -> tuple[Array, Array]:
+    """Return the least-squares coefficients, and the triangle of the chosen columns."""
+    Q, R = orthonormalize(take_columns(A, columns))
+    X = live_solve(R, adjoint(A.rmatmat(Q)))
+    return X.at[:, columns].set(jnp.eye(len(columns), dtype=X.dtype)), R

@@ -1,0 +1,195 @@
+"""Grow a basis until a truncation of it provably meets a tolerance.
+
+The stopping rule of Halko et al. bounds the spectral error by about 8 times the Frobenius
+one, which a slowly falling spectrum never satisfies. Here a cheap gauge only suggests when
+to stop. The basis is then trimmed, the error of the trimmed result is bounded sharply, and
+growth goes on if that bound is too large.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrsvd._finders.adaptive import Basis, Growth
+from jaxrsvd._kernels.dtypes import epsilon
+from jaxrsvd._kernels.lanczos_bound import lanczos_bound
+from jaxrsvd._kernels.prefix import Prefix
+from jaxrsvd._kernels.scaling import (
+    column_norms,
+    euclidean_norm,
+    scale,
+)
+from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.entries import frobenius_norm
+from jaxrsvd._sketches.independent import Gaussian
+
+# Each bound fails with probability 10 to the minus this.
+CONFIDENCE = 10
+# Gaussian vectors that measure a Frobenius norm, and iterations for a spectral one.
+PROBES, ITERATIONS = 32, 24
+# Roundings in the norm of A below which nothing is resolved, or claimed.
+ROUNDING = 4
+# A spectral bound cannot be exact, so values within this fraction of the tolerance stay.
+# Each failed attempt adds half as much again.
+SLACK = 0.03
+
+
+class Attempt(NamedTuple):
+    """The padded SVD of a basis, a rank to cut it at, and a bound on the error there."""
+
+    factors: tuple[Array, ...]
+    rank: Array
+    error: Array
+    converged: Array
+    uncut: Array  # Whether the rank is the most that this basis allows.
+
+
+class Search(NamedTuple):
+    """A matrix and a tolerance."""
+
+    key: Array
+    A: Operator
+    growth: Growth
+    max_rank: int
+    rtol: Array
+    atol: Array
+    frobenius: bool
+
+    def run(self) -> tuple[Attempt, Array]:
+        """Return the last attempt, and the number of blocks in its basis."""
+        A, growth = self.A, self.growth
+        probes = exact = None
+        if self.frobenius:
+            Omega = Gaussian().draw(self._key(-1), (A.shape[1], PROBES), A.dtype)
+            probes, exact = (Omega, A.matmat(Omega)), frobenius_norm(A)
+
+        def attempt(state: tuple) -> tuple:
+            basis, size, least, slack, *_ = state
+            basis, size, stuck = self._grow(basis, size, least, probes)
+            factors = growth.factor(basis)
+            if probes is None:
+                result = self._cut_spectral(factors, slack)
+            else:
+                result = self._cut_frobenius(factors, basis.blocks, probes, exact)
+            done = (
+                result.converged | (stuck & result.uncut) | ~jnp.isfinite(result.error)
+            )
+            least = jnp.where(stuck, 0, basis.blocks + -(-basis.blocks // 4))
+            slack = jnp.where(stuck, 3 * slack, slack + SLACK / 2)
+            return basis, size, least, slack, result, done
+
+        zero = jnp.zeros_like(self.rtol)
+        basis, no = growth.empty(A), jnp.bool_(False)
+        factors = basis.Q, jnp.zeros(growth.size, zero.dtype), basis.W
+        nothing = Attempt(factors, jnp.int32(0), zero, no, no)
+        start = basis, zero, jnp.int32(1), zero + SLACK, nothing, no
+        basis, *_, result, _ = lax.while_loop(lambda state: ~state[-1], attempt, start)
+        return result, basis.blocks
+
+    def _grow(
+        self, basis: Basis, size: Array, least: Array, probes: tuple | None
+    ) -> tuple[Basis, Array, Array]:
+        """Add blocks until the residual looks small. Also tell if no more can help."""
+        growth, rounding = self.growth, ROUNDING * epsilon(self.A.dtype)
+
+        def extend(state: tuple) -> tuple:
+            basis, image = growth.extend(self.key, self.A, state[0])
+            if probes is None:  # The last columns of a block show what it left behind.
+                norms = column_norms(image)
+                gauge = norms[-max(growth.width // 4, 1) :].max()
+                return basis, jnp.maximum(state[1], norms.max()), gauge
+            Q, Y = Prefix(basis.Q, growth.filled(basis.blocks)), probes[1]
+            return (
+                basis,
+                _root_mean_square(Y),
+                _root_mean_square(Y - Q.matmul(Q.inner(Y))),
+            )
+
+        def wanting(state: tuple) -> Array:
+            basis, size, gauge = state
+            goal = jnp.maximum(self._tolerance(size), rounding * size)
+            more = (basis.blocks < least) | (gauge > goal)
+            return more & (basis.blocks < growth.max_blocks)
+
+        basis, size, gauge = lax.while_loop(wanting, extend, (basis, size, 0 * size))
+        return (
+            basis,
+            size,
+            (basis.blocks == growth.max_blocks) | (gauge <= rounding * size),
+        )
+
+    def _cut_spectral(self, factors: tuple, slack: Array) -> Attempt:
+        S = factors[1]
+        tolerance, rounding = self._tolerance(S[0]), ROUNDING * epsilon(S.dtype) * S[0]
+        most = self._count(rounding < S)
+        rank = jnp.minimum(self._count(S * (1 + slack) > tolerance), most)
+        error = rounding + self._bound(factors, rank, tolerance - rounding)
+        return Attempt(
+            factors, rank, error, error <= tolerance, (rank == most) | jnp.isinf(slack)
+        )
+
+    def _cut_frobenius(
+        self, factors: tuple, blocks: Array, probes: tuple, exact: Array | None
+    ) -> Attempt:
+        (U, S, V), filled = factors, self.growth.filled(blocks)
+        size = jnp.where(S[0] == 0, 1, S[0])
+        squares, eps = (S / size) ** 2, epsilon(S.dtype)
+
+        # The tail bounds of Laurent and Massart (2000) for a sum of squared Gaussians.
+        Omega, Y = probes
+        sample = Y - _times(U, S, V, filled, Omega)
+        mean = (_root_mean_square(sample) / size) ** 2
+        spread = self._bound(factors, filled, jnp.inf) / size
+        spread *= math.sqrt(CONFIDENCE * math.log(10) / PROBES)
+        upper = (spread + jnp.sqrt(spread**2 + mean)) ** 2
+        lower = jnp.maximum(jnp.sqrt(jnp.maximum(mean - spread**2, 0)) - spread, 0) ** 2
+        total = squares.sum() + lower
+        if exact is not None:  # Sharper, until the difference cancels near √eps.
+            total = (exact / size) ** 2
+            doubt = (32 + math.sqrt(max(self.A.shape)) / 2) * eps * total
+            upper = jnp.minimum(upper, jnp.maximum(total - squares.sum(), 0) + doubt)
+
+        norm = jnp.sqrt(total) * size
+        tails = jnp.append(jnp.cumsum(squares[::-1])[::-1], 0 * size)
+        errors = jnp.sqrt(upper + tails) * size + ROUNDING * eps * norm
+        most, tolerance = (
+            self._count(squares > (ROUNDING * eps) ** 2),
+            self._tolerance(norm),
+        )
+        rank = jnp.minimum(self._count(~(errors <= tolerance)), most)
+        return Attempt(
+            factors, rank, errors[rank], errors[rank] <= tolerance, rank == most
+        )
+
+    def _bound(self, factors: tuple, rank: Array, goal: Array | float) -> Array:
+        """Bound the spectral norm of A minus the leading `rank` terms."""
+        (U, S, V), A = factors, self.A
+        return lanczos_bound(
+            lambda X: A.matmat(X) - _times(U, S, V, rank, X),
+            lambda Y: A.rmatmat(Y) - _times(V, S, U, rank, Y),
+            Gaussian().draw(self._key(-2), (A.shape[1], CONFIDENCE), A.dtype),
+            ITERATIONS,
+            goal,
+        )
+
+    def _tolerance(self, norm: Array) -> Array:
+        return jnp.maximum(self.atol, self.rtol * norm)
+
+    def _count(self, flags: Array) -> Array:
+        return jnp.minimum(flags.sum(), self.max_rank).astype(jnp.int32)
+
+    def _key(self, index: int) -> Array:
+        """Return a key that no block uses."""
+        return jax.random.fold_in(self.key, jnp.int32(index))
+
+
+def _times(U: Array, S: Array, V: Array, rank: Array, X: Array) -> Array:
+    """Multiply by the leading `rank` terms of U S Vᴴ."""
+    return Prefix(U, rank).matmul(scale(Prefix(V, rank).inner(X).T, S).T)
+
+
+def _root_mean_square(Y: Array) -> Array:
+    return euclidean_norm(Y) / math.sqrt(Y.shape[1])

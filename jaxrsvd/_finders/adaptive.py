@@ -1,0 +1,132 @@
+"""A basis that grows a block at a time: Algorithm 4.2 of Halko et al., blocked."""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrsvd._kernels.control import when
+from jaxrsvd._kernels.lapack import small_svd
+from jaxrsvd._kernels.orthonormalize import orthonormalize
+from jaxrsvd._kernels.prefix import Prefix
+from jaxrsvd._kernels.products import adjoint, matmul
+from jaxrsvd._kernels.scaling import equilibrate
+from jaxrsvd._operators.base import Operator
+from jaxrsvd._sketches.base import Sketch
+
+# The smallest padded size at which the projected matrix is factored.
+MIN_RUNG = 64
+
+
+class Basis(NamedTuple):
+    """The projection QQᴴA = Q RᴴWᴴ after `blocks` blocks, padded with zeros."""
+
+    Q: Array
+    W: Array
+    R: Array
+    blocks: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Growth:
+    """How a basis of up to `size` columns grows, at a cost that follows its width."""
+
+    size: int
+    width: int
+    iterations: int
+    sketch: Sketch
+
+    @classmethod
+    def plan(
+        cls,
+        A: Operator,
+        max_rank: int,
+        block_size: int,
+        iterations: int,
+        sketch: Sketch,
+    ) -> Self:
+        """Leave room for a block or more beyond `max_rank`, to trim from."""
+        size = min((-(-max_rank // block_size) + 1) * block_size, *A.shape)
+        return cls(size, min(block_size, size), iterations, sketch)
+
+    @property
+    def max_blocks(self) -> int:
+        """The number of blocks that fill the basis."""
+        return -(-self.size // self.width)
+
+    def filled(self, blocks: Array) -> Array:
+        """Count the columns in use. The last block may replace part of the one before."""
+        return jnp.minimum(blocks * self.width, self.size)
+
+    def empty(self, A: Operator) -> Basis:
+        """Return a basis with no blocks."""
+        Q, W, R = (jnp.zeros((n, self.size), A.dtype) for n in (*A.shape, self.size))
+        return Basis(Q, W, R, jnp.int32(0))
+
+    def extend(self, key: Array, A: Operator, basis: Basis) -> tuple[Basis, Array]:
+        """Add a block Qⱼ, and return AᴴQⱼ too."""
+        Q, image = self._add_block(key, A, basis.Q, basis.blocks)
+        end = self.filled(basis.blocks + 1)
+        start = end - self.width
+        W = _write(basis.W, orthonormalize(image, Prefix(basis.W, start))[0], start)
+        R = _write(basis.R, Prefix(W, end).inner(image), start)
+        return Basis(Q, W, R, basis.blocks + 1), image
+
+    def replay(self, key: Array, A: Operator, blocks: Array) -> Array:
+        """Return the Q of that many blocks again, by a loop with a reverse derivative."""
+
+        def step(index: Array, Q: Array) -> Array:
+            add = lambda: self._add_block(key, A, Q, index)[0]  # noqa: E731
+            return lax.cond(index < blocks, add, lambda: Q)
+
+        Q = jnp.zeros((A.shape[0], self.size), A.dtype)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(self.max_blocks), step, Q)
+
+    def factor(self, basis: Basis) -> tuple[Array, Array, Array]:
+        """Return U, S and V of the projection, padded with zeros."""
+        Q, W, R, blocks = basis
+        factors = (
+            jnp.zeros_like(Q),
+            jnp.zeros(self.size, R.real.dtype),
+            jnp.zeros_like(W),
+        )
+        size, filled = self.size, self.filled(blocks)
+        while size:  # LAPACK takes static sizes, so compile a ladder of them.
+            smaller = -(-size // 2) if size >= 2 * MIN_RUNG else 0
+
+            def at_size(factors: tuple, size: int = size) -> tuple:
+                left, S, right = small_svd(adjoint(R[:size, :size]))
+                parts = (
+                    matmul(Q[:, :size], left),
+                    S,
+                    matmul(W[:, :size], adjoint(right)),
+                )
+                return tuple(map(_write, factors, parts))
+
+            factors = when((smaller < filled) & (filled <= size), at_size, factors)
+            size = smaller
+        return factors
+
+    def _add_block(
+        self, key: Array, A: Operator, Q: Array, index: Array
+    ) -> tuple[Array, Array]:
+        start = self.filled(index + 1) - self.width
+
+        def iterate(step: Array, state: tuple) -> tuple:
+            block, _ = orthonormalize(state[0], Prefix(Q, start))
+            image = A.rmatmat(block)
+            more = step < self.iterations
+            return lax.cond(
+                more, lambda: A.matmat(equilibrate(image)), lambda: block
+            ), image
+
+        Y = self.sketch.sample(jax.random.fold_in(key, index), A, self.width)
+        image = jnp.zeros((A.shape[1], self.width), A.dtype)
+        block, image = lax.fori_loop(0, self.iterations + 1, iterate, (Y, image))
+        return _write(Q, block, start), image
+
+
+def _write(panel: Array, columns: Array, start: Array | int = 0) -> Array:
+    return lax.dynamic_update_slice_in_dim(panel, columns, start, axis=panel.ndim - 1)

@@ -1,0 +1,46 @@
+"""Subtract a row from every row of an operator, without a copy and without cancelling."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrsvd._kernels.products import adjoint
+from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.dense import Dense, ShiftedDense
+from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._operators.sparse import Sparse
+
+
+def mean_row(X: Operator) -> Array:
+    """Return the mean of the rows, of shape (1, n)."""
+    return adjoint(X.rmatmat(jnp.full((X.shape[0], 1), 1 / X.shape[0], X.dtype)))
+
+
+def shift_entries(X: Operator, row: Array) -> tuple[Operator, Array]:
+    """Subtract from the stored entries as much of `row` as can be, and return that part.
+
+    A product with X minus one with the mean cancels when the mean is large beside the
+    spread. Subtracting first does not. The part is a constant to derivatives.
+    """
+    row = lax.stop_gradient(row)
+    match X:
+        case Dense():
+            return ShiftedDense(X, row), row
+        case Sparse() if row.dtype == X.dtype:
+            return _shift_full_columns(X, row)
+    return X, jnp.zeros_like(row)
+
+
+def minus_row(X: Operator, row: Array) -> Operator:
+    """Subtract `row` from each row of `X`, lazily."""
+    return X - LowRank(jnp.ones((X.shape[0], 1), row.dtype), row)
+
+
+def _shift_full_columns(X: Sparse, row: Array) -> tuple[Operator, Array]:
+    """A column with a zero in it has a spread of at least its mean over √m."""
+    (m, n), (_, first) = X.shape, X.merged()
+    columns, positions = X.by_columns.rows, X.by_columns.positions
+    counts = jnp.zeros(n, jnp.int32).at[columns].add(first.astype(jnp.int32))
+    row = jnp.where(counts[None] == m, row, 0)
+    values = X.values.astype(X.dtype)
+    values = values.at[positions].add(jnp.where(first, -row[0, columns], 0))
+    return Sparse(values, X.by_rows, X.by_columns), row

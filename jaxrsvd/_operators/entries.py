@@ -1,0 +1,61 @@
+"""Columns and norms, read from the entries where an operator stores them."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrsvd._kernels.derivatives import with_derivative_of
+from jaxrsvd._kernels.products import adjoint
+from jaxrsvd._kernels.scaling import euclidean_norm
+from jaxrsvd._operators.base import Adjoint, Operator, Scaled
+from jaxrsvd._operators.dense import Dense, ShiftedDense
+from jaxrsvd._operators.row_blocks import fold_rows
+from jaxrsvd._operators.sparse import Sparse
+
+
+def take_columns(A: Operator, indices: Array) -> Array:
+    """Return `A[:, indices]` for distinct indices, by a product if need be."""
+    match A:
+        case Dense():
+            return A.array[:, indices].astype(A.dtype)
+        case Adjoint(Dense() as B):
+            return adjoint(B.array[indices].astype(A.dtype))
+        case Sparse():
+            return A.take_columns(indices)
+        case Adjoint(Sparse() as B):
+            return Sparse(B.values.conj(), B.by_columns, B.by_rows).take_columns(
+                indices
+            )
+    return A.matmat(jax.nn.one_hot(indices, A.shape[1], dtype=A.dtype, axis=0))
+
+
+def take_rows(A: Operator, indices: Array) -> Array:
+    """Return `A[indices]` likewise."""
+    return adjoint(take_columns(A.H, indices))
+
+
+def frobenius_norm(A: Operator) -> Array | None:
+    """Return the Frobenius norm, or None if it would take a product for each column."""
+    match A:
+        case Dense():
+            return _dense_norm(A.array, jnp.zeros((1, 1), A.dtype))
+        case ShiftedDense():
+            return _dense_norm(A.operator.array, A.row)
+        case Sparse():
+            return euclidean_norm(A.merged()[0])
+        case Adjoint():
+            return frobenius_norm(A.operator)
+        case Scaled() if (norm := frobenius_norm(A.operator)) is not None:
+            return jnp.abs(A.factor) * norm.astype(A.factor.real.dtype)
+    return None
+
+
+def _dense_norm(A: Array, row: Array) -> Array:
+    def whole(A: Array, row: Array) -> Array:
+        return euclidean_norm(A.astype(row.dtype) - row)
+
+    def add(total: Array, _: object, rows: Array) -> Array:
+        return jnp.hypot(total, whole(rows, jax.lax.stop_gradient(row)))
+
+    by_blocks = fold_rows(add, jnp.zeros((), row.real.dtype), jax.lax.stop_gradient(A))
+    return with_derivative_of(whole, by_blocks, A, row)
