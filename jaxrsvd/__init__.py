@@ -48,7 +48,10 @@ from jaxrsvd._operators.convert import as_operator
 from jaxrsvd._operators.linear import LinearOperator
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._sketches.base import Sketch
+from jaxrsvd._sketches.fourier import SRFT, GivensSRFT
 from jaxrsvd._sketches.independent import Gaussian, Rademacher
+from jaxrsvd._sketches.orthonormal import Orthonormal
+from jaxrsvd._sketches.sparse_sign import SparseSign
 
 __version__ = "0.1.0"
 
@@ -56,6 +59,7 @@ __all__ = [
     "CUR",
     "PCA",
     "QR",
+    "SRFT",
     "SVD",
     "AdaptiveRange",
     "AdaptiveSVD",
@@ -65,13 +69,16 @@ __all__ = [
     "ErrorBound",
     "Finder",
     "Gaussian",
+    "GivensSRFT",
     "LinearOperator",
     "LowRank",
     "Operator",
+    "Orthonormal",
     "PowerIteration",
     "Rademacher",
     "RowID",
     "Sketch",
+    "SparseSign",
     "SubspaceIteration",
     "TwoSidedID",
     "adaptive_svd",
