@@ -74,18 +74,20 @@ def _map_blocks(function: Transform, A: Array, axis: int) -> Array:
     if steps == 1:
         return function(A)
 
-    def image(start: Array | int) -> Array:
-        return function(_slice(A, start, size, axis))
-
-    def write(step: Array, Y: Array) -> Array:
+    def start(step: Array | int) -> Array:
         # The last block overlaps the one before, so that one shape is compiled.
-        start = jnp.minimum(step * size, length - size)
-        return lax.dynamic_update_slice_in_dim(Y, image(start), start, axis=0)
+        return jnp.minimum(step * size, length - size)
 
-    block = jax.eval_shape(image, 0)
-    return lax.fori_loop(
-        0, steps, write, jnp.zeros((length, block.shape[1]), block.dtype)
-    )
+    def write(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        Y, block = state
+        Y = lax.dynamic_update_slice_in_dim(Y, function(block), start(step), axis=0)
+        # Read a step ahead, or XLA fuses the slice into slow, strided reads of A.
+        return Y, _slice(A, start(step + 1), size, axis)
+
+    first = _slice(A, 0, size, axis)
+    image = jax.eval_shape(function, first)
+    Y = jnp.zeros((length, image.shape[1]), image.dtype)
+    return lax.fori_loop(0, steps, write, (Y, first))[0]
 
 
 def _slice(A: Array, start: Array | int, size: int, axis: int) -> Array:

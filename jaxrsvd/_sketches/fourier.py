@@ -16,7 +16,7 @@ from jaxrsvd._sketches.structured import StructuredSketch
 
 @dataclasses.dataclass(frozen=True)
 class SRFT(StructuredSketch):
-    """The subsampled random Fourier transform, Ω = √(n/l) Π D F R.
+    """The subsampled random Fourier transform, Ω = √(n/l) D Π F R.
 
     D holds random phases, F is the unitary DFT and R picks l of its n columns. Sampling a
     dense m × n matrix costs O(mn log n) at any width. For a real matrix, F is the Hartley
@@ -34,8 +34,8 @@ class SRFT(StructuredSketch):
     def _transform(self, key: Array, n: int, width: int, dtype: DTypeLike) -> Transform:
         keys = jax.random.split(key, 3)
         return _in_turn(
-            random_permutation(keys[0], n),
-            random_phases(keys[1], n, dtype),
+            random_phases(keys[0], n, dtype),
+            random_permutation(keys[1], n),
             _subsampled_fourier(keys[2], n, width),
         )
 

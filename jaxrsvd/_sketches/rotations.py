@@ -54,15 +54,13 @@ def givens_chain(key: Array, n: int, dtype: DTypeLike) -> Transform:
 def _random_angles(key: Array, shape: tuple, dtype: DTypeLike) -> tuple[Array, Array]:
     """Return cosines and sines, of the same angles in single and double precision."""
     turns = jax.random.uniform(key, shape, jnp.float32).astype(real_dtype(dtype))
-    # Without the barrier, XLA evaluates them again for each row that they multiply.
-    angles = 2 * math.pi * turns
-    return lax.optimization_barrier((jnp.cos(angles), jnp.sin(angles)))
+    return jnp.cos(math.tau * turns), jnp.sin(math.tau * turns)
 
 
 def _recurrence(a: Array, b: Array) -> Array:
     """Solve x[i] = a[i] x[i - 1] + b[i] from zero, as √n runs of √n steps.
 
-    Two short loops compile and run faster than the levels of `lax.associative_scan`.
+    That is two short loops to compile, where `lax.associative_scan` unrolls log n levels.
     """
     n, steps = len(b), math.isqrt(len(b))
 

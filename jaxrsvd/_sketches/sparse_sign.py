@@ -30,8 +30,8 @@ class SparseSign(StructuredSketch):
     leaves no column empty, and their magnitudes are random too.
 
     Args:
-        nonzeros: The entries in each row, or the width if that is less. With fewer than
-            4, singular vectors that sit on a few coordinates can be missed.
+        nonzeros: The entries in each row, or the width if that is less. Keep it above
+            ln(width), or singular vectors that sit on few coordinates can be missed.
 
     Examples:
         >>> Omega = jaxrsvd.SparseSign(nonzeros=4).draw(key, (100, 20), jnp.float32)
