@@ -38,7 +38,7 @@ class Case:
         return f"{self.size} × {self.size}, float32, {widths}"
 
 
-CASES = {"sample": Case(4096, (32, 64, 128, 256, 512, 1024, 2048))}
+CASES = {"sample": Case(4096, (80, 160, 320, 640, 1280))}
 
 
 def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
