@@ -2,6 +2,9 @@
 
 import os
 
+# Test processes share the cores, and BLAS threads that wait for each other then crawl.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -1,9 +1,23 @@
 """What a suite gives the command."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
+from benchmarks.matrices import Matrix
 from benchmarks.race import Rules
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """A matrix, loaded on demand, and the rank to factor it at."""
+
+    about: str
+    rank: int
+    load: Callable[[], Matrix]
+
+    def __str__(self) -> str:
+        return f"{self.about}, rank {self.rank}"
 
 
 class Suite(NamedTuple):

@@ -1,5 +1,8 @@
 """Randomized low-rank matrix factorizations as pure JAX functions."""
 
+import importlib
+from types import ModuleType
+
 from jaxrsvd._factorizations.adaptive import (
     AdaptiveRange,
     AdaptiveSVD,
@@ -40,7 +43,7 @@ from jaxrsvd._factorizations.single_pass import (
 )
 from jaxrsvd._factorizations.svd import SVD, svd, svd_from_basis
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.default import find_range
+from jaxrsvd._finders.find_range import find_range
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.subspace import PowerIteration, SubspaceIteration
 from jaxrsvd._operators.base import Operator
@@ -110,3 +113,10 @@ __all__ = [
     "svd_from_rows",
     "two_sided_id",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import a public module on first use, so that `import jaxrsvd` stays light."""
+    if name in ("bounds", "gallery", "nn", "optim"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

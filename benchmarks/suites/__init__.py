@@ -1,9 +1,11 @@
-"""The suites, one module each. To add one, define its `SUITE` and list it here."""
+"""The suites: each module here defines a `SUITE`, which takes the module's name."""
+
+import importlib
+import pkgutil
 
 from benchmarks.suite import Suite
-from benchmarks.suites import dense, sketches
 
 SUITES: dict[str, Suite] = {
-    "dense": dense.SUITE,
-    "sketches": sketches.SUITE,
+    module.name: importlib.import_module(f"{__name__}.{module.name}").SUITE
+    for module in pkgutil.iter_modules(__path__)
 }

@@ -1,9 +1,8 @@
 """The default `svd` of a dense matrix, against each peer at its own defaults."""
 
-import dataclasses
 import math
 import statistics
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +16,8 @@ from benchmarks.matrices import Matrix, UnavailableError, synthetic
 from benchmarks.program import measure_program
 from benchmarks.race import Contender, Outcome, Result, Rules, race
 from benchmarks.report import bullets, duration, standings, table
-from benchmarks.suite import Suite
+from benchmarks.suite import Case, Suite
+from benchmarks.targets import verdict
 
 MIN_SPEEDUP = 2.5  # Over scikit-learn, as a geometric mean.
 MAX_ERROR_RATIO = 1.25  # To scikit-learn's error, in each case...
@@ -45,18 +45,6 @@ METHOD = (
     "Error is the largest relative error in the singular values, against the "
     "prescribed spectrum or, for real data, LAPACK in double precision.",
 )
-
-
-@dataclasses.dataclass(frozen=True)
-class Case:
-    """A matrix, loaded on demand, and the rank to factor it at."""
-
-    about: str
-    rank: int
-    load: Callable[[], Matrix]
-
-    def __str__(self) -> str:
-        return f"{self.about}, rank {self.rank}"
 
 
 def _slow_decay(m: int, n: int, rank: int, dtype: str = "float32") -> Case:
@@ -216,29 +204,25 @@ def verdicts(scores: Mapping[str, Score]) -> Iterator[str]:
         mean = statistics.geometric_mean(it.speedup for it in compared.values())
         yield (
             f"Speed: {mean:.2f}× scikit-learn's, as a geometric mean. "
-            f"The target of {MIN_SPEEDUP}× {_verdict(mean >= MIN_SPEEDUP)}{scope}."
+            f"The target of {MIN_SPEEDUP}× {verdict(mean >= MIN_SPEEDUP)}{scope}."
         )
         misses = ", ".join(name for name, it in compared.items() if not it.accurate)
         yield (
             f"Error: the target of at most {MAX_ERROR_RATIO}× scikit-learn's, or below "
-            f"{NEGLIGIBLE_ERROR:.0e}, {_verdict(not misses)}"
+            f"{NEGLIGIBLE_ERROR:.0e}, {verdict(not misses)}"
             f"{f' on {misses}' if misses else scope}."
         )
     if MEMORY_CASE in scores:
         fraction = scores[MEMORY_CASE].temporaries
         yield (
             f"Memory: temporaries are {fraction:.3f} of A on {MEMORY_CASE}. The target "
-            f"of under {MAX_TEMPORARIES} {_verdict(fraction < MAX_TEMPORARIES)}."
+            f"of under {MAX_TEMPORARIES} {verdict(fraction < MAX_TEMPORARIES)}."
         )
     if covered < len(CASES):
         yield (
             f"The targets are set for the whole suite; this run compared {covered} of "
             f"its {len(CASES)} cases with scikit-learn."
         )
-
-
-def _verdict(holds: bool) -> str:
-    return "holds" if holds else "is MISSED"
 
 
 SUITE = Suite(CASES, [peer for _, _, peer in SOLVERS if peer], run)

@@ -94,9 +94,11 @@ def _run(file: str | None, rank: int | None, seed: int, out: str | None) -> str:
     if not np.isfinite(S).all():
         raise ValueError(f"the result overflows {S.dtype}; scale the matrix down")
     error = float(jaxrsvd.estimate_error(key, operator, result))
+    bound = jaxrsvd.bound_error(key, operator, result)
     lines = [
         report.describe_matrix(file or _EXAMPLE, A),
         report.describe_result(S, error, seed),
+        report.describe_bound(*map(float, bound)),
     ]
     if file is None:
         lines.append(report.compare_with_optimum(A, U, S, Vh))

@@ -24,6 +24,11 @@ def describe_result(S: np.ndarray, error: float, seed: int) -> str:
     return "\n".join(lines)
 
 
+def describe_bound(bound: float, risk: float) -> str:
+    """Give the upper bound on the error, and its chance of being wrong."""
+    return f"error bound:    {bound:#.7g} (fails with probability {risk:.0e})"
+
+
 def compare_with_optimum(
     A: np.ndarray, U: np.ndarray, S: np.ndarray, Vh: np.ndarray
 ) -> str:

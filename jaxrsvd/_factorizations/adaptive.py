@@ -10,10 +10,10 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from jaxrsvd._checks import check_choice, check_integer
 from jaxrsvd._driver import driver
-from jaxrsvd._factorizations.ritz import trim
 from jaxrsvd._factorizations.svd import SVD, normalized_svd
 from jaxrsvd._factorizations.tolerance import Search
 from jaxrsvd._finders.adaptive import Growth
+from jaxrsvd._finders.ritz import trim
 from jaxrsvd._kernels.derivatives import with_derivative_of
 from jaxrsvd._kernels.dtypes import real_dtype
 from jaxrsvd._kernels.prefix import first

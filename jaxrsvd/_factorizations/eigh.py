@@ -7,14 +7,15 @@ from jaxtyping import Float, Inexact
 
 from jaxrsvd._checks import check_choice
 from jaxrsvd._driver import check_panel, driver
-from jaxrsvd._factorizations.ritz import krylov_width, trim
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.default import choose_finder
 from jaxrsvd._finders.hermitian import project_hermitian
+from jaxrsvd._finders.ritz import krylov_width, trim
 from jaxrsvd._kernels.eigh import leading_eigh
 from jaxrsvd._kernels.phases import phases
 from jaxrsvd._kernels.products import adjoint, inner, matmul
 from jaxrsvd._kernels.scaling import magnitude, nan_unless, scale
+from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.hermitian import as_hermitian
 from jaxrsvd._operators.low_rank import LowRank
@@ -78,11 +79,8 @@ def eigh(
         [6. 1.]
     """
     check_choice(which, "which", WHICH)
-    A, finder = as_hermitian(A), choose_finder(finder, rank)
-    Q, Z = project_hermitian(finder, key, A, rank, which)
-    X, W = trim(A, Q, Z, rank, which, width=krylov_width(finder, A, rank))
-    H = nan_unless(is_hermitian(inner(Q, Z)), inner(X, W))
-    return projected_eigh(X, H, rank, which)
+    X, W = wanted_range(choose_finder(finder, rank), key, A, rank, which)
+    return projected_eigh(X, inner(X, W), rank, which)
 
 
 @driver
@@ -116,6 +114,16 @@ def eigh_from_basis(
     Q, rank = check_panel(A, Q, rank, "Q")
     H = inner(Q, as_hermitian(A).matmat(Q))
     return projected_eigh(Q, nan_unless(is_hermitian(H), H), rank, which)
+
+
+def wanted_range(
+    finder: Finder, key: Array, A: Operator, rank: int, which: str
+) -> tuple[Array, Array]:
+    """Return a basis X for the wanted eigenvectors, and AX: NaN unless Hermitian."""
+    A = as_hermitian(A)
+    Q, Z = project_hermitian(finder, key, A, rank, which)
+    X, W = trim(A, Q, Z, rank, which, width=krylov_width(finder, A, rank))
+    return X, nan_unless(is_hermitian(inner(Q, Z)), W)
 
 
 def is_hermitian(H: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
@@ -14,6 +13,7 @@ from jaxrsvd._kernels.lanczos_bound import lanczos_bound
 from jaxrsvd._kernels.svd import leading_svd
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._sketches.independent import Gaussian
+from jaxrsvd._sketches.keys import independent
 
 # Vectors iterated together. One may start nearly orthogonal to the answer; four do not.
 PROBES = 4
@@ -110,11 +110,3 @@ def bound_error(
     Omega = Gaussian().draw(independent(key), (B.shape[1], probes), B.dtype)
     bound = lanczos_bound(B.matmat, B.rmatmat, Omega, iterations)
     return ErrorBound(bound, jnp.full_like(bound, 10.0**-probes))
-
-
-def independent(key: Array) -> Array:
-    """Return a key that no factorization derives from `key`.
-
-    An approximation may be exact on the vectors that built it, which would hide its error.
-    """
-    return jax.random.fold_in(key, 0x7E57)

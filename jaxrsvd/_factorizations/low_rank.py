@@ -5,21 +5,19 @@ from jaxtyping import Inexact
 
 from jaxrsvd._checks import check_rank
 from jaxrsvd._driver import driver
-from jaxrsvd._factorizations.estimates import independent
 from jaxrsvd._factorizations.interpolative import ColumnID
 from jaxrsvd._factorizations.qr import QR, projected_qr
-from jaxrsvd._factorizations.ritz import leading_range
 from jaxrsvd._factorizations.skeleton import interpolate_panel
 from jaxrsvd._factorizations.svd import SVD, projected_svd
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.default import choose_finder
+from jaxrsvd._finders.ritz import leading_range, smooth_rotation
 from jaxrsvd._kernels.dtypes import working_dtype
 from jaxrsvd._kernels.orthonormalize import orthonormalize
 from jaxrsvd._kernels.products import adjoint, inner, matmul
 from jaxrsvd._kernels.subspace import leading_subspace
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
-from jaxrsvd._sketches.independent import Gaussian
 
 Left = Inexact[Array, "... m l"]
 Right = Inexact[Array, "... l n"]
@@ -50,9 +48,7 @@ def low_rank(
         (9, 1) (1, 4) [1. 1. 1. 1.]
     """
     X, W = leading_range(choose_finder(finder, rank), key, A, rank)
-    # Projecting a fixed matrix onto the span gives a basis that depends on nothing else.
-    reference = Gaussian().draw(independent(key), (len(X), rank), X.dtype)
-    turn, _ = orthonormalize(inner(X, reference))
+    turn = smooth_rotation(key, X)
     return LowRank(matmul(X, turn), adjoint(matmul(W, turn)))
 
 

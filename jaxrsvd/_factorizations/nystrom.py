@@ -1,19 +1,30 @@
 """The Nyström eigendecomposition of a positive semidefinite matrix."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Inexact
 
 from jaxrsvd._driver import check_panel, driver
-from jaxrsvd._factorizations.eigh import GROSS, Eigh, is_hermitian, normalized_eigh
+from jaxrsvd._factorizations.eigh import (
+    GROSS,
+    Eigh,
+    is_hermitian,
+    normalized_eigh,
+    wanted_range,
+)
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.default import choose_finder
-from jaxrsvd._finders.hermitian import project_hermitian
+from jaxrsvd._finders.krylov import BlockKrylov
+from jaxrsvd._finders.ritz import trim
+from jaxrsvd._kernels.derivatives import differentiate_as
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.lapack import ordered_eigh
 from jaxrsvd._kernels.products import adjoint, hermitian_part, inner, matmul
 from jaxrsvd._kernels.scaling import magnitude, nan_unless, reciprocal, sanitize, scale
 from jaxrsvd._kernels.svd import leading_svd
+from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.hermitian import as_hermitian
 
@@ -41,9 +52,13 @@ def nystrom(
         >>> print(jaxrsvd.nystrom(key, jnp.ones((200, 200)), 2).eigenvalues.round(2))
         [200.   0.]
     """
-    A, finder = as_hermitian(A), choose_finder(finder, rank)
-    Q, Y = project_hermitian(finder, key, A, rank, "magnitude")
-    return _nystrom(Q, Y, rank)
+    finder = choose_finder(finder, rank)
+    if isinstance(finder, BlockKrylov):  # Most of so wide a basis adds only rounding.
+        return _nystrom(*wanted_range(finder, key, A, rank, "magnitude"), rank)
+    A = as_hermitian(A)
+    Q, Y = finder.project(key, A, rank)
+    smooth = functools.partial(_without_negligible_columns, rank)
+    return _nystrom(*differentiate_as(smooth, lambda _, *pair: pair, A, Q, Y), rank)
 
 
 @driver
@@ -72,6 +87,18 @@ def nystrom_from_basis(
     return _nystrom(Q, as_hermitian(A).matmat(Q), rank)
 
 
+def _without_negligible_columns(
+    rank: int, A: Operator, Q: Array, Y: Array
+) -> tuple[Array, Array]:
+    """Zero the oversampling if it reaches so far down that it adds only noisy tangents."""
+    H = lax.stop_gradient(hermitian_part(inner(Q, Y)))
+    values, eps = jnp.abs(ordered_eigh(H, "magnitude")[0]), epsilon(Q.dtype)
+    floor = jnp.maximum(eps**0.4 * values[rank - 1], NOISE_LEVEL * eps * values[0])
+    padding = (0, 0), (0, Q.shape[1] - rank)
+    X, W = (jnp.pad(panel, padding) for panel in trim(A, Q, Y, rank, "magnitude"))
+    return jnp.where(values[-1] < floor, X, Q), jnp.where(values[-1] < floor, W, Y)
+
+
 def _nystrom(Q: Array, Y: Array, rank: int) -> Eigh:
     size = magnitude(Y)
     Y = scale(Y, reciprocal(size))
@@ -82,8 +109,8 @@ def _nystrom(Q: Array, Y: Array, rank: int) -> Eigh:
 
     shift = NOISE_LEVEL * epsilon(H.dtype) * largest + 2 * deficit
     Y = Y + scale(Q, shift)
-    factor = jnp.linalg.cholesky(sanitize(inner(Q, Y))[0])
     identity = jnp.eye(len(H), dtype=H.dtype)
+    factor = jnp.linalg.cholesky(sanitize(H + scale(identity, shift))[0])
     inverse = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
     U, S, _ = leading_svd(nan_unless(valid, matmul(Y, adjoint(inverse))), rank)
     return normalized_eigh(jnp.maximum(S**2 - shift, 0) * size, U)

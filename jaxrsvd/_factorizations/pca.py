@@ -10,7 +10,6 @@ from jaxtyping import Float, Inexact
 
 from jaxrsvd._checks import check_flag
 from jaxrsvd._driver import driver
-from jaxrsvd._factorizations.estimates import independent
 from jaxrsvd._factorizations.svd import SVD, svd
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon, working_dtype
@@ -18,14 +17,22 @@ from jaxrsvd._kernels.phases import phases
 from jaxrsvd._kernels.products import adjoint, matmul
 from jaxrsvd._kernels.scaling import euclidean_norm, reciprocal, scale
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._operators.centring import mean_row, minus_row, shift_entries
+from jaxrsvd._operators.centring import (
+    mean_row,
+    minus_row,
+    shift_entries,
+    shift_near_mean,
+)
 from jaxrsvd._operators.convert import MatrixLike, as_operator
 from jaxrsvd._operators.entries import frobenius_norm
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._sketches.independent import Rademacher
+from jaxrsvd._sketches.keys import independent
 
 # Vectors that measure the unexplained variance of an operator with no entries to read.
 PROBES = 128
+# Only entries within this many roundings tie for a sign, since scikit-learn knows no ties.
+TIE = 256
 
 
 class PCA(NamedTuple):
@@ -118,7 +125,7 @@ def pca(key: Array, X: MatrixLike, rank: int, *, finder: Finder | None = None) -
         >>> print(model.components, model.explained_variance, model.transform(X)[:, 0])
         [[0.6 0.8]] [25.] [ 5.  0. -5.]
     """
-    shifted, shift = shift_entries(X, mean_row(X))
+    shifted, shift = shift_near_mean(X)
     rest = mean_row(shifted)
     centred = minus_row(shifted, rest)
     result = _, S, Vh = svd(key, centred, rank, finder=finder)
@@ -132,7 +139,7 @@ def pca(key: Array, X: MatrixLike, rank: int, *, finder: Finder | None = None) -
         total = (norm * unit) ** 2 - X.shape[0] * (euclidean_norm(rest) * unit) ** 2
         total = jnp.where(total < explained.sum() / 2, explained.sum(), total)
     spread = S / max(X.shape[0] - 1, 1) ** 0.5
-    components = scale(Vh.T, phases(Vh.T)).T
+    components = scale(Vh.T, phases(Vh.T, TIE * epsilon(S.dtype))).T
     return PCA(
         components, spread**2, explained * reciprocal(total), (shift + rest)[0], spread
     )

@@ -7,9 +7,9 @@ from jax import Array
 from jaxtyping import Inexact, Int
 
 from jaxrsvd._driver import driver
-from jaxrsvd._factorizations.ritz import leading_range
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.default import choose_finder
+from jaxrsvd._finders.ritz import leading_range
 from jaxrsvd._kernels.orthonormalize import orthonormalize
 from jaxrsvd._kernels.pivoting import complete_permutation, pivot_columns
 from jaxrsvd._kernels.products import adjoint, inner, matmul

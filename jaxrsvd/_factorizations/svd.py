@@ -6,9 +6,9 @@ from jax import Array
 from jaxtyping import Float, Inexact
 
 from jaxrsvd._driver import check_panel, driver
-from jaxrsvd._factorizations.ritz import leading_range
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.default import choose_finder
+from jaxrsvd._finders.ritz import leading_range
 from jaxrsvd._kernels.phases import phases
 from jaxrsvd._kernels.products import adjoint, matmul
 from jaxrsvd._kernels.scaling import scale

@@ -77,12 +77,14 @@ class Growth:
     def replay(self, key: Array, A: Operator, blocks: Array) -> Array:
         """Return the Q of that many blocks again, by a loop with a reverse derivative."""
 
-        def step(index: Array, Q: Array) -> Array:
-            add = lambda: self._add_block(key, A, Q, index)[0]  # noqa: E731
-            return lax.cond(index < blocks, add, lambda: Q)
+        def step(Q: Array, index: Array) -> tuple[Array, None]:
+            def add(Q: Array) -> Array:
+                return self._add_block(key, A, Q, index)[0]
+
+            return lax.cond(index < blocks, add, lambda Q: Q, Q), None
 
         Q = jnp.zeros((A.shape[0], self.size), A.dtype)
-        return lax.fori_loop(jnp.int32(0), jnp.int32(self.max_blocks), step, Q)
+        return lax.scan(step, Q, jnp.arange(self.max_blocks, dtype=jnp.int32))[0]
 
     def factor(self, basis: Basis) -> tuple[Array, Array, Array]:
         """Return U, S and V of the projection, padded with zeros."""

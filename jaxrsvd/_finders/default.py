@@ -1,13 +1,8 @@
-"""The tuned default finder, and `find_range`."""
+"""The tuned default finder."""
 
-from jax import Array
-from jaxtyping import Inexact
-
-from jaxrsvd._driver import driver
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.subspace import SubspaceIteration
-from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._sketches.independent import Gaussian, Rademacher
 from jaxrsvd._strategy import check_strategy
 
@@ -16,6 +11,11 @@ LANES = 16
 MIN_OVERSAMPLE = 6
 # From this width on, the chance that random signs miss a direction is negligible.
 RADEMACHER_WIDTH = 32
+
+
+def default_width(rank: int) -> int:
+    """Return the number of samples that the default finder draws."""
+    return -(-(rank + MIN_OVERSAMPLE) // LANES) * LANES
 
 
 def choose_finder(finder: Finder | None, rank: int, *, rough: bool = False) -> Finder:
@@ -28,32 +28,8 @@ def choose_finder(finder: Finder | None, rank: int, *, rough: bool = False) -> F
     if finder is not None:
         check_strategy(finder, Finder, "SubspaceIteration()")
         return finder
-    width = -(-(rank + MIN_OVERSAMPLE) // LANES) * LANES
+    width = default_width(rank)
     sketch = Rademacher() if width >= RADEMACHER_WIDTH else Gaussian()
     if rough:
         return SubspaceIteration(iterations=1, oversample=width - rank, sketch=sketch)
     return BlockKrylov(iterations=3, oversample=width - rank, sketch=sketch)
-
-
-@driver
-def find_range(
-    key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None
-) -> Inexact[Array, "... m l"]:
-    """Find an orthonormal basis Q for the dominant range of `A`, so that A ≈ QQᴴA.
-
-    Args:
-        key: A PRNG key.
-        A: Anything that `as_operator` takes, of shape (..., m, n).
-        rank: How many singular directions the basis must capture.
-        finder: The method. By default, block Krylov iteration sized for the rank.
-
-    Returns:
-        Q, with more columns than `rank`: the finder decides how many.
-
-    Examples:
-        >>> A = jnp.ones((200, 100))
-        >>> Q = jaxrsvd.find_range(key, A, 1)
-        >>> bool(jnp.allclose(Q @ (Q.T @ A), A, atol=1e-4))
-        True
-    """
-    return choose_finder(finder, rank).basis(key, A, rank)

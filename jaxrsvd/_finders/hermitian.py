@@ -2,18 +2,20 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.krylov import BlockKrylov
-from jaxrsvd._kernels.eigh import leading_eigh
 from jaxrsvd._kernels.orthonormalize import orthonormalize
-from jaxrsvd._kernels.products import inner
+from jaxrsvd._kernels.products import adjoint
+from jaxrsvd._kernels.scaling import euclidean_norm, reciprocal, scale
+from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.hermitian import Hermitian
+from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._sketches.independent import Gaussian
 
-OPPOSITE = {"largest": "smallest", "smallest": "largest"}
-# Locates an end of the spectrum to a few percent of its length, in 8 thin products.
-SCOUT = BlockKrylov(iterations=3, oversample=3)
+# So many products with so many vectors underestimate a norm by about this margin at most.
+STEPS, PROBES, MARGIN = 8, 4, 1.25
 
 
 def project_hermitian(
@@ -25,15 +27,27 @@ def project_hermitian(
     if which == "magnitude":
         return finder.project(key, A, rank)
 
-    # A finder sees magnitudes, so move the unwanted end of the spectrum to zero. That
-    # slows convergence to the values that were large anyway: keep both bases.
-    plain_key, scout_key, shifted_key = jax.random.split(key, 3)
-    plain = finder.basis(plain_key, A, rank)
-    n = A.shape[0]
-    if 2 * plain.shape[1] >= n:
+    # A finder sees magnitudes. So take the large values of either sign first, and then
+    # shift the rest until the wanted end is the larger one.
+    large_key, norm_key, rest_key = jax.random.split(key, 3)
+    large, n = finder.basis(large_key, A, rank), A.shape[0]
+    if 2 * large.shape[1] >= n:
         return jnp.eye(n, dtype=A.dtype), A.to_dense()
-    scouted = inner(*SCOUT.project_hermitian(scout_key, A, 1))
-    (end,), _ = leading_eigh(scouted, 1, OPPOSITE[which])
-    shifted = finder.basis(shifted_key, Hermitian(A, end), rank)
-    Q = jnp.hstack([plain, orthonormalize(shifted, plain)[0]])
+    outside = Hermitian(LowRank(large, adjoint(large)), jnp.ones((), A.dtype))
+    radius = MARGIN * _rough_norm(norm_key, outside @ A @ outside)
+    shifted = Hermitian(A, -radius if which == "largest" else radius)
+    rest = finder.basis(rest_key, outside @ shifted @ outside, rank)
+    Q = jnp.hstack([large, orthonormalize(rest, large)[0]])
     return Q, A.matmat(Q)
+
+
+def _rough_norm(key: Array, A: Operator) -> Array:
+    """Run the power method, which unlike Lanczos is smooth at a repeated value."""
+
+    def step(X: Array, _: None) -> tuple[Array, Array]:
+        Y = A.matmat(X)
+        norm = euclidean_norm(Y)
+        return scale(Y, reciprocal(norm)), norm
+
+    start = Gaussian().draw(key, (A.shape[1], min(PROBES, A.shape[1])), A.dtype)
+    return lax.scan(step, start, length=STEPS)[1][-1]

@@ -7,12 +7,15 @@ from jax import Array, lax
 
 from jaxrsvd._checks import check_flag
 from jaxrsvd._finders.base import IterativeFinder
+from jaxrsvd._kernels.dtypes import epsilon
 from jaxrsvd._kernels.orthonormalize import orthonormalize
-from jaxrsvd._kernels.products import matmul
-from jaxrsvd._kernels.scaling import rescale, scale
-from jaxrsvd._kernels.svd import square_svd
-from jaxrsvd._kernels.triangular import live_solve
+from jaxrsvd._kernels.products import inner, matmul
+from jaxrsvd._kernels.scaling import magnitude, reciprocal, rescale, scale
+from jaxrsvd._kernels.triangular import live_columns, live_inverse
 from jaxrsvd._operators.base import Operator
+
+# The shift falls short of its limit by at most this many square roots of the width.
+SQUARINGS = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +31,7 @@ class SubspaceIteration(IterativeFinder):
         sketch: The distribution of Ω.
         shift: Iterate with AAᴴ - αI, which converges faster on a flat spectrum for the
             same products. This is the dynamic shift of dashSVD (Feng et al., 2024), but α
-            is half the least Ritz value of the current panel, not an average over
+            is nearly half the least Ritz value of the current panel, not an average over
             earlier ones, so it already helps the first iteration.
 
     Examples:
@@ -52,9 +55,7 @@ class SubspaceIteration(IterativeFinder):
             if not self.shift:
                 return A.matmat(W)
             # (AAᴴ - αI)Q = (AW - αQR⁻¹)R, and this form never squares the values.
-            least = square_svd(R)[1][-1]
-            ratio = live_solve(R, scale(jnp.eye(len(R), dtype=R.dtype), least))
-            return A.matmat(W) - matmul(Q, scale(ratio, least / 2))
+            return A.matmat(W) - matmul(Q, _shift_over(R))
 
         Y = self.sketch.sample(key, A, self.width(A, rank))
         return orthonormalize(lax.fori_loop(0, self.iterations, iterate, Y))[0]
@@ -86,3 +87,19 @@ class PowerIteration(IterativeFinder):
 
         Y = self.sketch.sample(key, A, self.width(A, rank))
         return orthonormalize(lax.fori_loop(0, self.iterations, iterate, Y))[0]
+
+
+def _shift_over(R: Array) -> Array:
+    """Return αR⁻¹, for α just below half the least squared singular value of R.
+
+    A Schatten norm of R⁻¹ stands in for the spectral one, which is not smooth at a tie.
+    """
+    size = magnitude(R)
+    inverse = live_inverse(scale(R, reciprocal(size)))
+    power, logarithm = inner(inverse, inverse), 0.0
+    for step in range(SQUARINGS + 1):
+        trace = jnp.maximum(jnp.trace(power).real, epsilon(R.dtype))
+        logarithm += jnp.log(trace) / 2**step
+        power = matmul(*[scale(power, 1 / trace)] * 2)
+    alpha = jnp.where(live_columns(R).all(), jnp.exp(-logarithm) / 2, 0)
+    return scale(scale(inverse, alpha), size)

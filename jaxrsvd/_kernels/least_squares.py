@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrsvd._kernels.derivatives import self_adjoint_solve
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.lapack import small_svd
 from jaxrsvd._kernels.orthonormalize import orthonormalize
@@ -29,15 +30,12 @@ def hermitian_least_squares(C: Array, D: Array) -> Array:
     def normal(B: Array) -> Array:
         return matmul(B, C, adjoint(C)) + matmul(C, inner(C, B))
 
-    def solve(_: object, E: Array) -> Array:
+    def solve(E: Array) -> Array:
         return matmul(U, matmul(adjoint(U), E, U) * weights, adjoint(U))
-
-    def solve_transposed(_: object, E: Array) -> Array:
-        return solve(_, E.conj()).conj()
 
     # The normal equations square the condition of C, which a second step makes up for.
     B = jnp.zeros((len(C), len(C)), C.dtype)
     for _ in range(2):
         residual = 2 * hermitian_part(matmul(D - matmul(B, C), adjoint(C)))
-        B = B + lax.custom_linear_solve(normal, residual, solve, solve_transposed)
+        B = B + self_adjoint_solve(normal, residual, solve)
     return B

@@ -8,10 +8,10 @@ from jax import Array, lax
 TIE = 1e-3
 
 
-def phases(U: Array) -> Array:
+def phases(U: Array, tie: float = TIE) -> Array:
     """Return the factors that make each column's first largest entry real and positive."""
     sizes = jnp.abs(lax.stop_gradient(U))
-    largest = sizes >= (1 - TIE) * sizes.max(axis=0, keepdims=True)
+    largest = sizes >= (1 - tie) * sizes.max(axis=0, keepdims=True)
     # Reductions in place of indexing, which would gather a sharded panel.
     rows = lax.broadcasted_iota(jnp.int32, U.shape, 0)
     first = jnp.where(largest, rows, len(U)).min(axis=0, keepdims=True)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrsvd._kernels.derivatives import self_adjoint_solve
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.products import column_dots, inner, matmul, project_out
 from jaxrsvd._kernels.scaling import magnitude, reciprocal, scale
@@ -36,16 +37,11 @@ def solve_across(
         X = project_out(kept, X)
         return matmul(X, compressed) - project_out(kept, multiply(X))
 
-    def solve(_: object, B: Array) -> Array:
+    def solve(B: Array) -> Array:
         return inverse(B) if exact else _conjugate_gradients(apply, inverse, B)
 
-    def solve_transposed(_: object, B: Array) -> Array:
-        return solve(_, B.conj()).conj()
-
     # The solve ignores the span of `kept`, and so does its derivative: project it back.
-    return project_out(
-        kept, lax.custom_linear_solve(apply, force, solve, solve_transposed)
-    )
+    return project_out(kept, self_adjoint_solve(apply, force, solve))
 
 
 def _conjugate_gradients(apply: Map, precondition: Map, B: Array) -> Array:

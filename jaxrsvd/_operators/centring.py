@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxrsvd._kernels.products import adjoint
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.dense import Dense, ShiftedDense
+from jaxrsvd._operators.entries import take_rows
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._operators.sparse import Sparse
 
@@ -30,6 +31,13 @@ def shift_entries(X: Operator, row: Array) -> tuple[Operator, Array]:
     return X, jnp.zeros_like(row)
 
 
+def shift_near_mean(X: Operator) -> tuple[Operator, Array]:
+    """Do `shift_entries` by the mean, whose own sum starts from the first row."""
+    constant = lax.stop_gradient(X)
+    shifted, row = shift_entries(constant, take_rows(constant, jnp.zeros(1, jnp.int32)))
+    return shift_entries(X, row + mean_row(shifted))
+
+
 def minus_row(X: Operator, row: Array) -> Operator:
     """Subtract `row` from each row of `X`, lazily."""
     return X - LowRank(jnp.ones((X.shape[0], 1), row.dtype), row)
@@ -37,10 +45,10 @@ def minus_row(X: Operator, row: Array) -> Operator:
 
 def _shift_full_columns(X: Sparse, row: Array) -> tuple[Operator, Array]:
     """A column with a zero in it has a spread of at least its mean over √m."""
-    (m, n), (_, first) = X.shape, X.merged()
+    (m, n), (values, first) = X.shape, X.merged()
     columns, positions = X.by_columns.rows, X.by_columns.positions
     counts = jnp.zeros(n, jnp.int32).at[columns].add(first.astype(jnp.int32))
     row = jnp.where(counts[None] == m, row, 0)
-    values = X.values.astype(X.dtype)
-    values = values.at[positions].add(jnp.where(first, -row[0, columns], 0))
+    values = jnp.where(first, values - row[0, columns], 0)
+    values = jnp.zeros_like(values).at[positions].add(values)
     return Sparse(values, X.by_rows, X.by_columns), row

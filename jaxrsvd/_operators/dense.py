@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxrsvd._kernels.derivatives import with_derivative_of
+from jaxrsvd._kernels.derivatives import differentiate_as
 from jaxrsvd._kernels.dtypes import working_dtype
 from jaxrsvd._kernels.products import stored_transpose
 from jaxrsvd._operators.base import Operator, Wrapper, pytree, static
@@ -70,10 +70,11 @@ class ShiftedDense(Wrapper):
         def whole(A: Array, X: Array, row: Array) -> Array:
             return multiply(A.astype(X.dtype) - row, X, transpose, precision)
 
-        arguments = self.operator.array, X, self.row.astype(X.dtype)
-        A, X, row = lax.stop_gradient(arguments)
-        by_blocks = _product_by_blocks(A, X, transpose, precision, row)
-        return with_derivative_of(whole, by_blocks, *arguments)
+        def by_blocks(A: Array, X: Array, row: Array) -> Array:
+            return _product_by_blocks(A, X, transpose, precision, row)
+
+        row = self.row.astype(X.dtype)
+        return differentiate_as(whole, by_blocks, self.operator.array, X, row)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrsvd._kernels.derivatives import with_derivative_of
+from jaxrsvd._kernels.derivatives import differentiate_as
 from jaxrsvd._kernels.products import adjoint
 from jaxrsvd._kernels.scaling import euclidean_norm
 from jaxrsvd._operators.base import Adjoint, Operator, Scaled
@@ -54,8 +54,10 @@ def _dense_norm(A: Array, row: Array) -> Array:
     def whole(A: Array, row: Array) -> Array:
         return euclidean_norm(A.astype(row.dtype) - row)
 
-    def add(total: Array, _: object, rows: Array) -> Array:
-        return jnp.hypot(total, whole(rows, jax.lax.stop_gradient(row)))
+    def by_blocks(A: Array, row: Array) -> Array:
+        zero = jnp.zeros((), row.real.dtype)
+        return fold_rows(
+            lambda norm, _, rows: jnp.hypot(norm, whole(rows, row)), zero, A
+        )
 
-    by_blocks = fold_rows(add, jnp.zeros((), row.real.dtype), jax.lax.stop_gradient(A))
-    return with_derivative_of(whole, by_blocks, A, row)
+    return differentiate_as(whole, by_blocks, A, row)

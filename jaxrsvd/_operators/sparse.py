@@ -54,7 +54,7 @@ class Sparse(Operator):
         return panel.add(self.values[pattern.positions].astype(self.dtype), mode="drop")
 
     def merged(self) -> tuple[Array, Array]:
-        """Return the sums of duplicate entries, and which of `by_columns` start a run."""
+        """Return the values by columns, duplicates added to the first, and its mask."""
         pattern = self.by_columns  # Sorted both ways, so duplicates are adjacent.
         steps = (
             jnp.diff(index, prepend=jnp.int32(-1)) != 0
@@ -62,7 +62,9 @@ class Sparse(Operator):
         )
         first = jnp.logical_or(*steps)
         values = self.values[pattern.positions].astype(self.dtype)
-        return jnp.zeros_like(values).at[jnp.cumsum(first) - 1].add(values), first
+        runs = jnp.cumsum(first) - 1
+        sums = jnp.zeros_like(values).at[runs].add(values)
+        return jnp.where(first, sums[runs], 0), first
 
 
 def _multiply(values: Array, X: Array, own: Pattern, transposed: Pattern) -> Array:

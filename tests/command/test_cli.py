@@ -39,6 +39,7 @@ def test_the_example_is_near_the_optimum(capsys):
     assert printed("optimal error", text) == pytest.approx(S[20], rel=1e-6)
     assert printed("actual error", text) == pytest.approx(S[20], rel=1e-2)
     assert S[20] / 2 < printed("error estimate", text) < 2 * S[20]
+    assert S[20] <= printed("error bound", text) < 1.2 * S[20]
     assert "including compiling" in text
 
 

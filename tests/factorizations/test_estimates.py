@@ -3,7 +3,15 @@ import numpy as np
 import pytest
 
 import jaxrsvd
-from tests.support import KEY, dense, gaussian, norm, power_law, with_spectrum
+from tests.support import (
+    KEY,
+    assert_close,
+    dense,
+    gaussian,
+    norm,
+    power_law,
+    with_spectrum,
+)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
@@ -32,3 +40,23 @@ def test_error_takes_results_operators_arrays_and_batches():
     for approximation in (result, result.as_operator(), dense(result)):
         error = jaxrsvd.estimate_error(KEY, A, approximation)
         np.testing.assert_allclose(error, expected, rtol=1e-3)
+
+
+def test_the_bound_holds_and_iterations_make_it_sharp():
+    A = with_spectrum((300, 200), np.linspace(1, 0, 200), np.complex64)
+    zero = jaxrsvd.LowRank(np.zeros((300, 1)), np.zeros((1, 200)))
+    keys = jax.random.split(KEY, 100)
+    bounds, risks = jax.vmap(lambda key: jaxrsvd.bound_error(key, A, zero))(keys)
+    assert np.all((bounds >= 1) & (bounds < 1.15))
+    assert_close(risks, np.full(100, 1e-10), 1e-6)
+
+
+@pytest.mark.parametrize("iterations", [0, 3])
+def test_the_bound_fails_as_often_as_it_says_in_the_worst_case(iterations):
+    A, zero = np.diag(np.r_[1, np.zeros(9)]), np.zeros((10, 10))
+
+    def bound(key):
+        return jaxrsvd.bound_error(key, A, zero, probes=1, iterations=iterations).bound
+
+    failures = np.mean(jax.vmap(bound)(jax.random.split(KEY, 2000)) < 1)
+    assert (0.08 if iterations == 0 else 0) <= failures < 0.12

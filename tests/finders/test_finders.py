@@ -94,3 +94,14 @@ def test_bad_options_are_named():
         BlockKrylov(sketch=jaxrsvd.Gaussian)
     with pytest.raises(TypeError, match=r"SubspaceIteration\(\)"):
         jaxrsvd.svd(KEY, np.eye(3), 1, finder="krylov")
+
+
+def test_a_shift_gains_accuracy_on_a_flat_spectrum_and_loses_none_on_a_steep_one():
+    def error(values, shift):
+        A = with_spectrum(SHAPE, values, np.float32)
+        S = jaxrsvd.svd(KEY, A, 15, finder=SubspaceIteration(3, shift=shift)).S
+        return np.abs(wide(S) - values[:15]).max()
+
+    assert error(power_law(90, 0.25), True) < error(power_law(90, 0.25), False) / 2
+    assert error(0.3 ** np.arange(90), True) < 1e-6
+    assert error(np.zeros(90), True) == 0

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.krylov import BlockKrylov
-from jaxrsvd._kernels.derivatives import push_forward, with_derivative_of
+from jaxrsvd._kernels.derivatives import differentiate_as, push_forward
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.orthonormalize import orthonormalize
 from jaxrsvd._kernels.prefix import first
@@ -31,20 +31,22 @@ from jaxrsvd._kernels.scaling import column_norms, magnitude, reciprocal, scale
 from jaxrsvd._kernels.subspace import Spectrum, eigenspace, singular_subspace
 from jaxrsvd._kernels.sylvester import solve_across
 from jaxrsvd._operators.base import Operator
+from jaxrsvd._sketches.independent import Gaussian
+from jaxrsvd._sketches.keys import independent
 
 # A residual of this many roundings in the largest value counts as converged.
 CONVERGED = 2 * NOISE_LEVEL
 
 
 def leading_range(
-    finder: Finder, key: Array, A: Operator, rank: int
+    finder: Finder, key: Array, A: Operator, rank: int, keep: int | None = None
 ) -> tuple[Array, Array]:
-    """Return a basis X for the `rank` leading left singular vectors, and AᴴX.
+    """Return a basis X for `rank`, or `keep`, leading left singular vectors, and AᴴX.
 
     As with `leading_subspace`, only results that depend on the span have a derivative.
     """
     Q, Z = finder.project(key, A, rank)
-    return trim(A, Q, Z, rank, "singular", width=krylov_width(finder, A, rank))
+    return trim(A, Q, Z, keep or rank, "singular", width=krylov_width(finder, A, rank))
 
 
 def krylov_width(finder: Finder, A: Operator, rank: int) -> int | None:
@@ -90,10 +92,18 @@ def trim(
         settle = functools.partial(_settle, A, Q, spectrum, kept, which)
         return lax.cond(fragile, settle, lambda *pair: pair, X, W)
 
-    result = plain(Q, Z, count)[:2]
+    def fast(_: Operator, Q: Array, Z: Array, count: Array | None) -> tuple:
+        return plain(Q, Z, count)[:2]
+
     if Q.shape[1] == len(Q) and count is None:  # Every vector is exact.
-        return result
-    return with_derivative_of(careful, result, A, Q, Z, count)
+        return fast(A, Q, Z, count)
+    return differentiate_as(careful, fast, A, Q, Z, count)
+
+
+def smooth_rotation(key: Array, X: Array) -> Array:
+    """Return the rotation that makes a basis depend on its span and on nothing else."""
+    reference = Gaussian().draw(independent(key), (len(X), X.shape[1]), X.dtype)
+    return orthonormalize(inner(X, reference))[0]
 
 
 def _is_fragile(
@@ -109,8 +119,6 @@ def _is_fragile(
         if which == "singular":
             earlier = scale(earlier, reciprocal(column_norms(earlier)))
         weakest = jnp.minimum(weakest, jnp.abs(column_dots(later, earlier)).min())
-    elif width is None and which in ("largest", "smallest"):
-        return jnp.bool_(True)  # Two bases were joined, and they may overlap.
     return weakest < epsilon(Z.dtype) ** (1 / 3)
 
 
@@ -144,6 +152,7 @@ def _settle(
         _precondition, Q, spectrum, weights, jnp.where(converged, outside, 0)
     )
     exact = _invariant(M, scale(lax.stop_gradient(X), converged), inverse)
+    X = jnp.where(outside[None, :] == 0, lax.stop_gradient(X), X)  # Rounding errors.
     X = scale(orthonormalize(jnp.where(converged[None, :], exact, X))[0], kept)
     return X, A.rmatmat(X)
 

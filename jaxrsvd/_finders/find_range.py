@@ -1,0 +1,40 @@
+"""Stage A alone."""
+
+from jax import Array
+from jaxtyping import Inexact
+
+from jaxrsvd._driver import driver
+from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.default import choose_finder, default_width
+from jaxrsvd._finders.ritz import leading_range, smooth_rotation
+from jaxrsvd._kernels.products import matmul
+from jaxrsvd._operators.convert import MatrixLike
+
+
+@driver
+def find_range(
+    key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None
+) -> Inexact[Array, "... m l"]:
+    """Find an orthonormal basis Q for the dominant range of `A`, so that A ≈ QQᴴA.
+
+    Args:
+        key: A PRNG key.
+        A: Anything that `as_operator` takes, of shape (..., m, n).
+        rank: How many singular directions the basis must capture.
+        finder: The method. By default, block Krylov iteration, of whose basis the best
+            `rank + 6` to `rank + 21` directions are kept.
+
+    Returns:
+        Q, with at least `rank` columns: the finder decides how many.
+
+    Examples:
+        >>> A = jnp.ones((200, 100))
+        >>> Q = jaxrsvd.find_range(key, A, 1)
+        >>> bool(jnp.allclose(Q @ (Q.T @ A), A, atol=1e-4))
+        True
+    """
+    chosen = choose_finder(finder, rank)
+    if finder is not None:
+        return chosen.basis(key, A, rank)
+    X, _ = leading_range(chosen, key, A, rank, min(default_width(rank), *A.shape))
+    return matmul(X, smooth_rotation(key, X))
