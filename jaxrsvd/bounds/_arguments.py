@@ -1,0 +1,77 @@
+"""Checks that the arguments meet the hypotheses of the theorems."""
+
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrsvd._checks import check_choice, check_flag, check_integer
+from jaxrsvd._kernels.dtypes import working_dtype
+
+
+def check_scheme(iterations: int, norm: str, truncated: bool) -> float:
+    """Return the power 2q + 1."""
+    iterations = check_integer(iterations, "iterations", 0)
+    check_choice(norm, "norm", ("spectral", "frobenius"))
+    if (check_flag(truncated, "truncated") or iterations) and norm == "frobenius":
+        raise ValueError(
+            "`iterations` and `truncated` have a theory in the spectral norm only, but "
+            f"got {iterations=} and {truncated=} with {norm=}. Leave both out, or pass "
+            "norm='spectral'."
+        )
+    return 2.0 * iterations + 1
+
+
+def check_gaussian(
+    S: ArrayLike, rank: int, oversample: int, least_oversample: int
+) -> tuple[Array, int, int]:
+    S, k = check_spectrum(S, rank, least_rank=2)
+    p = check_integer(oversample, "oversample", least_oversample)
+    if k + p > S.shape[-1]:
+        raise ValueError(
+            f"`rank + oversample` must be at most the {S.shape[-1]} values in `S`, but is "
+            f"{k + p}. Pass all min(m, n) singular values, zeros included."
+        )
+    return S, k, p
+
+
+def check_spectrum(S: ArrayLike, rank: int, least_rank: int) -> tuple[Array, int]:
+    S, k = as_inexact(S, "S"), check_integer(rank, "rank", least_rank)
+    if jnp.iscomplexobj(S):
+        raise TypeError(f"`S` must hold real singular values, but has dtype {S.dtype}.")
+    if S.ndim == 0 or k > S.shape[-1]:
+        raise ValueError(
+            f"`S` must hold at least `rank` = {k} singular values along its last axis, "
+            f"but has shape {S.shape}."
+        )
+    return S, k
+
+
+def check_probability(value: Any) -> float:
+    number = np.asarray(value)[()] if _is_concrete_array(value) else value
+    if isinstance(number, bool) or not isinstance(number, Real):
+        raise TypeError(
+            f"`failure_probability` must be a static real number, but got {value!r}."
+        )
+    if not 0 < float(number) < 1:
+        raise ValueError(
+            f"`failure_probability` must be above 0 and below 1, but got {value}."
+        )
+    return float(number)
+
+
+def _is_concrete_array(value: Any) -> bool:
+    is_array = isinstance(value, Array | np.ndarray)
+    return is_array and not isinstance(value, jax.core.Tracer)
+
+
+def as_inexact(value: Any, name: str) -> Array:
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be an array of numbers: {error}") from None
+    return array.astype(working_dtype(array.dtype))
