@@ -1,13 +1,11 @@
-"""Test matrices with known behaviour."""
-
-from numbers import Integral
+"""An integral operator whose singular values fall geometrically."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
-__all__ = ["laplace"]
+from jaxrsvd.gallery._arguments import check_dtype, check_size
 
 
 def laplace(n: int = 200, *, dtype: DTypeLike | None = None) -> Inexact[Array, "n n"]:
@@ -36,12 +34,7 @@ def laplace(n: int = 200, *, dtype: DTypeLike | None = None) -> Inexact[Array, "
         >>> A.shape, round(float(jnp.linalg.norm(A, 2)), 4)
         ((200, 200), 1.0)
     """
-    if isinstance(n, bool) or not isinstance(n, Integral):
-        raise TypeError(f"n must be a static integer, got {n!r}.")
-    if n < 1:
-        raise ValueError(f"n must be at least 1, got {n}.")
-    if dtype is not None and not jnp.issubdtype(dtype, jnp.inexact):
-        raise TypeError(f"dtype must be floating or complex, got {jnp.dtype(dtype)}.")
+    n, dtype = check_size(n, "n"), check_dtype(dtype)
 
     # Built by NumPy in float64, so that every dtype is accurate to its last digits.
     angle = 2 * np.pi * np.arange(n) / n
