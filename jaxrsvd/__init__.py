@@ -46,6 +46,7 @@ from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.find_range import find_range
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.subspace import PowerIteration, SubspaceIteration
+from jaxrsvd._operators.autodiff import hessian_operator, jacobian_operator
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import as_operator
 from jaxrsvd._operators.linear import LinearOperator
@@ -98,6 +99,8 @@ __all__ = [
     "estimate_norm",
     "find_range",
     "find_range_adaptive",
+    "hessian_operator",
+    "jacobian_operator",
     "low_rank",
     "nystrom",
     "nystrom_from_basis",
