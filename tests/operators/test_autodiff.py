@@ -1,0 +1,148 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+from jaxrsvd import hessian_operator, jacobian_operator
+from tests.support import assert_close, equations, gaussian
+
+A, X = gaussian((5, 3)), gaussian(3, seed=1)
+
+
+def softplus_loss(A, x):
+    return jnp.log(1 + jnp.exp(A @ x)).sum()
+
+
+def softplus_hessian(A, x):
+    return A.T @ np.diag(1 / (2 + 2 * np.cosh(A @ x))) @ A
+
+
+@jax.jit
+def both_ways(operator):
+    return operator.to_dense(), operator.H.to_dense()
+
+
+def assert_matrix(operator, expected, tolerance=1e-13):
+    forward, adjoint = both_ways(operator)
+    assert_close(forward, expected, tolerance)
+    assert_close(adjoint, np.conj(expected).T, tolerance)
+
+
+def test_pytrees_are_flattened_in_the_order_of_ravel_pytree():
+    def f(p):
+        return {"z": p["x"].sum(), "y": p["W"] @ p["x"]}
+
+    J = jacobian_operator(f, {"x": X, "W": A, "unused": None})
+    expected = np.block([[np.kron(np.eye(5), X), A], [np.zeros(15), np.ones(3)]])
+    assert_matrix(J, expected)
+
+
+def test_the_hessian_matches_its_closed_form():
+    H = hessian_operator(lambda p: softplus_loss(A, jnp.hstack(p)), (X[:2], X[2]))
+    assert_matrix(H, softplus_hessian(A, X))
+
+
+def test_a_holomorphic_jacobian_is_not_conjugated():
+    B, z = gaussian((5, 3), np.complex128), gaussian(3, np.complex128, 1)
+    J = jacobian_operator(lambda z: B @ z**2, z, holomorphic=True)
+    assert_matrix(J, 2 * B * z)
+
+
+@pytest.mark.parametrize(
+    ("narrow", "widest"), [(jnp.bfloat16, np.float32), (np.float32, np.float64)]
+)
+def test_each_leaf_keeps_its_type_and_the_operator_takes_the_widest(narrow, widest):
+    def loss(p):
+        assert (p[0].dtype, p[1].dtype) == (narrow, widest)
+        return (p[0] ** 2).astype(widest) * p[1]
+
+    point = jnp.array(3, narrow), jnp.array(2, widest)
+    H, J = hessian_operator(loss, point), jacobian_operator(loss, point)
+    assert H.dtype == J.dtype == widest
+    assert_matrix(H, [[4, 6], [6, 0]])
+    assert_matrix(J, [[12, 9]])
+
+
+def test_a_custom_vjp_serves_in_both_directions():
+    @jax.custom_vjp
+    def exp(x):
+        return jnp.exp(x)
+
+    exp.defvjp(lambda x: 2 * (exp(x),), lambda y, cotangent: (y * cotangent,))
+    J = np.exp(A @ X)[:, None] * A
+    assert_matrix(jacobian_operator(lambda x: exp(A @ x), X), J)
+    assert_matrix(hessian_operator(lambda x: exp(A @ x).sum(), X), A.T @ J)
+
+
+@pytest.mark.parametrize("build", [jacobian_operator, hessian_operator])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_data_are_leaves_and_products_have_full_precision(build, wrap):
+    data = jnp.asarray(A)
+    operator = build(wrap(lambda x: softplus_loss(data, x)), X)
+    leaves = jax.tree.leaves(operator)
+    assert all(isinstance(leaf, jax.Array) for leaf in leaves)
+    assert {leaf.shape for leaf in leaves} == {A.shape, X.shape}
+    program = jax.make_jaxpr(both_ways)(operator).jaxpr
+    products = [e for e in equations(program) if e.primitive.name == "dot_general"]
+    assert {e.params["precision"] for e in products} == {
+        2 * (jax.lax.Precision.HIGHEST,)
+    }
+
+
+def test_gradients_reach_the_point_and_the_captured_data():
+    def trace(A, x):  # Of the Hessian, Aᵀ diag(exp(Ax)) A.
+        return hessian_operator(lambda x: jnp.exp(A @ x).sum(), x).to_dense().trace()
+
+    dA, dx = jax.jit(jax.grad(trace, (0, 1)))(A, X)
+    growth, squares = np.exp(A @ X), (A**2).sum(1)
+    assert_close(dx, A.T @ (growth * squares), 1e-13)
+    assert_close(dA, growth[:, None] * (2 * A + np.outer(squares, X)), 1e-13)
+
+
+def test_points_can_be_mapped_over():
+    def hessian(x):
+        return hessian_operator(Partial(softplus_loss, A), x).to_dense()
+
+    expected = [softplus_hessian(A, x) for x in (X, 2 * X)]
+    assert_close(jax.jit(jax.vmap(hessian))(np.stack([X, 2 * X])), expected, 1e-13)
+
+
+@pytest.mark.parametrize("build", [jacobian_operator, hessian_operator])
+def test_partials_of_one_function_share_a_program(build):
+    first, second = (build(Partial(softplus_loss, c * A), c * X) for c in (1, 2))
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+
+
+def test_a_variable_bound_anew_is_seen():
+    def f(x):
+        return data @ x
+
+    for data in (A, 2 * A):
+        assert_close(jacobian_operator(f, X).to_dense(), data, 1e-13)
+
+
+@pytest.mark.parametrize(
+    ("build", "f", "x", "message"),
+    [
+        (hessian_operator, jnp.sin, X, "one scalar"),
+        (hessian_operator, lambda x: (x.sum(), x), X, "auxiliary"),
+        (hessian_operator, jnp.argmax, X, r"`loss\(params\)` must hold real"),
+        (hessian_operator, jnp.sum, {"n": np.arange(3)}, r"`params\['n'\]`.*int64"),
+        (hessian_operator, jnp.sum, [X, jnp.tanh], r"`params\[1\]`"),
+        (hessian_operator, jnp.linalg.norm, 1j * X, "real and imaginary"),
+        (hessian_operator, X, jnp.sum, "function comes first"),
+        (jacobian_operator, jnp.sin, 1, "`x` must hold real floats"),
+        (jacobian_operator, jnp.sin, 1j * X, "holomorphic=True"),
+        (jacobian_operator, lambda x: x.astype(complex), X, r"`f\(x\)` must hold real"),
+        (Partial(jacobian_operator, holomorphic=True), jnp.abs, 1j * X, "hold complex"),
+    ],
+)
+def test_what_has_no_derivative_is_refused(build, f, x, message):
+    with pytest.raises(TypeError, match=message):
+        build(f, x)
+
+
+def test_an_empty_point_is_refused():
+    with pytest.raises(ValueError, match="at least one number"):
+        hessian_operator(jnp.sum, {})
