@@ -20,8 +20,8 @@ from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.ritz import trim
 from jaxrsvd._kernels.derivatives import differentiate_as
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
-from jaxrsvd._kernels.lapack import ordered_eigh
-from jaxrsvd._kernels.products import adjoint, hermitian_part, inner, matmul
+from jaxrsvd._kernels.lapack import cholesky, ordered_eigh
+from jaxrsvd._kernels.products import hermitian_part, inner, matmul
 from jaxrsvd._kernels.scaling import magnitude, nan_unless, reciprocal, sanitize, scale
 from jaxrsvd._kernels.svd import leading_svd
 from jaxrsvd._operators.base import Operator
@@ -110,7 +110,6 @@ def _nystrom(Q: Array, Y: Array, rank: int) -> Eigh:
     shift = NOISE_LEVEL * epsilon(H.dtype) * largest + 2 * deficit
     Y = Y + scale(Q, shift)
     identity = jnp.eye(len(H), dtype=H.dtype)
-    factor = jnp.linalg.cholesky(sanitize(H + scale(identity, shift))[0])
-    inverse = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-    U, S, _ = leading_svd(nan_unless(valid, matmul(Y, adjoint(inverse))), rank)
+    _, inverse = cholesky(sanitize(hermitian_part(H) + scale(identity, shift))[0])
+    U, S, _ = leading_svd(nan_unless(valid, matmul(Y, inverse)), rank)
     return normalized_eigh(jnp.maximum(S**2 - shift, 0) * size, U)

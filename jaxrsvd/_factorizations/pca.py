@@ -15,7 +15,7 @@ from jaxrsvd._finders.base import Finder
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon, working_dtype
 from jaxrsvd._kernels.phases import phases
 from jaxrsvd._kernels.products import adjoint, matmul
-from jaxrsvd._kernels.scaling import euclidean_norm, reciprocal, scale
+from jaxrsvd._kernels.scaling import euclidean_norm, nan_unless, reciprocal, scale
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.centring import (
     mean_row,
@@ -141,7 +141,11 @@ def pca(key: Array, X: MatrixLike, rank: int, *, finder: Finder | None = None) -
     spread = S / max(X.shape[0] - 1, 1) ** 0.5
     components = scale(Vh.T, phases(Vh.T, TIE * epsilon(S.dtype))).T
     return PCA(
-        components, spread**2, explained * reciprocal(total), (shift + rest)[0], spread
+        components,
+        spread**2,
+        explained * reciprocal(total),
+        nan_unless(jnp.isfinite(S[0]), shift + rest)[0],
+        spread,
     )
 
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.krylov import BlockKrylov
+from jaxrsvd._kernels.control import differentiable_when
 from jaxrsvd._kernels.derivatives import differentiate_as, push_forward
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.orthonormalize import orthonormalize
@@ -90,7 +91,7 @@ def trim(
         fragile = _is_fragile(Q, Z, spectrum.values, which, width)
         kept = first(rank if count is None else count, rank)
         settle = functools.partial(_settle, A, Q, spectrum, kept, which)
-        return lax.cond(fragile, settle, lambda *pair: pair, X, W)
+        return differentiable_when(fragile, settle, (X, W))
 
     def fast(_: Operator, Q: Array, Z: Array, count: Array | None) -> tuple:
         return plain(Q, Z, count)[:2]
@@ -128,10 +129,10 @@ def _settle(
     spectrum: Spectrum,
     kept: Array,
     which: str,
-    X: Array,
-    W: Array,
+    pair: tuple[Array, Array],
 ) -> tuple[Array, Array]:
     """Return X and W again, with exact tangents in the leading converged columns."""
+    X, W = pair
     unit = reciprocal(magnitude(spectrum.values))
     values, noise = spectrum.values[: len(kept)] * unit, CONVERGED * epsilon(Q.dtype)
     B, image = A * unit, scale(lax.stop_gradient(W), unit)

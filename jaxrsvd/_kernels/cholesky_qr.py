@@ -19,8 +19,9 @@ from jax.typing import DTypeLike
 
 from jaxrsvd._kernels.control import when
 from jaxrsvd._kernels.dtypes import epsilon
+from jaxrsvd._kernels.lapack import cholesky
 from jaxrsvd._kernels.prefix import Prefix
-from jaxrsvd._kernels.products import adjoint, inner, matmul
+from jaxrsvd._kernels.products import inner, matmul
 from jaxrsvd._kernels.scaling import magnitude, reciprocal, scale, squared
 
 # A round gains a factor of about 1/√eps in condition; the hardest panels take five.
@@ -67,8 +68,7 @@ def cholesky_qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Arr
         caution = 4 ** jnp.maximum(state.number - 5, 0).astype(distance.dtype)
         shifted = squares * (1 + caution * rounding * jnp.sqrt(distance))
         G = jnp.where(on_diagonal, shifted[None, :].astype(G.dtype), G)
-        factor = adjoint(lax.linalg.cholesky(G, symmetrize_input=False))
-        inverse = lax.linalg.triangular_solve(factor, identity, left_side=True)
+        factor, inverse = cholesky(G)
         growth = squared(inverse) * squares[:, None] / width
         condition, _ = _totals(growth, growth)
 

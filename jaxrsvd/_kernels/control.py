@@ -1,10 +1,12 @@
-"""Control flow for the inside of kernels that have their own derivative rule."""
+"""Conditionals that still skip work under `vmap`, where `lax.cond` runs both sides."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
 
@@ -12,11 +14,31 @@ T = TypeVar("T")
 def when(needed: Array, update: Callable[[T], T], value: T) -> T:
     """Return `update(value)` if needed, else `value`.
 
-    Under `vmap`, `lax.cond` always runs both sides. This runs `update` only if some
-    member needs it, at the price of having no reverse derivative.
+    It is quick to compile, at the price of having no reverse derivative.
     """
     return lax.while_loop(
         lambda state: state[0],
         lambda state: (jnp.zeros_like(needed), update(state[1])),
         (needed, value),
     )[1]
+
+
+def differentiable_when(needed: Array, update: Callable[[T], T], value: T) -> T:
+    """Do `when`, with derivatives in both modes."""
+
+    def choose(value: T) -> T:
+        return jax.tree.map(
+            lambda *pair: jnp.where(needed, *pair), update(value), value
+        )
+
+    return lax.cond(_any_member(needed), choose, lambda value: value, value)
+
+
+@custom_vmap
+def _any_member(flag: Array) -> Array:
+    return flag
+
+
+@_any_member.def_vmap
+def _any_member_vmap(size: int, _: list, flags: Array) -> tuple[Array, bool]:
+    return _any_member(flags.any()), False

@@ -1,15 +1,20 @@
 """Small dense decompositions that take any scale and never hang.
 
-They have no derivative rules of their own: only kernels that do may call them.
+The SVD and the eigendecomposition have no derivative rules of their own: only kernels that
+do may call them.
 """
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxrsvd._kernels.batching import one_at_a_time
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
+from jaxrsvd._kernels.products import adjoint, matmul
 from jaxrsvd._kernels.scaling import magnitude, nan_unless, reciprocal, sanitize, scale
 
 
+@one_at_a_time
 def small_svd(M: Array) -> tuple[Array, Array, Array]:
     """Return the SVD of a square, or NaN if it is not finite."""
     M, size, finite = _normalize(M)
@@ -20,7 +25,7 @@ def small_svd(M: Array) -> tuple[Array, Array, Array]:
 def ordered_eigh(H: Array, which: str) -> tuple[Array, Array]:
     """Return the eigenpairs of a Hermitian matrix, most wanted first, or NaN likewise."""
     H, size, finite = _normalize(H)
-    values, vectors = jnp.linalg.eigh(H)
+    values, vectors = _eigh(H)
     if which == "largest":
         values, vectors = values[::-1], vectors[:, ::-1]
     elif which == "magnitude":  # Of λ and -λ the positive one leads, despite rounding.
@@ -30,6 +35,44 @@ def ordered_eigh(H: Array, which: str) -> tuple[Array, Array]:
         order = jnp.argsort(-jnp.abs(values) - bonus)
         values, vectors = values[order], vectors[:, order]
     return nan_unless(finite, values * size), nan_unless(finite, vectors)
+
+
+@jax.custom_jvp
+@one_at_a_time
+def triangular_inverse(R: Array) -> Array:
+    """Invert the upper triangle of a square."""
+    return lax.linalg.triangular_solve(
+        R, jnp.eye(len(R), dtype=R.dtype), left_side=True
+    )
+
+
+@triangular_inverse.defjvp
+def _triangular_inverse_jvp(primals: tuple, tangents: tuple) -> tuple:
+    inverse = triangular_inverse(*primals)
+    return inverse, -matmul(inverse, jnp.triu(*tangents), inverse)
+
+
+@jax.custom_jvp
+@one_at_a_time
+def cholesky(G: Array) -> tuple[Array, Array]:
+    """Return the upper triangle R with RᴴR = G, and its inverse. Reads G's lower half."""
+    R = adjoint(lax.linalg.cholesky(G, symmetrize_input=False))
+    identity = jnp.eye(len(R), dtype=R.dtype)
+    return R, lax.linalg.triangular_solve(R, identity, left_side=True)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple:
+    R, inverse = cholesky(*primals)
+    change = matmul(adjoint(inverse), *tangents, inverse)
+    half = jnp.triu(change) - jnp.diag(jnp.diag(change)) / 2
+    return (R, inverse), (matmul(half, R), -matmul(inverse, half))
+
+
+@one_at_a_time
+def _eigh(H: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(H)
+    return values, vectors
 
 
 def _normalize(M: Array) -> tuple[Array, Array, Array]:

@@ -1,9 +1,11 @@
 """Solves with the triangle of a QR factorization that may be rank-deficient."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
+from jaxrsvd._kernels.lapack import triangular_inverse
+from jaxrsvd._kernels.products import matmul
 from jaxrsvd._kernels.scaling import magnitude, reciprocal, sanitize, scale
 
 
@@ -13,16 +15,19 @@ def live_columns(R: Array, size: Array | None = None, level: float = 0) -> Array
     return jnp.diag(R).real > max(level, NOISE_LEVEL * epsilon(R.dtype)) * size
 
 
+def live_inverse(R: Array, live: Array | None = None) -> Array:
+    """Invert the live rows and columns of a triangle, and leave zeros in the rest."""
+    live = live_columns(R) if live is None else live
+    both = live[:, None] & live[None, :]
+    R, _ = sanitize(jnp.where(both, R, jnp.eye(len(R), dtype=R.dtype)))
+    return jnp.where(both, triangular_inverse(R), 0)
+
+
 def live_solve(R: Array, B: Array, live: Array | None = None) -> Array:
     """Solve R X = B in the live rows and columns, and leave zeros in the other rows."""
-    live = live_columns(R) if live is None else live
     unit = reciprocal(magnitude(R))
-    identity = jnp.eye(len(R), dtype=R.dtype)
-    R, _ = sanitize(jnp.where(live[:, None] & live[None, :], scale(R, unit), identity))
-    B = scale(B, unit) * live[:, None].astype(B.dtype)  # A product keeps NaN.
-    return lax.linalg.triangular_solve(R, B, left_side=True)
-
-
-def live_inverse(R: Array, live: Array | None = None) -> Array:
-    """Invert the live rows and columns, and leave zeros in the rest."""
-    return live_solve(R, jnp.eye(len(R), dtype=R.dtype), live)
+    R, B = scale(R, unit), scale(B, unit)
+    # One refinement makes a product with the inverse as accurate as a slower solve.
+    inverse = live_inverse(R, live)
+    X = matmul(inverse, B)
+    return X + matmul(inverse, B - matmul(R, X))

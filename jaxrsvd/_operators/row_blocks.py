@@ -22,11 +22,11 @@ def fold_rows(add: Callable[[T, Array | int, Array], T], total: T, A: Array) -> 
     height = min(max(BLOCK_SIZE // n, 1), m)
 
     def step(index: Array, total: T) -> T:
-        return add(total, index * height, _slice_rows(A, index * height, height))
+        return add(total, index * height, slice_block(A, index * height, height))
 
     total = lax.fori_loop(0, m // height, step, total)
     start = m - m % height
-    return add(total, start, _slice_rows(A, start, m - start)) if start < m else total
+    return add(total, start, slice_block(A, start, m - start)) if start < m else total
 
 
 def map_rows(function: Callable[[Array], Array], A: Array) -> Array:
@@ -39,11 +39,11 @@ def map_rows(function: Callable[[Array], Array], A: Array) -> Array:
     return fold_rows(write, jnp.zeros(image.shape, image.dtype), A)
 
 
-def _slice_rows(A: Array, start: Array | int, count: int) -> Array:
+def slice_block(A: Array, start: Array | int, count: int, axis: int = 0) -> Array:
+    """Return `count` rows, or columns, without touching the others."""
     if A.dtype != jnp.bfloat16:
-        return lax.dynamic_slice_in_dim(A, start, count)
+        return lax.dynamic_slice_in_dim(A, start, count, axis)
     # To slice bfloat16 XLA casts all of it, so slice its bits. The barrier keeps them
     # from being copied ahead of the loop.
     A, start = lax.optimization_barrier((A, start))
-    bits = lax.dynamic_slice_in_dim(A.view(jnp.uint16), start, count)
-    return bits.view(jnp.bfloat16)
+    return slice_block(A.view(jnp.uint16), start, count, axis).view(jnp.bfloat16)

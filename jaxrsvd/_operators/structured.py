@@ -11,6 +11,7 @@ from jaxrsvd._operators.base import Adjoint, Operator
 from jaxrsvd._operators.csr import Pattern
 from jaxrsvd._operators.dense import Dense
 from jaxrsvd._operators.hermitian import Hermitian
+from jaxrsvd._operators.row_blocks import slice_block
 from jaxrsvd._operators.sparse import Sparse
 
 # A linear map that treats each row of a block alone.
@@ -82,17 +83,9 @@ def _map_blocks(function: Transform, A: Array, axis: int) -> Array:
         Y, block = state
         Y = lax.dynamic_update_slice_in_dim(Y, function(block), start(step), axis=0)
         # Read a step ahead, or XLA fuses the slice into slow, strided reads of A.
-        return Y, _slice(A, start(step + 1), size, axis)
+        return Y, slice_block(A, start(step + 1), size, axis)
 
-    first = _slice(A, 0, size, axis)
+    first = slice_block(A, 0, size, axis)
     image = jax.eval_shape(function, first)
     Y = jnp.zeros((length, image.shape[1]), image.dtype)
     return lax.fori_loop(0, steps, write, (Y, first))[0]
-
-
-def _slice(A: Array, start: Array | int, size: int, axis: int) -> Array:
-    if A.dtype != jnp.bfloat16:
-        return lax.dynamic_slice_in_dim(A, start, size, axis)
-    # As in `row_blocks`: XLA would cast all of A to slice it, so slice its bits.
-    A, start = lax.optimization_barrier((A, start))
-    return _slice(A.view(jnp.uint16), start, size, axis).view(jnp.bfloat16)

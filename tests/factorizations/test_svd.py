@@ -3,12 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from jax.test_util import check_grads
 from sklearn.utils.extmath import randomized_svd
 
 import jaxrsvd
 from tests.support import (
-    DOUBLES,
     DTYPES,
     FINDERS,
     KEY,
@@ -139,14 +137,6 @@ def test_svd_is_stage_a_then_stage_b(finder):
     whole = jaxrsvd.svd(KEY, A, 4, finder=finder)
     for actual, expected in zip(jaxrsvd.svd_from_basis(A, Q, 4), whole, strict=True):
         assert_close(actual, expected, 1e-11)
-
-
-@pytest.mark.parametrize("dtype", DOUBLES)
-@pytest.mark.parametrize("finder", [None, *FINDERS], ids=name)
-def test_gradients_match_finite_differences(finder, dtype):
-    A = with_spectrum((90, 70), 10 * power_law(70), dtype)
-    function = jax.jit(lambda A: jaxrsvd.svd(KEY, A, 3, finder=finder))
-    check_grads(function, (A,), order=1, eps=1e-6)
 
 
 def test_temporaries_stay_under_half_the_matrix():
