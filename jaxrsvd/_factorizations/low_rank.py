@@ -10,8 +10,7 @@ from jaxrsvd._factorizations.qr import QR, projected_qr
 from jaxrsvd._factorizations.skeleton import interpolate_panel
 from jaxrsvd._factorizations.svd import SVD, projected_svd
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.default import choose_finder
-from jaxrsvd._finders.ritz import leading_range, smooth_rotation
+from jaxrsvd._finders.ritz import leading_factors, smooth_rotation
 from jaxrsvd._kernels.dtypes import working_dtype
 from jaxrsvd._kernels.orthonormalize import orthonormalize
 from jaxrsvd._kernels.products import adjoint, inner, matmul
@@ -47,7 +46,7 @@ def low_rank(
         >>> print(W.left.shape, W.right.shape, W.to_dense()[0])
         (9, 1) (1, 4) [1. 1. 1. 1.]
     """
-    X, W = leading_range(choose_finder(finder, rank), key, A, rank)
+    X, W = leading_factors(finder, key, A, rank)
     turn = smooth_rotation(key, X)
     return LowRank(matmul(X, turn), adjoint(matmul(W, turn)))
 

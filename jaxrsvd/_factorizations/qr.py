@@ -8,8 +8,7 @@ from jaxtyping import Inexact, Int
 
 from jaxrsvd._driver import driver
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.default import choose_finder
-from jaxrsvd._finders.ritz import leading_range
+from jaxrsvd._finders.ritz import leading_factors
 from jaxrsvd._kernels.orthonormalize import orthonormalize
 from jaxrsvd._kernels.pivoting import complete_permutation, pivot_columns
 from jaxrsvd._kernels.products import adjoint, inner, matmul
@@ -59,7 +58,7 @@ def qr(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) ->
         >>> print(Q[:, 0], R, permutation)
         [0.6 0.8] [[10.  5.]] [1 0]
     """
-    X, W = leading_range(choose_finder(finder, rank), key, A, rank)
+    X, W = leading_factors(finder, key, A, rank)
     return projected_qr(X, adjoint(W))
 
 

@@ -15,6 +15,7 @@ from jaxrsvd._kernels.products import adjoint, inner, matmul
 from jaxrsvd._kernels.scaling import nan_unless
 from jaxrsvd._kernels.subspace import leading_subspace
 from jaxrsvd._operators.convert import MatrixLike
+from jaxrsvd._operators.fused import both_products
 from jaxrsvd._operators.hermitian import as_hermitian
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Gaussian
@@ -62,7 +63,8 @@ def single_pass_svd(
             jax.random.split(key), zip((n, m), widths, strict=True), strict=True
         )
     )
-    return svd_from_samples(A.matmat(Omega), Psi, A.rmatmat(Psi), rank)
+    Y, Z = both_products(A, Omega, Psi)
+    return svd_from_samples(Y, Psi, Z, rank)
 
 
 @driver

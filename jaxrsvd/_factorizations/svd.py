@@ -14,6 +14,7 @@ from jaxrsvd._kernels.products import adjoint, matmul
 from jaxrsvd._kernels.scaling import scale
 from jaxrsvd._kernels.svd import leading_svd, thin_svd
 from jaxrsvd._operators.convert import MatrixLike
+from jaxrsvd._operators.fused import iterates_on_the_right
 from jaxrsvd._operators.low_rank import LowRank
 
 
@@ -57,8 +58,7 @@ def svd(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) -
         >>> print(S)
         [1.   0.5  0.25]
     """
-    # Orthogonalizing is cheapest on the short side.
-    flip = finder is None and A.shape[0] > A.shape[1]
+    flip = finder is None and iterates_on_the_right(A)
     X, W = leading_range(choose_finder(finder, rank), key, A.H if flip else A, rank)
     V, S, U = thin_svd(W)
     U = matmul(X, U)

@@ -12,8 +12,8 @@ from jaxrsvd._kernels.lapack import small_svd
 from jaxrsvd._kernels.orthonormalize import orthonormalize
 from jaxrsvd._kernels.prefix import Prefix
 from jaxrsvd._kernels.products import adjoint, matmul
-from jaxrsvd._kernels.scaling import equilibrate
 from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.fused import round_trip
 from jaxrsvd._sketches.base import Sketch
 
 # The smallest padded size at which the projected matrix is factored.
@@ -118,11 +118,8 @@ class Growth:
 
         def iterate(step: Array, state: tuple) -> tuple:
             block, _ = orthonormalize(state[0], Prefix(Q, start))
-            image = A.rmatmat(block)
-            more = step < self.iterations
-            return lax.cond(
-                more, lambda: A.matmat(equilibrate(image)), lambda: block
-            ), image
+            image, Y = round_trip(A.H, block, step < self.iterations)
+            return jnp.where(step < self.iterations, Y, block), image
 
         Y = self.sketch.sample(jax.random.fold_in(key, index), A, self.width)
         image = jnp.zeros((A.shape[1], self.width), A.dtype)

@@ -1,6 +1,7 @@
 """Block Krylov iteration: subspace iteration that keeps every iterate."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -9,8 +10,8 @@ from jax import Array, lax
 from jaxrsvd._finders.base import IterativeFinder
 from jaxrsvd._finders.subspace import SubspaceIteration
 from jaxrsvd._kernels.orthonormalize import orthonormalize
-from jaxrsvd._kernels.scaling import equilibrate
 from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.fused import round_trip
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +52,7 @@ class BlockKrylov(IterativeFinder):
 
         # The blocks are graded, so scaling keeps small values as well as a QR would.
         start = self.sketch.sample(key, A, width)
-        return _build(A, start, size, lambda image: A.matmat(equilibrate(image)))
+        return _build(A, start, size, functools.partial(round_trip, A.H))
 
     def project_hermitian(
         self, key: Array, A: Operator, rank: int
@@ -65,22 +66,22 @@ class BlockKrylov(IterativeFinder):
         size = 2 * (self.iterations + 1) * width
         if size >= n:
             return jnp.eye(n, dtype=A.dtype), A.to_dense()
-        return _build(A, self.sketch.draw(key, (n, width), A.dtype), size, lambda Y: Y)
+        start = self.sketch.draw(key, (n, width), A.dtype)
+        return _build(A, start, size, lambda block, _: (A.matmat(block),) * 2)
 
 
 def _build(
-    A: Operator, start: Array, size: int, advance: Callable[[Array], Array]
+    A: Operator, start: Array, size: int, advance: Callable[[Array, Array], tuple]
 ) -> tuple[Array, Array]:
-    """Fill Q and AᴴQ block by block. `advance` makes the next sample from AᴴQⱼ."""
+    """Fill Q and AᴴQ block by block. `advance` gives AᴴQⱼ and the next sample."""
     (m, n), width = A.shape, start.shape[1]
 
     def extend(state: tuple, column: Array) -> tuple[tuple, None]:
         Q, Z, Y = state
         block, _ = orthonormalize(Y, Q[:, :-width] if size > width else None)
-        image = A.rmatmat(block)
+        image, Y = advance(block, column + width < size)
         Q = lax.dynamic_update_slice_in_dim(Q, block, column, axis=1)
         Z = lax.dynamic_update_slice_in_dim(Z, image, column, axis=1)
-        Y = lax.cond(column + width < size, lambda: advance(image), lambda: block)
         return (Q, Z, Y), None
 
     Q, Z = jnp.zeros((m, size), A.dtype), jnp.zeros((n, size), A.dtype)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.default import choose_finder
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._kernels.control import differentiable_when
 from jaxrsvd._kernels.derivatives import differentiate_as, push_forward
@@ -22,6 +23,7 @@ from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.orthonormalize import orthonormalize
 from jaxrsvd._kernels.prefix import first
 from jaxrsvd._kernels.products import (
+    adjoint,
     column_dots,
     hermitian_part,
     inner,
@@ -32,6 +34,7 @@ from jaxrsvd._kernels.scaling import column_norms, magnitude, reciprocal, scale
 from jaxrsvd._kernels.subspace import Spectrum, eigenspace, singular_subspace
 from jaxrsvd._kernels.sylvester import solve_across
 from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.fused import iterates_on_the_right
 from jaxrsvd._sketches.independent import Gaussian
 from jaxrsvd._sketches.keys import independent
 
@@ -48,6 +51,18 @@ def leading_range(
     """
     Q, Z = finder.project(key, A, rank)
     return trim(A, Q, Z, keep or rank, "singular", width=krylov_width(finder, A, rank))
+
+
+def leading_factors(
+    finder: Finder | None, key: Array, A: Operator, rank: int
+) -> tuple[Array, Array]:
+    """Return an orthonormal X, and W, with A ≈ XWᴴ, found on the cheaper side by default."""
+    chosen = choose_finder(finder, rank)
+    if finder is not None or not iterates_on_the_right(A):
+        return leading_range(chosen, key, A, rank)
+    V, image = leading_range(chosen, key, A.H, rank)
+    X, R = orthonormalize(image)
+    return X, matmul(V, adjoint(R))
 
 
 def krylov_width(finder: Finder, A: Operator, rank: int) -> int | None:
