@@ -1,4 +1,4 @@
-"""The truncated SVD of a dense matrix in each library, at its default settings.
+"""The truncated SVD of a matrix in each library, at its default settings unless told.
 
 Each function converts the matrix to the library's own array type and returns a function
 of a seed, which computes both sets of vectors and has the singular values at index 1.
@@ -13,52 +13,63 @@ import jaxrsvd
 from benchmarks.race import Call
 
 
-def ours(A: np.ndarray, rank: int) -> Call:
+def ours(A: np.ndarray, rank: int, **options: Any) -> Call:
     """Prepare `jaxrsvd.svd` on a JAX array."""
-    return ours_as_given(jax.block_until_ready(jax.device_put(A)), rank)
+    return ours_as_given(jax.block_until_ready(jax.device_put(A)), rank, **options)
 
 
-def ours_as_given(A: Any, rank: int) -> Call:
+def ours_as_given(A: Any, rank: int, **options: Any) -> Call:
     """Prepare `jaxrsvd.svd` on `A` as it is, so that each call pays to convert it."""
-    return lambda seed: jaxrsvd.svd(jax.random.key(seed), A, rank)
+    return lambda seed: jaxrsvd.svd(jax.random.key(seed), A, rank, **options)
 
 
-def scikit_learn(A: np.ndarray, rank: int) -> Call:
+def scikit_learn(
+    A: Any, rank: int, iterations: Any = "auto", oversample: int = 10
+) -> Call:
     """Prepare `sklearn.utils.extmath.randomized_svd`."""
     from sklearn.utils.extmath import randomized_svd
 
-    return lambda seed: randomized_svd(A, rank, random_state=seed)
+    options = {"n_iter": iterations, "n_oversamples": oversample}
+    return lambda seed: randomized_svd(A, rank, random_state=seed, **options)
 
 
-def pytorch(A: np.ndarray, rank: int) -> Call:
-    """Prepare `torch.svd_lowrank`, which does not oversample by itself."""
+def pytorch(A: Any, rank: int, iterations: int = 2, oversample: int = 0) -> Call:
+    """Prepare `torch.svd_lowrank`. A sparse matrix is converted on the clock."""
     import torch
 
-    tensor = torch.tensor(A)  # A copy, so that it has torch's own alignment.
+    # A copy, so that it has torch's own alignment.
+    dense = torch.tensor(A) if isinstance(A, np.ndarray) else None
 
     def call(seed: int) -> Any:
         torch.default_generator.manual_seed(seed)
-        return torch.svd_lowrank(tensor, q=rank)
+        tensor = dense
+        if tensor is None:
+            parts = map(torch.from_numpy, (A.indptr, A.indices, A.data))
+            tensor = torch.sparse_csr_tensor(*parts, size=A.shape)
+        U, S, V = torch.svd_lowrank(tensor, q=rank + oversample, niter=iterations)
+        return U[..., :rank], S[..., :rank], V[..., :rank]
 
     return call
 
 
-def facebook_pca(A: np.ndarray, rank: int) -> Call:
+def facebook_pca(
+    A: np.ndarray, rank: int, iterations: int = 2, oversample: int = 2
+) -> Call:
     """Prepare `fbpca.pca`, without centring."""
     import fbpca
 
     def call(seed: int) -> Any:
         np.random.seed(seed)  # It draws from NumPy's global generator.
-        return fbpca.pca(A, rank, raw=True)
+        return fbpca.pca(A, rank, raw=True, n_iter=iterations, l=rank + oversample)
 
     return call
 
 
-def propack(A: np.ndarray, rank: int) -> Call:
+def propack(A: Any, rank: int, tol: float = 0) -> Call:
     """Prepare `scipy.sparse.linalg.svds` with the PROPACK solver."""
     from scipy.sparse.linalg import svds
 
-    return lambda seed: svds(A, rank, solver="propack", random_state=seed)
+    return lambda seed: svds(A, rank, tol=tol, solver="propack", random_state=seed)
 
 
 def singular_value_error(exact: np.ndarray, factors: Any) -> float:

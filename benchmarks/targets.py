@@ -1,6 +1,6 @@
 """Say whether a race met its targets."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from benchmarks.race import Outcome, Result
 
@@ -40,3 +40,9 @@ def against(
             f"Error: {ratio:.2f}× that of {peer}. The target of at most "
             f"{max_error_ratio:g}× {verdict(ratio <= max_error_ratio)}."
         )
+
+
+def fastest_peer(outcomes: Mapping[str, Outcome], names: Iterable[str]) -> str:
+    """Return the name of the quickest of these contenders that finished."""
+    times = {n: it.seconds for n in names if isinstance(it := outcomes.get(n), Result)}
+    return min(times, key=times.__getitem__, default="the peers")

@@ -12,6 +12,7 @@ from jaxrsvd._checks import check_key, check_rank, check_tolerance
 from jaxrsvd._kernels.dtypes import working_dtype
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import as_matrix, as_operator
+from jaxrsvd._sharding import on_mesh
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -36,7 +37,11 @@ def driver(function: Callable[P, R]) -> Callable[P, R]:
     usage = f"{function.__name__}({', '.join(required)})"
 
     def mapped(**arguments: Any) -> R:
-        return _map_batch(function, arguments)
+        traced = {name: arguments[name] for name in arguments if name in TRACED}
+        matrix = next(arguments[n] for n in (*OPERATORS, *PANELS) if n in arguments)
+        return on_mesh(
+            lambda own: _map_batch(function, arguments | own), traced, matrix
+        )
 
     mapped.__name__ = function.__name__
     compiled = jax.jit(mapped, static_argnames=static)

@@ -6,6 +6,7 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 import jaxrsvd
+from jaxrsvd._kernels.orthonormalize import orthonormalize
 
 KEY = jax.random.key(0)
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
@@ -15,6 +16,71 @@ FINDERS = [
     jaxrsvd.PowerIteration(iterations=1),
     jaxrsvd.BlockKrylov(iterations=2, oversample=3),
 ]
+
+
+def _sampled(function):
+    """Feed Stage B from a sample or a basis of the matrix."""
+
+    def call(key, A, rank):
+        A = jaxrsvd.as_operator(A)
+        Omega = jaxrsvd.Gaussian().draw(
+            key, (A.shape[1], min(2 * rank, *A.shape)), A.dtype
+        )
+        Y = A @ Omega
+        if function is jaxrsvd.eigh_from_sample:
+            return function(Omega, Y, rank)
+        if function.__name__.endswith("rows"):
+            return function(A, Y, rank)
+        Q = orthonormalize(Y)[0]
+        if function.__name__.endswith("basis"):
+            return function(A, Q, rank)
+        return function(Q, Q.conj().T @ A, rank)
+
+    return call
+
+
+def _adaptive(key, A, rank):
+    return jaxrsvd.adaptive_svd(key, A, max_rank=rank, rtol=1e-4)
+
+
+_WHOLE = (
+    "svd",
+    "eigh",
+    "nystrom",
+    "qr",
+    "low_rank",
+    "pca",
+    "column_id",
+    "row_id",
+    "two_sided_id",
+    "cur",
+    "single_pass_svd",
+    "single_pass_eigh",
+)
+# Every factorization, as a function of a key, a matrix and a rank.
+FACTORIZATIONS = {
+    **{name: getattr(jaxrsvd, name) for name in _WHOLE},
+    **{
+        name: _sampled(getattr(jaxrsvd, name))
+        for name in jaxrsvd.__all__
+        if "_from_" in name
+    },
+    "adaptive_svd": _adaptive,
+}
+DRIVERS = {
+    **FACTORIZATIONS,
+    "find_range": jaxrsvd.find_range,
+    "find_range_adaptive": lambda key, A, rank: jaxrsvd.find_range_adaptive(
+        key, A, max_rank=rank, rtol=0.1, norm="frobenius", sketch=jaxrsvd.SRFT()
+    ),
+    "estimate_norm": lambda key, A, _: jaxrsvd.estimate_norm(key, A),
+    "estimate_error": lambda key, A, _: jaxrsvd.estimate_error(key, A, A / 2),
+    "bound_error": lambda key, A, _: jaxrsvd.bound_error(key, A, A / 2).bound,
+}
+
+
+def floats(result):
+    return [leaf for leaf in jax.tree.leaves(result) if leaf.dtype.kind in "fc"]
 
 
 def name(value):

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxrsvd._kernels.derivatives import with_derivative_of
 from jaxrsvd._kernels.orthonormalize import orthonormalize
 from jaxrsvd._kernels.pivoting import pivot_columns
-from jaxrsvd._kernels.products import adjoint, matmul
+from jaxrsvd._kernels.products import adjoint, matmul, select_columns
 from jaxrsvd._kernels.scaling import magnitude, nan_unless, reciprocal, scale, squared
 from jaxrsvd._kernels.triangular import live_inverse, live_solve
 from jaxrsvd._operators.base import Operator
@@ -45,7 +45,7 @@ def interpolate(A: Operator, B: Array, rank: int) -> tuple[Array, Array]:
         columns = choice.proposal
         X, R = _fit(constant, columns)
         # Distances within the sketch are at most the true ones, so no gain is overstated.
-        distances = squared(B - matmul(B[:, columns], X)).sum(axis=0)
+        distances = squared(B - matmul(select_columns(B, columns), X)).sum(axis=0)
         sensitivities = squared(live_inverse(scale(R, unit))).sum(axis=1)
         gains = squared(X) + sensitivities[:, None] * distances[None, :]
         slot = gains.max(axis=1).argmax()

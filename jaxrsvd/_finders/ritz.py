@@ -56,7 +56,7 @@ def leading_range(
 def leading_factors(
     finder: Finder | None, key: Array, A: Operator, rank: int
 ) -> tuple[Array, Array]:
-    """Return an orthonormal X, and W, with A ≈ XWᴴ, found on the cheaper side by default."""
+    """Return an orthonormal X, and W, with A ≈ XWᴴ, by default from the cheap side."""
     chosen = choose_finder(finder, rank)
     if finder is not None or not iterates_on_the_right(A):
         return leading_range(chosen, key, A, rank)

@@ -15,6 +15,12 @@ from jax.custom_batching import custom_vmap
 T = TypeVar("T")
 
 
+def is_sharded(X: Array) -> bool:
+    """Tell whether the compiler may split `X` over several devices."""
+    mesh = jax.typeof(X).sharding.mesh
+    return any(mesh.shape[axis] > 1 for axis in (*mesh.auto_axes, *mesh.explicit_axes))
+
+
 def one_at_a_time(function: Callable[[Array], T]) -> Callable[[Array], T]:
     """Make `vmap` loop over `function` where a batched call could hang."""
     if jax.__version_info__ >= (0, 11, 2):
@@ -23,7 +29,7 @@ def one_at_a_time(function: Callable[[Array], T]) -> Callable[[Array], T]:
 
     @guarded.def_vmap
     def _(size: int, _: list, stack: Array) -> tuple:
-        if jax.typeof(stack).sharding.mesh.size > 1:  # A loop would gather the batch.
+        if is_sharded(stack):  # A loop would gather the batch.
             result = jax.vmap(function)(stack)
         else:
             loop = functools.partial(lax.map, guarded)

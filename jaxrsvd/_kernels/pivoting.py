@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxrsvd._kernels.control import when
 from jaxrsvd._kernels.dtypes import epsilon
-from jaxrsvd._kernels.products import inner, project_out
+from jaxrsvd._kernels.products import inner, project_out, select_columns
 from jaxrsvd._kernels.scaling import column_norms, reciprocal, rescale, scale, squared
 
 # Columns within this fraction of the largest count as tied, and the first one wins.
@@ -31,7 +31,7 @@ def pivot_columns(B: Array, count: int) -> Array:
         stale = squares.max() < epsilon(B.dtype) ** (1 / 3) * level
         squares, level = when(stale, measure, (squares, level))
         pivot = jnp.argmax(free & ~(squares < (1 - TIE) * squares.max()))
-        q = project_out(Q, project_out(Q, B[:, pivot][:, None]))
+        q = project_out(Q, project_out(Q, select_columns(B, pivot[None])))
         q = scale(q, reciprocal(column_norms(q)))
         squares = (squares - squared(inner(q, B))[0]).at[pivot].set(-1)
         state = Q.at[:, step].set(q[:, 0]), free.at[pivot].set(False), squares, level

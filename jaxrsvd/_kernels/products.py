@@ -2,8 +2,11 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxrsvd._kernels.batching import is_sharded
 
 
 def matmul(*factors: Array) -> Array:
@@ -35,6 +38,13 @@ def column_dots(X: Array, Y: Array) -> Array:
 def project_out(Q: Array, Y: Array) -> Array:
     """Remove from `Y` its part in the span of the orthonormal columns of `Q`."""
     return Y - matmul(Q, inner(Q, Y))
+
+
+def select_columns(X: Array, indices: Array) -> Array:
+    """Return `X[:, indices]`, by a product where indexing would gather `X`."""
+    if not is_sharded(X):
+        return X[:, indices]
+    return matmul(X, jax.nn.one_hot(indices, X.shape[1], dtype=X.dtype, axis=0))
 
 
 def stored_transpose(X: Array) -> Array:

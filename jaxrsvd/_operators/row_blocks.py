@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrsvd._kernels.batching import is_sharded
+
 T = TypeVar("T")
 
 # Entries in a block: few enough to stay in cache.
@@ -18,6 +20,8 @@ def fold_rows(add: Callable[[T, Array | int, Array], T], total: T, A: Array) -> 
 
     The reverse derivative with respect to `A` is slow, so callers substitute their own.
     """
+    if is_sharded(A):  # Slices would gather it.
+        return add(total, 0, A)
     m, n = A.shape
     height = min(max(BLOCK_SIZE // n, 1), m)
 
@@ -35,6 +39,8 @@ def map_rows(function: Callable[[Array], Array], A: Array) -> Array:
     def write(Y: Array, start: Array | int, rows: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(Y, function(rows), start, axis=0)
 
+    if is_sharded(A):
+        return function(A)
     image = jax.eval_shape(function, A)
     return fold_rows(write, jnp.zeros(image.shape, image.dtype), A)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrsvd._kernels.batching import is_sharded
 from jaxrsvd._kernels.products import adjoint
 from jaxrsvd._operators.base import Adjoint, Operator
 from jaxrsvd._operators.csr import Pattern
@@ -64,7 +65,7 @@ def cyclic_diagonals(values: Array, shifts: Array) -> Sparse:
 
 def _is_local_matrix(array: Array) -> bool:
     # Slicing a sharded array in a loop would gather it onto every device.
-    return array.ndim == 2 and jax.typeof(array).sharding.mesh.size <= 1
+    return array.ndim == 2 and not is_sharded(array)
 
 
 def _map_blocks(function: Transform, A: Array, axis: int) -> Array:
