@@ -9,6 +9,7 @@ from jaxrsvd._factorizations.adaptive import (
     adaptive_svd,
     find_range_adaptive,
 )
+from jaxrsvd._factorizations.checker import check_operator
 from jaxrsvd._factorizations.eigh import Eigh, eigh, eigh_from_basis
 from jaxrsvd._factorizations.estimates import (
     ErrorBound,
@@ -88,6 +89,7 @@ __all__ = [
     "adaptive_svd",
     "as_operator",
     "bound_error",
+    "check_operator",
     "column_id",
     "column_id_from_factors",
     "cur",
