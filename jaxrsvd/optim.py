@@ -31,7 +31,7 @@ class ProjectLowRankState(NamedTuple):
         inner_state: The state of the inner optimizer.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # Optax's name, though tuples have it too.
     bases: Any
     overdue: Any
     inner_state: optax.OptState
@@ -113,7 +113,7 @@ def project_low_rank(
         ready = jax.tree.map(_ready, updates, due)
 
         def refresh() -> tuple[Any, optax.OptState]:
-            structure = jax.tree.structure(updates)
+            structure: Any = jax.tree.structure(updates)
             step_key = jax.random.fold_in(key, state.count)
             keys = structure.unflatten(jax.random.split(step_key, structure.num_leaves))
             find = functools.partial(_find_basis, finder=finder)
@@ -147,9 +147,7 @@ def _check_key(key: Any) -> Array:
 
 def _when(flags: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
     """Return `compute()` if any flag of a pytree is set, and run it only then."""
-    needed = functools.reduce(
-        jnp.logical_or, map(jnp.any, jax.tree.leaves(flags)), False
-    )
+    needed = jnp.array([flag.any() for flag in jax.tree.leaves(flags)], bool).any()
     if isinstance(needed, jax.core.Tracer):
         return lax.cond(needed, compute, lambda: otherwise)
     return compute() if needed else otherwise  # An eager `cond` compiles at every call.

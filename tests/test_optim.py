@@ -74,7 +74,7 @@ def test_under_scan_the_finder_runs_only_to_refresh_and_each_key_is_new(promotio
             jax.debug.callback(record, jax.random.key_data(key))
             return super().basis(key, A, rank)
 
-    inner, Gs = optax.adam(optax.linear_schedule(1.0, 0.1, 5)), gradients(7)
+    inner, Gs = optax.adam(optax.linear_schedule(1.0, 0.5, 4)), gradients(7)
     optimizer = projected(inner, 3, finder=Recording())
     _, updates = jax.lax.scan(
         lambda state, G: optimizer.update(G, state)[::-1],

@@ -136,13 +136,12 @@ def _train(case: Training, optimizer: Optimizer, seed: int) -> jax.Array:
         return (optax.apply_updates(weights, updates), state), value
 
     start = student, solver.init(student)
-    _, losses = jax.lax.scan(step, start, jax.random.split(keys[3], STEPS))
+    losses: jax.Array = jax.lax.scan(step, start, jax.random.split(keys[3], STEPS))[1]
     return losses.reshape(-1, REPORT_EVERY).mean(axis=1)
 
 
 def _training(case: Training, rules: Rules) -> Iterator[str]:
-    runs = {_ours: jax.jit(partial(_train, case, _ours))}
-    runs[_galore] = jax.jit(partial(_train, case, _galore))
+    runs = {it: jax.jit(partial(_train, case, it)) for it in (_ours, _galore)}
     outcomes = _race(runs.get, lambda losses: float(losses[-1]), rules)
     yield standings(outcomes)
     curves = {

@@ -100,7 +100,7 @@ def _pull_back(f: Partial, x: Any, vector: Array) -> Array:
         piece.reshape(leaf.shape).astype(leaf.dtype)
         for piece, leaf in zip(jnp.split(vector, ends[:-1]), leaves, strict=True)
     ]
-    result = jax.tree.leaves(transpose(structure.unflatten(pieces)))
+    result = jax.tree.leaves(transpose(jax.tree.unflatten(structure, pieces)))
     return jnp.concatenate([leaf.ravel().astype(vector.dtype) for leaf in result])
 
 
