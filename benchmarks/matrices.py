@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.sparse.linalg import svds
 
 from benchmarks.cache import cached, fingerprint
 from benchmarks.race import explain
@@ -92,6 +93,16 @@ def from_file(path: Path) -> Matrix:
     if not np.isfinite(A).all():
         raise ValueError(f"{path} holds NaN or infinity; replace those entries")
     return _with_lapack_values(A.astype(np.result_type(A, np.float32), copy=False))
+
+
+def residual_norm(A: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
+    """Return the spectral norm of `A - left @ right`, to three digits."""
+    residual = A - left @ right
+    size = np.abs(residual).max()
+    values = svds(
+        residual / size, 1, tol=1e-3, random_state=0, return_singular_vectors=False
+    )
+    return float(size * values[0])
 
 
 def _random_orthonormal(rng: np.random.Generator, m: int, n: int) -> np.ndarray:

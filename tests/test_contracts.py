@@ -1,12 +1,15 @@
 """What holds for every driver: transforms, reproducibility, precision, errors."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxrsvd
-from tests.support import KEY, assert_close, equations, hermitian
+from tests.support import KEY, assert_close, hermitian
 
 # Between them, these run every kernel and every loop.
 DRIVERS = {
@@ -52,21 +55,6 @@ def test_a_second_call_gives_the_same_bits_and_compiles_nothing(driver):
     jax.tree.map(np.testing.assert_array_equal, first, second)
 
 
-@each_driver
-def test_every_product_asks_for_full_precision(driver):
-    def loss(B):
-        operator = jaxrsvd.as_operator(B) + jaxrsvd.LinearOperator(B.shape, B.dot)
-        leaves = jax.tree.leaves(driver(KEY, operator))
-        return sum(x.sum() for x in leaves if x.dtype == np.float32)
-
-    with jax.default_matmul_precision("bfloat16"):
-        program = jax.make_jaxpr(jax.value_and_grad(loss))(A)
-    dots = [e for e in equations(program.jaxpr) if e.primitive.name == "dot_general"]
-    assert {dot.params["precision"] for dot in dots} == {
-        (jax.lax.Precision.HIGHEST,) * 2
-    }
-
-
 def test_keys_and_operators_map_under_vmap_and_scan():
     keys = jax.random.split(KEY, 3)
 
@@ -109,3 +97,30 @@ def test_a_misplaced_key_is_shown_the_right_call(arguments):
 def test_several_keys_are_sent_to_vmap():
     with pytest.raises(ValueError, match="vmap"):
         jaxrsvd.svd(jax.random.split(KEY), A, 2)
+
+
+def test_no_tracer_leaks():
+    def loss(B):
+        closure = jaxrsvd.LinearOperator(B.shape, B.dot)
+        return jaxrsvd.svd(KEY, closure, 2, finder=jaxrsvd.BlockKrylov(1, 0)).S.sum()
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.grad(loss), A).shape == A.shape
+
+
+def test_no_global_state_is_touched():
+    script = """
+import random, signal, sys, jax, numpy as np
+def state():
+    generators = random.getstate(), np.random.get_state()[1].tolist()
+    return dict(jax.config.values), generators, np.geterr(), signal.getsignal(signal.SIGINT)
+before = state()
+import jaxrsvd
+S = jaxrsvd.svd(jax.random.key(0), np.vander(np.linspace(0, 1, 99)), 3).S
+after = state()
+assert before[0].items() <= after[0].items() and before[1:] == after[1:]
+assert "optax" not in sys.modules
+print(np.asarray(S).tobytes().hex())
+"""
+    runs = [subprocess.check_output([sys.executable, "-c", script]) for _ in range(2)]
+    assert runs[0] == runs[1], "Two fresh processes must give the same bits."

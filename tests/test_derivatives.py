@@ -218,3 +218,16 @@ def test_each_member_of_an_adaptive_batch_has_the_gradient_of_its_own_rank():
         return (S**2).sum() / 2
 
     assert_close(jax.jit(jax.grad(loss))(stack), stack, 1e-10)
+
+
+def test_a_rank_deficient_factor_has_the_gradient_of_the_product():
+    left, right = with_spectrum((20, 4), [2, 1]), gaussian((4, 15))
+    W = gaussian((20, 15), seed=1)
+
+    def loss(left):
+        return (
+            jaxrsvd.svd_from_factors(left, right, 2).as_operator().to_dense() * W
+        ).sum()
+
+    expected = reconstruction_gradient(left @ right, W, 2) @ right.T
+    assert_close(jax.jit(jax.grad(loss))(left), expected, 1e-10)

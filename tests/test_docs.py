@@ -1,11 +1,10 @@
 """The Python blocks of the README and the manual run, one namespace a page."""
 
+import importlib
 import re
 from pathlib import Path
 
 import pytest
-
-import jaxrsvd
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -29,5 +28,7 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_every_public_name_is_documented():
-    assert all(getattr(jaxrsvd, name).__doc__ for name in jaxrsvd.__all__)
+@pytest.mark.parametrize("name", ["", ".bounds", ".gallery", ".nn", ".optim"])
+def test_every_public_name_is_documented(name):
+    module = importlib.import_module(f"jaxrsvd{name}")
+    assert all(getattr(module, public).__doc__ for public in module.__all__)

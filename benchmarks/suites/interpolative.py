@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.linalg.interpolative
-import scipy.sparse.linalg
 
 import jaxrsvd
-from benchmarks.matrices import synthetic
+from benchmarks.matrices import residual_norm, synthetic
 from benchmarks.race import Call, Contender, Rules, race
 from benchmarks.report import bullets, standings
 from benchmarks.suite import Case, Suite
@@ -44,8 +43,7 @@ def _error(A: np.ndarray, least: float, result: Any) -> float:
         X
     ):  # SciPy gives all the columns, and leaves out the identity.
         X = scipy.linalg.interpolative.reconstruct_interp_matrix(columns, X)
-    residual = (A - A[:, columns[: len(X)]] @ X) / least
-    return float(scipy.sparse.linalg.svds(residual, 1, tol=1e-3, random_state=0)[1][0])
+    return residual_norm(A, A[:, columns[: len(X)]], X) / least
 
 
 def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:

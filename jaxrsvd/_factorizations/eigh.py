@@ -8,7 +8,7 @@ from jaxtyping import Float, Inexact
 from jaxrsvd._checks import check_choice
 from jaxrsvd._driver import check_panel, driver
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.default import choose_finder
+from jaxrsvd._finders.default import choose_finder, default_krylov
 from jaxrsvd._finders.hermitian import project_hermitian
 from jaxrsvd._finders.ritz import krylov_width, trim
 from jaxrsvd._kernels.eigh import leading_eigh
@@ -79,7 +79,9 @@ def eigh(
         [6. 1.]
     """
     check_choice(which, "which", WHICH)
-    X, W = wanted_range(choose_finder(finder, rank), key, A, rank, which)
+    X, W = wanted_range(
+        choose_finder(finder, default_krylov(rank)), key, A, rank, which
+    )
     return projected_eigh(X, inner(X, W), rank, which)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Inexact, Int
 from jaxrsvd._driver import driver
 from jaxrsvd._factorizations.skeleton import interpolate, interpolate_panel
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.default import choose_finder
+from jaxrsvd._finders.default import choose_finder, default_sampler
 from jaxrsvd._kernels.dtypes import epsilon
 from jaxrsvd._kernels.orthonormalize import orthonormalize
 from jaxrsvd._kernels.products import adjoint, inner, matmul
@@ -125,7 +125,7 @@ def column_id(
         >>> print(columns, X)
         [1] [[0.25 1.   0.5 ]]
     """
-    finder = choose_finder(finder, rank, rough=True)
+    finder = choose_finder(finder, default_sampler(rank))
     _, Z = finder.project(key, jax.lax.stop_gradient(A), rank)
     return ColumnID(*interpolate(A, adjoint(Z), rank))
 

@@ -7,14 +7,12 @@ from jaxrsvd._checks import check_rank
 from jaxrsvd._driver import driver
 from jaxrsvd._factorizations.interpolative import ColumnID
 from jaxrsvd._factorizations.qr import QR, projected_qr
-from jaxrsvd._factorizations.skeleton import interpolate_panel
+from jaxrsvd._factorizations.skeleton import interpolate
 from jaxrsvd._factorizations.svd import SVD, projected_svd
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.ritz import leading_factors, smooth_rotation
-from jaxrsvd._kernels.dtypes import working_dtype
+from jaxrsvd._finders.ritz import leading_factors, smooth_rotation, trim
 from jaxrsvd._kernels.orthonormalize import orthonormalize
-from jaxrsvd._kernels.products import adjoint, inner, matmul
-from jaxrsvd._kernels.subspace import leading_subspace
+from jaxrsvd._kernels.products import adjoint, matmul
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
 
@@ -67,8 +65,8 @@ def svd_from_factors(left: Left, right: Right, rank: int | None = None) -> SVD:
         >>> print(jaxrsvd.svd_from_factors(jnp.ones((9, 1)), jnp.ones((1, 4))).S)
         [6.]
     """
-    Q, B, rank = _orthonormal_pair(left, right, rank)
-    return projected_svd(Q, adjoint(B), rank)
+    X, W = trim(*_project(left, right, rank), "singular")
+    return projected_svd(X, W, X.shape[1])
 
 
 @driver
@@ -87,9 +85,8 @@ def qr_from_factors(left: Left, right: Right, rank: int | None = None) -> QR:
         >>> print(jaxrsvd.qr_from_factors(jnp.ones((9, 1)), jnp.array([[1, 2]])).R)
         [[6. 3.]]
     """
-    Q, B, rank = _orthonormal_pair(left, right, rank)
-    kept = leading_subspace(adjoint(B), rank)
-    return projected_qr(matmul(Q, kept), inner(kept, B))
+    X, W = trim(*_project(left, right, rank), "singular")
+    return projected_qr(X, adjoint(W))
 
 
 @driver
@@ -113,14 +110,14 @@ def column_id_from_factors(
         >>> print(*jaxrsvd.column_id_from_factors(jnp.ones((9, 1)), jnp.array([[1, 2]])))
         [1] [[0.5 1. ]]
     """
-    _, B, rank = _orthonormal_pair(left, right, rank)
-    return ColumnID(*interpolate_panel(B, rank))
+    A, _, Z, rank = _project(left, right, rank)
+    return ColumnID(*interpolate(A, adjoint(Z), rank))
 
 
-def _orthonormal_pair(
+def _project(
     left: Array, right: Array, rank: int | None
-) -> tuple[Array, Array, int]:
-    """Return orthonormal Q and B with QB = `left @ right`, and the rank to keep."""
+) -> tuple[LowRank, Array, Array, int]:
+    """Return the product A, a basis Q for its range, AᴴQ, and the rank to keep."""
     if left.shape[1] != len(right):
         raise ValueError(
             f"`left` needs as many columns as `right` has rows, but their shapes are "
@@ -131,7 +128,6 @@ def _orthonormal_pair(
         if rank is None
         else check_rank(rank, right.shape)
     )
-    dtype = working_dtype(left.dtype, right.dtype)
-    left, right = left.astype(dtype), right.astype(dtype)
-    Q, _ = orthonormalize(left[:, : len(left)])  # A square Q spans everything.
-    return Q, matmul(inner(Q, left), right), rank
+    A = LowRank(left, right)
+    Q, _ = orthonormalize(left[:, : len(left)].astype(A.dtype))  # A square Q spans all.
+    return A, Q, A.rmatmat(Q), rank

@@ -15,7 +15,7 @@ from jaxrsvd._factorizations.eigh import (
     wanted_range,
 )
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.default import choose_finder
+from jaxrsvd._finders.default import choose_finder, default_krylov
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.ritz import trim
 from jaxrsvd._kernels.derivatives import differentiate_as
@@ -52,7 +52,7 @@ def nystrom(
         >>> print(jaxrsvd.nystrom(key, jnp.ones((200, 200)), 2).eigenvalues.round(2))
         [200.   0.]
     """
-    finder = choose_finder(finder, rank)
+    finder = choose_finder(finder, default_krylov(rank))
     if isinstance(finder, BlockKrylov):  # Most of so wide a basis adds only rounding.
         return _nystrom(*wanted_range(finder, key, A, rank, "magnitude"), rank)
     A = as_hermitian(A)

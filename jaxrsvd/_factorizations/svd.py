@@ -2,13 +2,17 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
 from jaxrsvd._driver import check_panel, driver
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.default import choose_finder
+from jaxrsvd._finders.converge import converged_range
+from jaxrsvd._finders.default import choose_finder, default_krylov
 from jaxrsvd._finders.ritz import leading_range
+from jaxrsvd._kernels.dtypes import real_dtype
 from jaxrsvd._kernels.phases import phases
 from jaxrsvd._kernels.products import adjoint, matmul
 from jaxrsvd._kernels.scaling import scale
@@ -40,7 +44,14 @@ class SVD(NamedTuple):
 
 
 @driver
-def svd(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) -> SVD:
+def svd(
+    key: Array,
+    A: MatrixLike,
+    rank: int,
+    *,
+    finder: Finder | None = None,
+    rtol: ArrayLike | None = None,
+) -> SVD:
     """Compute the `rank` leading singular values and vectors of `A`.
 
     Args:
@@ -48,7 +59,10 @@ def svd(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) -
         A: Anything that `as_operator` takes, of shape (..., m, n).
         rank: The number of singular values, from 1 to min(m, n).
         finder: The method of Stage A. By default, block Krylov iteration on the shorter
-            side of `A`, at the cost of 8 products with it.
+            side of `A`, at the cost of at most 8 products with it.
+        rtol: If given, go on until each value is estimated to be within this fraction of
+            the true one, or within rounding of the largest. The vectors are then good to
+            about √rtol, and have the derivatives of the exact ones. It takes no `finder`.
 
     Returns:
         `U`, `S` and `Vh`. No value in `S` exceeds the true one by more than rounding.
@@ -59,7 +73,18 @@ def svd(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) -
         [1.   0.5  0.25]
     """
     flip = finder is None and iterates_on_the_right(A)
-    X, W = leading_range(choose_finder(finder, rank), key, A.H if flip else A, rank)
+    B = A.H if flip else A
+    if rtol is None:
+        X, W = leading_range(
+            choose_finder(finder, default_krylov(rank, lazy=True)), key, B, rank
+        )
+    elif finder is None:
+        tolerance = jnp.asarray(rtol, real_dtype(A.dtype))
+        X, W = converged_range(default_krylov(rank), key, B, rank, tolerance)
+    else:
+        raise ValueError(
+            "`rtol` runs a finder of its own. Pass it or `finder`, not both."
+        )
     V, S, U = thin_svd(W)
     U = matmul(X, U)
     return normalized_svd(V, S, U) if flip else normalized_svd(U, S, V)

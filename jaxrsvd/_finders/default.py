@@ -1,8 +1,9 @@
 """The tuned default finder."""
 
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.krylov import BlockKrylov
+from jaxrsvd._finders.krylov import BlockKrylov, LazyKrylov
 from jaxrsvd._finders.subspace import SubspaceIteration
+from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Gaussian, Rademacher
 from jaxrsvd._strategy import check_strategy
 
@@ -18,18 +19,28 @@ def default_width(rank: int) -> int:
     return -(-(rank + MIN_OVERSAMPLE) // LANES) * LANES
 
 
-def choose_finder(finder: Finder | None, rank: int, *, rough: bool = False) -> Finder:
-    """Return `finder`, or the default for this rank.
+def choose_finder(finder: Finder | None, default: Finder) -> Finder:
+    """Return the user's finder, checked, or else the default."""
+    if finder is None:
+        return default
+    check_strategy(finder, Finder, "SubspaceIteration()")
+    return finder
+
+
+def default_krylov(rank: int, *, lazy: bool = False) -> BlockKrylov:
+    """Return the default for a factorization. A `lazy` one suits only the SVD's kin.
 
     Four Krylov blocks match 7 subspace iterations with half the products. Three do on
-    power-law spectra, but not on flat ones or on a signal just above noise. A `rough`
-    basis, which only has to pick columns, takes one subspace iteration.
+    power-law spectra, but not on flat ones or on a signal just above noise.
     """
-    if finder is not None:
-        check_strategy(finder, Finder, "SubspaceIteration()")
-        return finder
+    return (LazyKrylov if lazy else BlockKrylov)(3, *_samples(rank))
+
+
+def default_sampler(rank: int) -> Finder:
+    """Return the default for a basis that only has to pick columns."""
+    return SubspaceIteration(1, *_samples(rank))
+
+
+def _samples(rank: int) -> tuple[int, Sketch]:
     width = default_width(rank)
-    sketch = Rademacher() if width >= RADEMACHER_WIDTH else Gaussian()
-    if rough:
-        return SubspaceIteration(iterations=1, oversample=width - rank, sketch=sketch)
-    return BlockKrylov(iterations=3, oversample=width - rank, sketch=sketch)
+    return width - rank, Rademacher() if width >= RADEMACHER_WIDTH else Gaussian()

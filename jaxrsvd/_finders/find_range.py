@@ -5,7 +5,7 @@ from jaxtyping import Inexact
 
 from jaxrsvd._driver import driver
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.default import choose_finder, default_width
+from jaxrsvd._finders.default import choose_finder, default_krylov, default_width
 from jaxrsvd._finders.ritz import leading_range, smooth_rotation
 from jaxrsvd._kernels.products import matmul
 from jaxrsvd._operators.convert import MatrixLike
@@ -33,7 +33,7 @@ def find_range(
         >>> bool(jnp.allclose(Q @ (Q.T @ A), A, atol=1e-4))
         True
     """
-    chosen = choose_finder(finder, rank)
+    chosen = choose_finder(finder, default_krylov(rank))
     if finder is not None:
         return chosen.basis(key, A, rank)
     X, _ = leading_range(chosen, key, A, rank, min(default_width(rank), *A.shape))

@@ -1,17 +1,20 @@
 """Block Krylov iteration: subspace iteration that keeps every iterate."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._finders.base import IterativeFinder
 from jaxrsvd._finders.subspace import SubspaceIteration
+from jaxrsvd._kernels.control import differentiable_when
+from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.orthonormalize import orthonormalize
+from jaxrsvd._kernels.scaling import column_norms, equilibrate
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._operators.fused import round_trip
+from jaxrsvd._operators.fused import fuses_round_trip, round_trip
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,9 +53,7 @@ class BlockKrylov(IterativeFinder):
         if size >= n:
             return SubspaceIteration(2, n, self.sketch).project(key, A, rank)
 
-        # The blocks are graded, so scaling keeps small values as well as a QR would.
-        start = self.sketch.sample(key, A, width)
-        return _build(A, start, size, functools.partial(round_trip, A.H))
+        return self._iterate(A, self.sketch.sample(key, A, width), size, rank)
 
     def project_hermitian(
         self, key: Array, A: Operator, rank: int
@@ -66,24 +67,78 @@ class BlockKrylov(IterativeFinder):
         size = 2 * (self.iterations + 1) * width
         if size >= n:
             return jnp.eye(n, dtype=A.dtype), A.to_dense()
+
+        def step(Y: Array, basis: Array | None, column: Array) -> tuple:
+            block, _ = orthonormalize(Y, basis)
+            image = A.matmat(block)
+            return block, image, image
+
         start = self.sketch.draw(key, (n, width), A.dtype)
-        return _build(A, start, size, lambda block, _: (A.matmat(block),) * 2)
+        return _build(A, step, start, size, width)
+
+    def _iterate(self, A: Operator, start: Array, size: int, rank: int) -> tuple:
+        width = start.shape[1]
+
+        def step(Y: Array, basis: Array | None, column: Array) -> tuple:
+            block, _ = orthonormalize(Y, basis)
+            # The blocks are graded, so scaling keeps small values as well as a QR would.
+            return block, *round_trip(A.H, block, column + width < size)
+
+        return _build(A, step, start, size, width)
+
+
+@dataclasses.dataclass(frozen=True)
+class LazyKrylov(BlockKrylov):
+    """Leaves the later blocks zero if the spectrum falls so fast that they cannot help.
+
+    The columns of a block are graded, so their images show the spectrum: those of the first
+    block the least wanted value σ, and the last ones of a later block what is left, τ. The
+    wanted vectors are then off by about (τ/σ)².
+    """
+
+    def _iterate(self, A: Operator, start: Array, size: int, rank: int) -> tuple:
+        if fuses_round_trip(A.H):  # It cannot look at an image before it goes on.
+            return super()._iterate(A, start, size, rank)
+        eps, width = epsilon(A.dtype), start.shape[1]
+
+        def step(state: tuple, basis: Array | None, column: Array) -> tuple:
+            Y, level, done = state
+
+            def run(skipped: tuple) -> tuple:
+                block, _ = orthonormalize(Y, basis)
+                image = A.rmatmat(block)
+                norms = column_norms(lax.stop_gradient(image))
+                # Zero blocks must not pass for vectors, so σ has to stand above rounding.
+                wanted = norms[:rank].min() - NOISE_LEVEL * eps * norms.max()
+                goal = jnp.where(column == 0, wanted * eps ** (1 / 3), level)
+                enough = (column > 0) & (norms[-width // 4 :].max() < goal)
+                more = ~enough & (column + width < size)
+                sample = differentiable_when(
+                    more, lambda _: A.matmat(equilibrate(image)), block
+                )
+                return block, image, (sample, goal, enough)
+
+            zeros = (jnp.zeros((length, width), A.dtype) for length in A.shape)
+            return differentiable_when(~done, run, (*zeros, state))
+
+        state = start, jnp.zeros((), start.real.dtype), jnp.bool_(False)
+        return _build(A, step, state, size, width)
 
 
 def _build(
-    A: Operator, start: Array, size: int, advance: Callable[[Array, Array], tuple]
+    A: Operator, step: Callable, state: Any, size: int, width: int
 ) -> tuple[Array, Array]:
-    """Fill Q and AᴴQ block by block. `advance` gives AᴴQⱼ and the next sample."""
-    (m, n), width = A.shape, start.shape[1]
+    """Fill Q and AᴴQ, where `step(state, Q, column)` gives a block of each and a state."""
 
-    def extend(state: tuple, column: Array) -> tuple[tuple, None]:
-        Q, Z, Y = state
-        block, _ = orthonormalize(Y, Q[:, :-width] if size > width else None)
-        image, Y = advance(block, column + width < size)
+    def extend(carry: tuple, column: Array) -> tuple[tuple, None]:
+        Q, Z, state = carry
+        block, image, state = step(
+            state, Q[:, :-width] if size > width else None, column
+        )
         Q = lax.dynamic_update_slice_in_dim(Q, block, column, axis=1)
         Z = lax.dynamic_update_slice_in_dim(Z, image, column, axis=1)
-        return (Q, Z, Y), None
+        return (Q, Z, state), None
 
-    Q, Z = jnp.zeros((m, size), A.dtype), jnp.zeros((n, size), A.dtype)
-    (Q, Z, _), _ = lax.scan(extend, (Q, Z, start), jnp.arange(0, size, width))
+    Q, Z = (jnp.zeros((length, size), A.dtype) for length in A.shape)
+    (Q, Z, _), _ = lax.scan(extend, (Q, Z, state), jnp.arange(0, size, width))
     return Q, Z

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.default import choose_finder
+from jaxrsvd._finders.default import choose_finder, default_krylov
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._kernels.control import differentiable_when
 from jaxrsvd._kernels.derivatives import differentiate_as, push_forward
@@ -57,7 +57,7 @@ def leading_factors(
     finder: Finder | None, key: Array, A: Operator, rank: int
 ) -> tuple[Array, Array]:
     """Return an orthonormal X, and W, with A ≈ XWᴴ, by default from the cheap side."""
-    chosen = choose_finder(finder, rank)
+    chosen = choose_finder(finder, default_krylov(rank, lazy=True))
     if finder is not None or not iterates_on_the_right(A):
         return leading_range(chosen, key, A, rank)
     V, image = leading_range(chosen, key, A.H, rank)
@@ -79,6 +79,7 @@ def trim(
     *,
     width: int | None = None,
     count: Array | None = None,
+    converged: bool = False,
 ) -> tuple[Array, Array]:
     """Return a basis X for the wanted Ritz vectors in the span of `Q`, and AᴴX.
 
@@ -91,6 +92,7 @@ def trim(
         width: The width of a block, if `Q` is a Krylov basis.
         count: For singular vectors, a traced rank from which on X is zero. Then `Q` may
             end in zeros too.
+        converged: Whether to give every vector the derivative of the exact one.
     """
 
     def plain(Q: Array, Z: Array, count: Array | None) -> tuple[Array, Array, Spectrum]:
@@ -103,9 +105,11 @@ def trim(
     def careful(A: Operator, Q: Array, Z: Array, count: Array | None) -> tuple:
         X, W, spectrum = plain(Q, Z, count)
         Q, Z = lax.stop_gradient((Q, Z))
-        fragile = _is_fragile(Q, Z, spectrum.values, which, width)
         kept = first(rank if count is None else count, rank)
-        settle = functools.partial(_settle, A, Q, spectrum, kept, which)
+        settle = functools.partial(_settle, A, Q, spectrum, kept, which, converged)
+        if converged:
+            return settle((X, W))
+        fragile = _is_fragile(Q, Z, spectrum.values, which, width)
         return differentiable_when(fragile, settle, (X, W))
 
     def fast(_: Operator, Q: Array, Z: Array, count: Array | None) -> tuple:
@@ -144,6 +148,7 @@ def _settle(
     spectrum: Spectrum,
     kept: Array,
     which: str,
+    trusted: bool,
     pair: tuple[Array, Array],
 ) -> tuple[Array, Array]:
     """Return X and W again, with exact tangents in the leading converged columns."""
@@ -160,8 +165,8 @@ def _settle(
         M, outside = B, reciprocal(values, jnp.abs(values) > noise)
     else:
         M, outside = B, jnp.full_like(values, 1 if which == "largest" else -1)
-    converged = kept & (outside != 0) & (column_norms(project_out(Q, image)) <= noise)
-    converged = jnp.cumsum(~converged) == 0
+    small = trusted or column_norms(project_out(Q, image)) <= noise
+    converged = jnp.cumsum(~(kept & (outside != 0) & small)) == 0
 
     weights = spectrum.inverse_gaps(converged, which == "singular")
     inverse = jax.tree_util.Partial(

@@ -4,6 +4,8 @@ The SVD and the eigendecomposition have no derivative rules of their own: only k
 do may call them.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,12 +15,14 @@ from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.products import adjoint, matmul
 from jaxrsvd._kernels.scaling import magnitude, nan_unless, reciprocal, sanitize, scale
 
+ATTEMPTS = 5
+
 
 @one_at_a_time
 def small_svd(M: Array) -> tuple[Array, Array, Array]:
     """Return the SVD of a square, or NaN if it is not finite."""
     M, size, finite = _normalize(M)
-    U, S, Vh = jnp.linalg.svd(M, full_matrices=False)
+    U, S, Vh = _with_retries(jnp.linalg.svd, M)
     return nan_unless(finite, U), nan_unless(finite, S * size), nan_unless(finite, Vh)
 
 
@@ -71,8 +75,27 @@ def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 @one_at_a_time
 def _eigh(H: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(H)
-    return values, vectors
+    return _with_retries(jnp.linalg.eigh, H)
+
+
+def _with_retries(decompose: Callable[[Array], tuple], M: Array) -> tuple:
+    """On tight clusters LAPACK may give up. Other roundings of M then get through."""
+    index = jnp.arange(1, len(M) + 1, dtype=M.real.dtype)
+
+    def attempt(state: tuple) -> tuple:
+        count = state[0]
+        jitter = (
+            count * epsilon(M.dtype) * jnp.cos(index[:, None] * index[None, :] * count)
+        )
+        return count + 1, tuple(decompose(M * (1 + jitter).astype(M.dtype)))
+
+    def failed(state: tuple) -> Array:
+        count, factors = state
+        return (count == 0) | (jnp.isnan(factors[0].ravel()[0]) & (count < ATTEMPTS))
+
+    shapes = tuple(jax.eval_shape(decompose, M))
+    start = 0 * index[0], tuple(jnp.zeros(it.shape, it.dtype) for it in shapes)
+    return lax.while_loop(failed, attempt, start)[1]
 
 
 def _normalize(M: Array) -> tuple[Array, Array, Array]:

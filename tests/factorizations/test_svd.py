@@ -12,6 +12,7 @@ from tests.support import (
     KEY,
     assert_close,
     assert_orthonormal,
+    counting,
     dense,
     eps,
     gaussian,
@@ -19,6 +20,7 @@ from tests.support import (
     name,
     power_law,
     temporaries,
+    wide,
     with_spectrum,
 )
 
@@ -142,3 +144,31 @@ def test_svd_is_stage_a_then_stage_b(finder):
 def test_temporaries_stay_under_half_the_matrix():
     A = jax.ShapeDtypeStruct((4096, 4096), np.float32)
     assert temporaries(lambda A: jaxrsvd.svd(KEY, A, 50), A) < 4096**2 * 4 / 2
+
+
+@pytest.mark.parametrize("spectrum", SPECTRA)
+def test_a_requested_accuracy_is_reached(spectrum):
+    values = SPECTRA[spectrum]
+    A = with_spectrum((800, 600), values)
+    for rtol in (1e-2, 1e-5, 1e-10, 0.0):
+        S = np.asarray(jaxrsvd.svd(KEY, A, 20, rtol=rtol).S)
+        assert np.all(np.abs(S - values[:20]) <= rtol * values[:20] + 1e-13 * values[0])
+
+
+def test_a_converged_svd_has_the_exact_gradient_and_takes_no_finder():
+    A = with_spectrum((150, 90), power_law(90, 0.1), np.float32)
+    gradient = jax.grad(lambda A: jaxrsvd.svd(KEY, A, 3, rtol=0.0).S.sum())
+    U, _, Vh = np.linalg.svd(A)
+    assert_close(jax.jit(gradient)(A), U[:, :3] @ Vh[:3], 2e-3)
+    with pytest.raises(ValueError, match="not both"):
+        jaxrsvd.svd(KEY, A, 3, rtol=0.1, finder=FINDERS[0])
+
+
+@pytest.mark.parametrize(("decay", "products"), [(0.7, 4), (0.99, 8)])
+def test_default_stops_early_only_where_the_spectrum_falls_fast(decay, products):
+    values = decay ** np.arange(90)
+    operator, calls = counting(with_spectrum((150, 90), values, np.float32))
+    S = jax.block_until_ready(jaxrsvd.svd(KEY, operator, 5).S)
+    jax.effects_barrier()
+    assert len(calls) == products
+    assert products == 8 or np.abs(wide(S) - values[:5]).max() < 2e-6

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from jaxrsvd._kernels.dtypes import working_dtype
+from jaxrsvd._kernels.lapack import _with_retries
 from jaxrsvd._kernels.phases import phases
 from jaxrsvd._kernels.svd import leading_svd
 from tests.support import (
@@ -44,3 +45,12 @@ def test_rounding_does_not_decide_between_tied_entries():
 )
 def test_working_type_is_the_narrowest_float_of_32_bits_or_more(given, expected):
     assert working_dtype(*given) == expected
+
+
+def test_a_decomposition_that_gives_up_is_tried_again_on_other_roundings():
+    M = with_spectrum((6, 6), power_law(6), np.float32)
+
+    def fragile(B):
+        return (jax.numpy.where((B == M).all(), np.nan, jax.numpy.linalg.svdvals(B)),)
+
+    assert_close(_with_retries(fragile, jax.numpy.asarray(M))[0], power_law(6), 1e-6)

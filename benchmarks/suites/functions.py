@@ -1,0 +1,157 @@
+"""Batches, PCA and the two kinds of tolerance, each against the usual peer."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.linalg.interpolative
+
+import jaxrsvd
+from benchmarks import solvers
+from benchmarks.matrices import Matrix, residual_norm, synthetic
+from benchmarks.race import Call, Contender, Rules
+from benchmarks.series import race_each
+from benchmarks.suite import Case, Suite
+from benchmarks.suites import dense
+
+ADAPTIVE_RTOL, ADAPTIVE_MAX_RANK = 1e-6, 512
+VALUE_RTOL = 1e-5
+
+
+def _stack() -> Matrix:
+    """Shuffle the rows and columns of one matrix, which keeps its singular values."""
+    (A, S), rng = synthetic((256, 256), lambda j: j**-0.5), np.random.default_rng(0)
+    members = [A[rng.permutation(256)][:, rng.permutation(256)] for _ in range(256)]
+    return Matrix(np.ascontiguousarray(members), S)
+
+
+def _batch(A: np.ndarray, S: np.ndarray, rank: int) -> list[Contender]:
+    def error(factors: Any) -> float:
+        return float(
+            np.median(np.abs(np.asarray(factors[1]) / S[:rank] - 1).max(axis=1))
+        )
+
+    finder = jaxrsvd.SubspaceIteration(2, 10)
+    return [
+        Contender("jaxrsvd", partial(solvers.ours, A, rank, finder=finder), error),
+        Contender(
+            "torch.svd_lowrank",
+            partial(solvers.pytorch, A, rank, 2, 10),
+            error,
+            "torch",
+        ),
+    ]
+
+
+def _data() -> Matrix:
+    """Add a mean of a few standard deviations, and find the centred values by LAPACK."""
+    A, _ = synthetic((50_000, 2000), lambda j: j**-0.5)
+    A += 3 * A.std()
+    mean, gram = A.mean(axis=0, dtype=float), np.zeros((2000, 2000))
+    for rows in np.array_split(A, 25):
+        gram += (rows - mean).T @ (rows - mean)
+    return Matrix(A, np.sqrt(np.linalg.eigvalsh(gram)[::-1]))
+
+
+def _pca(X: np.ndarray, S: np.ndarray, rank: int) -> list[Contender]:
+    def ours() -> Call:
+        array = jax.block_until_ready(jax.device_put(X))
+        return lambda seed: jaxrsvd.pca(jax.random.key(seed), array, rank)
+
+    def theirs() -> Call:
+        from sklearn.decomposition import PCA
+
+        def fit(seed: int) -> Any:
+            model = PCA(rank, svd_solver="randomized", random_state=seed).fit(X)
+            return model.components_, model.explained_variance_
+
+        return fit
+
+    def error(model: Any) -> float:
+        values = np.sqrt(np.asarray(model[1], float) * (len(X) - 1))
+        return solvers.singular_value_error(S[:rank], (None, values))
+
+    return [
+        Contender("jaxrsvd.pca", ours, error),
+        Contender("scikit-learn PCA", theirs, error, "scikit-learn"),
+    ]
+
+
+def _adaptive(A: np.ndarray, S: np.ndarray, _: int) -> list[Contender]:
+    def ours() -> Call:
+        array = jax.block_until_ready(jax.device_put(A))
+        options: dict = {"max_rank": ADAPTIVE_MAX_RANK, "rtol": ADAPTIVE_RTOL}
+        return lambda seed: jaxrsvd.adaptive_svd(jax.random.key(seed), array, **options)
+
+    def theirs(seed: int) -> Any:
+        U, values, V = scipy.linalg.interpolative.svd(A, ADAPTIVE_RTOL, rng=seed)
+        return U, values, V.T
+
+    def error(result: Any) -> float:
+        U, values, Vh = map(np.asarray, result[:3])
+        return residual_norm(A, U * values, Vh) / S[0]
+
+    return [
+        Contender("jaxrsvd.adaptive_svd", ours, error),
+        Contender("SciPy interpolative.svd", lambda: theirs, error, "scipy"),
+    ]
+
+
+def _accurate(A: np.ndarray, S: np.ndarray, rank: int) -> list[Contender]:
+    error = partial(solvers.singular_value_error, S[:rank])
+    # PROPACK's own tolerance is cautious, so it also runs at the loosest that would do.
+    tolerances = [
+        tol
+        for tol in 10.0 ** -np.arange(1, 5)
+        if error(solvers.propack(A, rank, tol)(0)) <= VALUE_RTOL
+    ]
+    return [
+        Contender("jaxrsvd", partial(solvers.ours, A, rank, rtol=VALUE_RTOL), error),
+        *(
+            Contender(
+                f"PROPACK, tol {tol:.0e}",
+                partial(solvers.propack, A, rank, tol),
+                error,
+                "scipy",
+            )
+            for tol in (VALUE_RTOL, *tolerances[:1])
+        ),
+    ]
+
+
+# Each case, its contenders, and the lead that we aim for.
+RACES = {
+    "batch": (
+        Case("256 matrices of 256 × 256, float32, 2 iterations", 10, _stack),
+        _batch,
+        1.5,
+    ),
+    "pca": (Case("50000 × 2000, float32, σⱼ = j^-½ plus a mean", 50, _data), _pca, 3.5),
+    "adaptive": (
+        Case(
+            f"2048 × 2048, float64, σⱼ = 0.9ʲ, spectral error {ADAPTIVE_RTOL:.0e}",
+            ADAPTIVE_MAX_RANK,
+            partial(synthetic, (2048, 2048), lambda j: 0.9**j, "float64"),
+        ),
+        _adaptive,
+        2.0,
+    ),
+    "accurate-square": (dense.CASES["square"], _accurate, 1.0),
+    "accurate-tall": (dense.CASES["tall"], _accurate, 1.0),
+}
+
+
+def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
+    """Race each case against its own target."""
+    for name, case in cases.items():
+        _, lineup, target = RACES[name]
+        yield from race_each({name: case}, lineup, rules, target)
+
+
+SUITE = Suite(
+    {name: race[0] for name, race in RACES.items()},
+    ["scikit-learn", "scipy", "torch"],
+    run,
+)

@@ -1,0 +1,73 @@
+"""Improve a basis until its leading singular values reach a requested accuracy.
+
+This is block Lanczos with a thick restart at every step: the worst block of Ritz vectors
+makes way for the residuals of the best one, so that the memory stays fixed.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrsvd._finders.krylov import BlockKrylov
+from jaxrsvd._finders.ritz import CONVERGED, trim
+from jaxrsvd._kernels.control import when
+from jaxrsvd._kernels.dtypes import epsilon
+from jaxrsvd._kernels.orthonormalize import orthonormalize
+from jaxrsvd._kernels.products import matmul, project_out
+from jaxrsvd._kernels.scaling import column_norms, nan_unless, reciprocal, scale
+from jaxrsvd._kernels.subspace import singular_subspace
+from jaxrsvd._operators.base import Operator
+
+# Even a flat spectrum takes a few dozen steps, so this many means a faulty operator.
+MAX_STEPS = 500
+# The estimate of the error rests on an estimate of the gap, so it gets this margin.
+CAUTION = 2
+
+
+def converged_range(
+    finder: BlockKrylov, key: Array, A: Operator, rank: int, rtol: Array
+) -> tuple[Array, Array]:
+    """Do `leading_range` to a relative accuracy of `rtol` in each singular value."""
+    constant, width = lax.stop_gradient(A), finder.width(A, rank)
+    if (finder.iterations + 1) * width >= min(A.shape):  # Exact at once.
+        return trim(A, *finder.project(key, A, rank), rank, "singular")
+    Q, Z = finder.project(key, constant, rank)
+    Q, Z = _converge(constant, Q, Z, rank, width, lax.stop_gradient(rtol))
+    return trim(A, Q, Z, rank, "singular", converged=True)
+
+
+def _converge(
+    A: Operator, Q: Array, Z: Array, rank: int, width: int, rtol: Array
+) -> tuple[Array, Array]:
+    """Return a better basis Q and AᴴQ, or NaN if the values never settle.
+
+    Each step costs two products with `width` columns. `Q` has two blocks or more.
+    """
+
+    def step(state: tuple) -> tuple:
+        Q, Z, _, count = state
+        kept, (S, _) = singular_subspace(Z, Q.shape[1] - width)
+        X, W, unit = matmul(Q, kept), matmul(Z, kept), reciprocal(S[0])
+        values, noise = S * unit, CONVERGED * epsilon(S.dtype)
+        inverse = reciprocal(values[:width], values[:width] > noise)
+        Y = A.matmat(scale(scale(W[:, :width], unit), inverse))
+        residuals = column_norms(project_out(X, Y[:, :rank])) * unit
+
+        # A value is off by its residual at most, and by its square over the gap to the
+        # values outside the block once that is less.
+        gaps = values[:rank] ** 2 - values[width] ** 2
+        tolerance = 2 * rtol / CAUTION
+        accurate = residuals <= jnp.maximum(tolerance * values[:rank], noise)
+        done = jnp.all(accurate | (residuals**2 <= tolerance * gaps))
+
+        def restart(stale: tuple) -> tuple[Array, Array]:
+            block, _ = orthonormalize(Y, X)
+            return jnp.hstack([X, block]), jnp.hstack([W, A.rmatmat(block)])
+
+        done |= jnp.isnan(S[0])
+        return *when(~done, restart, (Q, Z)), done, count + 1
+
+    def unsettled(state: tuple) -> Array:
+        return ~state[2] & (state[3] < MAX_STEPS)
+
+    Q, Z, done, _ = lax.while_loop(unsettled, step, (Q, Z, jnp.bool_(False), 0))
+    return Q, nan_unless(done, Z)

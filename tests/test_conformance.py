@@ -1,0 +1,162 @@
+"""Every factorization against LAPACK, over a sample of kinds, types, shapes and transforms.
+
+`pytest -m slow` runs a sample four times as large.
+"""
+
+import itertools
+
+import chex
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+from jax.experimental import sparse
+
+import jaxrsvd
+from jaxrsvd import as_operator
+from tests.support import (
+    DTYPES,
+    FACTORIZATIONS,
+    KEY,
+    assert_close,
+    assert_orthonormal,
+    eps,
+    floats,
+    gaussian,
+    hermitian,
+    wide,
+    with_spectrum,
+)
+
+# Each kind is built from an array, which may be traced unless the kind lives on the host.
+KINDS = {
+    "dense": lambda A: A,
+    "bcoo": lambda A: sparse.BCOO.fromdense(A, nse=A.size),
+    "closure": lambda A: jaxrsvd.LinearOperator(A.shape, lambda x: A @ x),
+    "algebra": lambda A: (as_operator(2 * A.T) - as_operator(A).T).T,
+}
+HOST_KINDS = {
+    "csc": scipy.sparse.csc_array,
+    "scipy-operator": scipy.sparse.linalg.aslinearoperator,
+    "blocks": lambda A: jaxrsvd.open_matrix(A, block_rows=16),
+}
+SHAPES = {  # Rows, columns and rank. Hermitian functions take the square of the shorter.
+    "tall": (150, 140, 3),
+    "wide": (40, 70, 3),
+    "row": (1, 7, 1),
+    "column": (7, 1, 1),
+    "full": (9, 4, 4),
+}
+TRANSFORMS = ("plain", "jit", "vmap", "grad")
+ORTHONORMAL = {
+    "U": False,
+    "Q": False,
+    "eigenvectors": False,
+    "Vh": True,
+    "components": True,
+}
+
+
+def sample(rounds):
+    """Deal each value of each axis equally often, and pair them at random."""
+    rng, names = np.random.default_rng(0), list(FACTORIZATIONS) * rounds
+
+    def deal(values):
+        hand = list(itertools.islice(itertools.cycle(values), len(names)))
+        return [hand[i] for i in rng.permutation(len(hand))]
+
+    axes = deal(KINDS | HOST_KINDS), deal(DTYPES), deal(SHAPES), deal(TRANSFORMS)
+    for name, kind, dtype, shape, transform in zip(names, *axes, strict=True):
+        if transform == "grad" and kind in HOST_KINDS:
+            kind = "dense"
+        yield name, kind, dtype.__name__, shape, transform
+
+
+def is_hermitian(name):
+    return "eigh" in name or "nystrom" in name
+
+
+def approximation(result, A):
+    needs_matrix = hasattr(result, "columns") or hasattr(result, "rows")
+    needs_matrix |= isinstance(result, jaxrsvd.PCA)
+    return (result.as_operator(A) if needs_matrix else result.as_operator()).to_dense()
+
+
+def check(name, kind, dtype, shape, transform):
+    (m, n, rank), factorize = SHAPES[shape], FACTORIZATIONS[name]
+    values = np.arange(rank, 0, -1.0)
+    A = (
+        hermitian(min(m, n), values, dtype)
+        if is_hermitian(name)
+        else with_spectrum((m, n), values, dtype)
+    )
+    build, tolerance = (KINDS | HOST_KINDS)[kind], 1000 * eps(dtype)
+
+    if transform == "grad":
+        # The approximation of (1 + t)A is (1 + t)A, whatever the method.
+        def loss(t):
+            B = (1 + t).astype(dtype) * A
+            return (
+                approximation(factorize(KEY, build(B), rank), B) * weights
+            ).real.sum()
+
+        weights = A.conj() + gaussian(A.shape, dtype) / A.size
+        slope = jax.jit(jax.grad(loss))(np.zeros((), A.real.dtype))
+        assert_close(slope, (A * weights).real.sum(), tolerance)
+        return
+
+    operator = as_operator(build(A))
+    if transform == "vmap":
+        results = jax.vmap(lambda key: factorize(key, operator, rank))(
+            jax.random.split(KEY)
+        )
+        result = jax.tree.map(lambda stack: stack[1], results)
+    else:
+        call = VARIANTS[transform]
+        result = call(lambda key, A: factorize(key, A, rank), operator)
+    assert {x.real.dtype for x in floats(result)} == {A.real.dtype}
+    assert_close(approximation(result, A), A, tolerance)
+
+    centred = wide(A) - wide(A).mean(axis=0) * (name == "pca")
+    exact = np.linalg.svdvals(centred)[:rank]
+    for field in ("S", "eigenvalues"):
+        assert_close(getattr(result, field, exact), exact, tolerance)
+    if name == "pca":
+        assert_close(
+            result.explained_variance, exact**2 / max(len(A) - 1, 1), tolerance
+        )
+    for field, transposed in ORTHONORMAL.items():
+        if hasattr(result, field) and name != "cur":
+            assert_orthonormal(
+                getattr(result, field).T if transposed else getattr(result, field)
+            )
+
+
+def make_variants():
+    """Borrow chex's wrappers for running a function with and without `jit`."""
+
+    def with_options(**options):
+        @chex.variants(**options)
+        def call(self, function, operator):
+            return self.variant(function)(KEY, operator)
+
+        (variant,) = call
+        return lambda *arguments: variant(
+            type("Case", (chex.TestCase,), {})(), *arguments
+        )
+
+    return {"plain": with_options(without_jit=True), "jit": with_options(with_jit=True)}
+
+
+VARIANTS = make_variants()
+SLOW = [pytest.param(*case, marks=pytest.mark.slow) for case in sample(8)]
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "dtype", "shape", "transform"), [*sample(2), *SLOW]
+)
+def test_a_matrix_of_the_given_rank_is_reproduced(name, kind, dtype, shape, transform):
+    # Single precision runs without x64, as users run it, in half of the cases.
+    with jax.enable_x64(np.finfo(dtype).bits == 64 or len(name) % 2 == 0):
+        check(name, kind, np.dtype(dtype), shape, transform)
