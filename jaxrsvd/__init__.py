@@ -42,6 +42,7 @@ from jaxrsvd._factorizations.single_pass import (
     single_pass_eigh,
     single_pass_svd,
 )
+from jaxrsvd._factorizations.streaming import StreamingSketch
 from jaxrsvd._factorizations.svd import SVD, svd, svd_from_basis
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.find_range import find_range
@@ -84,6 +85,7 @@ __all__ = [
     "RowID",
     "Sketch",
     "SparseSign",
+    "StreamingSketch",
     "SubspaceIteration",
     "TwoSidedID",
     "adaptive_svd",
