@@ -53,6 +53,7 @@ from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import as_operator
 from jaxrsvd._operators.linear import LinearOperator
 from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._operators.open_matrix import open_matrix
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.fourier import SRFT, GivensSRFT
 from jaxrsvd._sketches.independent import Gaussian, Rademacher
@@ -108,6 +109,7 @@ __all__ = [
     "low_rank",
     "nystrom",
     "nystrom_from_basis",
+    "open_matrix",
     "pca",
     "qr",
     "qr_from_factors",
@@ -124,6 +126,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """Import a public module on first use, so that `import jaxrsvd` stays light."""
-    if name in ("bounds", "gallery", "nn", "optim"):
+    if name in ("bounds", "gallery", "nn", "optim", "plot"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -11,6 +11,7 @@ from jax import Array
 from jaxrsvd._checks import check_key, check_rank, check_tolerance
 from jaxrsvd._kernels.dtypes import working_dtype
 from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.callbacks import supervised
 from jaxrsvd._operators.convert import as_matrix, as_operator
 from jaxrsvd._sharding import on_mesh
 
@@ -53,7 +54,7 @@ def driver(function: Callable[P, R]) -> Callable[P, R]:
         except TypeError as error:
             raise TypeError(f"{error}. The call is `{usage}`.") from None
         bound.apply_defaults()
-        return compiled(**_convert(bound.arguments, usage))
+        return supervised(compiled, **_convert(bound.arguments, usage))
 
     return checked
 

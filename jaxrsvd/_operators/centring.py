@@ -4,11 +4,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._kernels.products import adjoint
-from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.base import Adjoint, Operator
 from jaxrsvd._operators.dense import Dense, ShiftedDense
 from jaxrsvd._operators.entries import take_rows
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._operators.sparse import Sparse
+from jaxrsvd._operators.stored import AnyStored, subtract
 
 
 def mean_row(X: Operator) -> Array:
@@ -28,7 +29,8 @@ def shift_entries(X: Operator, row: Array) -> tuple[Operator, Array]:
             return ShiftedDense(X, row), row
         case Sparse() if row.dtype == X.dtype:
             return _shift_full_columns(X, row)
-    return X, jnp.zeros_like(row)
+    shifted = _minus_row_as_read(X, row)
+    return (shifted, row) if shifted else (X, jnp.zeros_like(row))
 
 
 def shift_near_mean(X: Operator) -> tuple[Operator, Array]:
@@ -40,7 +42,17 @@ def shift_near_mean(X: Operator) -> tuple[Operator, Array]:
 
 def minus_row(X: Operator, row: Array) -> Operator:
     """Subtract `row` from each row of `X`, lazily."""
-    return X - LowRank(jnp.ones((X.shape[0], 1), row.dtype), row)
+    ones = jnp.ones((X.shape[0], 1), row.dtype)
+    return _minus_row_as_read(X, row) or X - LowRank(ones, row)
+
+
+def _minus_row_as_read(X: Operator, row: Array) -> Operator | None:
+    """Subtract within the passes over a stored matrix, which then stay fused."""
+    if isinstance(X, AnyStored):
+        return subtract(X, row)
+    if isinstance(X, Adjoint) and isinstance(X.operator, AnyStored):
+        return subtract(X.operator, adjoint(row)).H
+    return None
 
 
 def _shift_full_columns(X: Sparse, row: Array) -> tuple[Operator, Array]:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxrsvd._kernels.dtypes import is_numeric, working_dtype
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.dense import Dense
+from jaxrsvd._operators.foreign import from_foreign
 from jaxrsvd._operators.jax_sparse import is_jax_sparse
 from jaxrsvd._operators.sparse import from_jax, from_scipy
 
@@ -25,7 +26,8 @@ def as_operator(A: MatrixLike, *, precision: str | None = None) -> Operator:
 
     Args:
         A: An operator; a JAX or NumPy array, or anything that converts to one; a SciPy
-            sparse matrix; or a BCOO or BCSR array. Leading axes form a batch.
+            sparse matrix; a BCOO or BCSR array; or a SciPy or lineax operator. Leading
+            axes form a batch.
         precision: For a dense `A`, the `jax.lax.Precision` of the products with it:
             "highest" unless given, "high" or "default". The lower ones are faster on
             TPUs and recent GPUs, and keep as few as three digits there.
@@ -63,7 +65,7 @@ def _convert(A: MatrixLike) -> Operator:
     if is_jax_sparse(A):
         _check_axes(A.shape, "A")
         return from_jax(A)
-    return Dense(as_matrix(A, "A"), lax.Precision.HIGHEST)
+    return from_foreign(A) or Dense(as_matrix(A, "A"), lax.Precision.HIGHEST)
 
 
 def as_matrix(A: Any, name: str) -> Array:

@@ -11,6 +11,7 @@ from jaxrsvd._operators.base import Adjoint, Operator, Scaled
 from jaxrsvd._operators.dense import Dense, ShiftedDense
 from jaxrsvd._operators.row_blocks import fold_rows
 from jaxrsvd._operators.sparse import Sparse
+from jaxrsvd._operators.stored import ShiftedStored, Stored, stored_norm
 
 
 def take_columns(A: Operator, indices: Array) -> Array:
@@ -26,6 +27,8 @@ def take_columns(A: Operator, indices: Array) -> Array:
             return Sparse(B.values.conj(), B.by_columns, B.by_rows).take_columns(
                 indices
             )
+        case Adjoint(Stored() as B):
+            return adjoint(B.take_rows(indices))
     return A.matmat(jax.nn.one_hot(indices, A.shape[1], dtype=A.dtype, axis=0))
 
 
@@ -43,6 +46,8 @@ def frobenius_norm(A: Operator) -> Array | None:
             return _dense_norm(A.operator.array, A.row)
         case Sparse():
             return euclidean_norm(A.merged()[0])
+        case Stored() | ShiftedStored():
+            return stored_norm(A)
         case Adjoint():
             return frobenius_norm(A.operator)
         case Scaled() if (norm := frobenius_norm(A.operator)) is not None:
