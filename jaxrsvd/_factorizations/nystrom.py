@@ -18,9 +18,10 @@ from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.default import choose_finder, default_krylov
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.ritz import trim
+from jaxrsvd._kernels.cholesky import cholesky
 from jaxrsvd._kernels.derivatives import differentiate_as
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
-from jaxrsvd._kernels.lapack import cholesky, ordered_eigh
+from jaxrsvd._kernels.lapack import ordered_eigh
 from jaxrsvd._kernels.products import hermitian_part, inner, matmul
 from jaxrsvd._kernels.scaling import magnitude, nan_unless, reciprocal, sanitize, scale
 from jaxrsvd._kernels.svd import leading_svd

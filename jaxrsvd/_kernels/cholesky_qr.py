@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxrsvd._kernels.cholesky import cholesky
 from jaxrsvd._kernels.control import when
 from jaxrsvd._kernels.dtypes import epsilon
-from jaxrsvd._kernels.lapack import cholesky
 from jaxrsvd._kernels.prefix import Prefix
 from jaxrsvd._kernels.products import inner, matmul
 from jaxrsvd._kernels.scaling import magnitude, reciprocal, scale, squared

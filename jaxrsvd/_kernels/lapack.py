@@ -1,7 +1,6 @@
 """Small dense decompositions that take any scale and never hang.
 
-The SVD and the eigendecomposition have no derivative rules of their own: only kernels that
-do may call them.
+They have no derivative rules of their own: only kernels that do may call them.
 """
 
 from collections.abc import Callable
@@ -12,7 +11,6 @@ from jax import Array, lax
 
 from jaxrsvd._kernels.batching import one_at_a_time
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
-from jaxrsvd._kernels.products import adjoint, matmul
 from jaxrsvd._kernels.scaling import magnitude, nan_unless, reciprocal, sanitize, scale
 
 ATTEMPTS = 5
@@ -39,38 +37,6 @@ def ordered_eigh(H: Array, which: str) -> tuple[Array, Array]:
         order = jnp.argsort(-jnp.abs(values) - bonus)
         values, vectors = values[order], vectors[:, order]
     return nan_unless(finite, values * size), nan_unless(finite, vectors)
-
-
-@jax.custom_jvp
-@one_at_a_time
-def triangular_inverse(R: Array) -> Array:
-    """Invert the upper triangle of a square."""
-    return lax.linalg.triangular_solve(
-        R, jnp.eye(len(R), dtype=R.dtype), left_side=True
-    )
-
-
-@triangular_inverse.defjvp
-def _triangular_inverse_jvp(primals: tuple, tangents: tuple) -> tuple:
-    inverse = triangular_inverse(*primals)
-    return inverse, -matmul(inverse, jnp.triu(*tangents), inverse)
-
-
-@jax.custom_jvp
-@one_at_a_time
-def cholesky(G: Array) -> tuple[Array, Array]:
-    """Return the upper triangle R with RᴴR = G, and its inverse. Reads G's lower half."""
-    R = adjoint(lax.linalg.cholesky(G, symmetrize_input=False))
-    identity = jnp.eye(len(R), dtype=R.dtype)
-    return R, lax.linalg.triangular_solve(R, identity, left_side=True)
-
-
-@cholesky.defjvp
-def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple:
-    R, inverse = cholesky(*primals)
-    change = matmul(adjoint(inverse), *tangents, inverse)
-    half = jnp.triu(change) - jnp.diag(jnp.diag(change)) / 2
-    return (R, inverse), (matmul(half, R), -matmul(inverse, half))
 
 
 @one_at_a_time

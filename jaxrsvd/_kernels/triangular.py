@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrsvd._kernels.cholesky import triangular_inverse
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
-from jaxrsvd._kernels.lapack import triangular_inverse
 from jaxrsvd._kernels.products import matmul
 from jaxrsvd._kernels.scaling import magnitude, reciprocal, sanitize, scale
 
