@@ -1,6 +1,7 @@
 """A sketch of a matrix that arrives in pieces and is never stored."""
 
 import functools
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import Float, Inexact
 
 from jaxrsvd._checks import check_key, check_rank, check_shape
 from jaxrsvd._factorizations.single_pass import sample_widths, svd_from_samples
+from jaxrsvd._factorizations.streaming_file import read_sketch, write_sketch
 from jaxrsvd._factorizations.svd import SVD
 from jaxrsvd._kernels.dtypes import is_numeric, working_dtype
 from jaxrsvd._kernels.scaling import euclidean_norm, nan_unless
@@ -160,6 +162,35 @@ class StreamingSketch:
         error is spread over many directions.
         """
         return _error(self._usable(), self.svd())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole state to a `.npz` file that every later release can load.
+
+        Args:
+            path: The file, to which no suffix is added. It is replaced at once and
+                whole, or not at all.
+        """
+        if any(isinstance(panel, jax.core.Tracer) for panel in self._panels):
+            raise TypeError(
+                "A traced sketch has no values to save. Return it from the transformed "
+                "function, and call `save` on the result."
+            )
+        write_sketch(path, self.rank, jax.device_get(self._single())._asdict())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "StreamingSketch":
+        """Return the sketch that `save` wrote, bit for bit.
+
+        Args:
+            path: The file.
+
+        Raises:
+            ValueError: If the file is damaged, foreign or from a later format, or is in
+                double precision while `jax_enable_x64` is off.
+        """
+        rank, arrays = read_sketch(path)
+        _check_precision(arrays["Y"].dtype, f"The sketch in {path}")
+        return cls(Panels(**jax.tree.map(jnp.asarray, arrays)), rank)
 
     def __repr__(self) -> str:
         try:

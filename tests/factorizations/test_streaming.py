@@ -1,4 +1,9 @@
+import errno
 import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -215,3 +220,117 @@ def test_a_double_sketch_is_not_rounded_when_x64_goes_off():
     sketch = empty(np.complex128)
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         sketch.add(A)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "sketch"
+
+
+def write_version_1(path, B, **changes):
+    """Follow the manual alone. Users hold such files, so this must never change."""
+    (m, n), native = B.shape, B.dtype.newbyteorder("=")
+    Omega, Psi, Theta = (
+        gaussian(shape, native, seed)
+        for seed, shape in enumerate([(n, 16), (m, 33), (n, 5)], start=7)
+    )
+    Theta /= np.sqrt(2 if B.dtype.kind == "c" else 1)
+    arrays = {"Omega": Omega, "Psi": Psi, "Theta": Theta}
+    arrays |= {"Y": B @ Omega, "Z": B.conj().T @ Psi, "W": B @ Theta}
+    arrays = {name: X.astype(B.dtype) for name, X in arrays.items()}
+    arrays |= {"format": "jaxrsvd.StreamingSketch", "version": 1, "rank": 3} | changes
+    with path.open("wb") as file:
+        np.savez(file, **{name: X for name, X in arrays.items() if X is not None})
+    return arrays
+
+
+@pytest.mark.parametrize("dtype", ["<f4", ">c16"])
+def test_a_version_1_file_built_from_the_manual_loads_and_resumes(path, dtype):
+    B = with_spectrum(SHAPE, [7, 3, 1, 0.5], np.dtype(dtype).type)
+    arrays = write_version_1(path, (B / 4).astype(dtype))
+    sketch = StreamingSketch.load(path).add(0.75 * B)
+    assert (sketch.shape, sketch.rank, sketch.dtype) == (SHAPE, 3, B.dtype)
+    assert_close(sketch.svd().S, VALUES, 50 * eps(B.dtype))
+    error = np.linalg.norm((B - product(sketch.svd())) @ arrays["Theta"]) / np.sqrt(5)
+    assert_close(sketch.frobenius_error(), error, 1000 * eps(B.dtype))
+    with pytest.raises(ValueError, match="different test matrices"):
+        sketch.merge(empty(B.dtype))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_saving_keeps_every_bit_in_the_documented_arrays(path, dtype):
+    B = gaussian(SHAPE, dtype)
+    sketch = empty(dtype).add(B)
+    sketch.save(path)
+    assert_same(StreamingSketch.load(str(path)), sketch, 0)
+    with np.load(path, allow_pickle=False) as file:
+        assert sorted(file) == sorted(write_version_1(path.with_name("other"), B))
+        assert (file["format"], file["version"]) == ("jaxrsvd.StreamingSketch", 1)
+        assert_close(file["Y"], B @ file["Omega"], 1e-5)
+        assert_close(file["Z"], B.conj().T @ file["Psi"], 1e-5)
+        assert_close(file["W"], B @ file["Theta"], 1e-5)
+
+
+def test_another_process_with_other_random_numbers_resumes(path):
+    empty().add_rows(0, A[:47]).save(path)
+    script = (
+        "import sys, jaxrsvd; path = sys.argv[1]; "
+        f"jaxrsvd.StreamingSketch.load(path).add_rows(47, {A[47:].tolist()}).save(path)"
+    )
+    flags = {"JAX_THREEFRY_PARTITIONABLE": "0", "JAX_DEFAULT_PRNG_IMPL": "rbg"}
+    root, command = Path(jaxrsvd.__file__).parents[1], [sys.executable, "-c", script]
+    subprocess.run([*command, path], cwd=root, env=os.environ | flags, check=True)
+    assert_same(StreamingSketch.load(path), empty().add(A))
+
+
+def test_a_double_file_is_not_rounded_on_loading(path):
+    write_version_1(path, wide(A))
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        StreamingSketch.load(path)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"version": 2, "Y": None}, "version 2.*Upgrade"),
+        ({"version": "1"}, "positive integer"),
+        ({"format": None}, "not a file from"),
+        ({"format": b"csr"}, "not a file from"),
+        ({"W": None}, "lacks the array `W`"),
+        ({"W": np.array([{}])}, "pickle"),
+        ({"rank": 17}, "do not form a sketch"),
+        ({"Y": np.zeros((47, 16), np.float32)}, "do not form a sketch"),
+        ({"Y": np.zeros((48, 16), np.float64)}, "do not form a sketch"),
+    ],
+)
+def test_a_file_outside_the_format_is_refused(path, changes, message):
+    write_version_1(path, A, **changes)
+    with pytest.raises(ValueError, match=message):
+        StreamingSketch.load(path)
+
+
+def test_a_damaged_or_foreign_file_is_refused(path):
+    empty().save(path)
+    whole = path.read_bytes()
+    flipped = whole[:2000] + bytes([whole[2000] ^ 1]) + whole[2001:]
+    for content in (b"", whole[:100], whole[:-1], flipped, b"1,2\n3,4\n"):
+        path.write_bytes(content)
+        message = "not a file from" if content[:1] == b"1" else "truncated or damaged"
+        with pytest.raises(ValueError, match=message):
+            StreamingSketch.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file_and_nothing_else(path, monkeypatch):
+    def fail(_):
+        raise OSError(errno.ENOSPC, "No space left")
+
+    empty().save(path)
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(OSError, match=r"No space left.*sketch"):
+        empty().add(A).save(path)
+    with pytest.raises(OSError, match="regular file"):
+        empty().save(path.parent)
+    with pytest.raises(TypeError, match="traced"):
+        jax.eval_shape(lambda sketch: sketch.save(path), empty())
+    assert list(path.parent.iterdir()) == [path]
+    assert_same(StreamingSketch.load(path), empty(), 0)
