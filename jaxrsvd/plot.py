@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 __all__ = ["error_by_rank", "explained_variance", "spectrum"]
 
-# Enough for a smooth curve. Each point costs one error estimate.
+# Enough to show a trend. Each point costs one error estimate.
 _POINTS = 16
 
 
@@ -105,9 +105,9 @@ def error_by_rank(
 ) -> "Axes":
     """Plot the spectral error of `result` when it is cut to each lower rank.
 
-    The error comes from `estimate_error`, at up to 16 ranks. Beside it is the largest value
+    Dots show `estimate_error` at up to 16 ranks, and a curve shows the largest value
     that the cut drops. For a result of `svd`, `adaptive_svd`, `eigh` or `nystrom`, no
-    matrix of that rank has a smaller error, so where the curves meet the cut is optimal.
+    matrix of that rank has a smaller error, so a dot on the curve is an optimal cut.
 
     Args:
         key: A PRNG key. The one that made the result will do.
@@ -138,9 +138,9 @@ def error_by_rank(
     dropped = np.maximum.accumulate(np.abs(values)[::-1])[::-1]
 
     ax = _axes(ax, "Rank", "Spectral norm")
-    (line,) = ax.plot(ranks, errors, "o-", markersize=4, label=_name(label, "error"))
+    (line,) = ax.plot(ranks, errors, "o", markersize=5, label=_name(label, "error"))
     floor = _name(label, "largest value dropped")
-    ax.plot(dropped, color=line.get_color(), ls=":", label=floor)
+    ax.plot(dropped, color=line.get_color(), linewidth=1, label=floor)
     return _finish(ax)
 
 
