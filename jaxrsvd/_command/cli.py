@@ -12,8 +12,8 @@ import numpy as np
 
 import jaxrsvd
 from jaxrsvd import gallery
-from jaxrsvd._command import memory, report
-from jaxrsvd._command.read import Matrix, read_matrix
+from jaxrsvd._command import large, memory, report
+from jaxrsvd._command.read import Matrix, check_finite_on_disk, read_matrix
 from jaxrsvd._command.write import check_output, write_factors
 
 INTERRUPTED = 130
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("interrupted", status=INTERRUPTED)
     except MemoryError:
         return _fail("out of memory; lower --rank, or use a machine with more memory")
-    except ValueError as error:
+    except (ValueError, EOFError) as error:
         return _fail(str(error))
     except Exception as error:
         return _fail(f"{type(error).__name__}: {error}")
@@ -85,6 +85,7 @@ def _run(file: str | None, rank: int | None, seed: int, out: str | None) -> str:
     rank = _choose_rank(A, rank)
     key = jax.random.key(seed)
     operator = jaxrsvd.as_operator(A)
+    on_disk = isinstance(A, jaxrsvd.Operator)
 
     start = time.perf_counter()
     result = jax.block_until_ready(jaxrsvd.svd(key, operator, rank))
@@ -92,16 +93,21 @@ def _run(file: str | None, rank: int | None, seed: int, out: str | None) -> str:
 
     U, S, Vh = map(np.asarray, result)
     if not np.isfinite(S).all():
+        if file and on_disk:
+            check_finite_on_disk(file)
         raise ValueError(f"the result overflows {S.dtype}; scale the matrix down")
-    error = float(jaxrsvd.estimate_error(key, operator, result))
-    bound = jaxrsvd.bound_error(key, operator, result)
+    if on_disk:
+        error, bound = large.measure_error(key, operator, result)
+    else:
+        error = jaxrsvd.estimate_error(key, operator, result)
+        bound = jaxrsvd.bound_error(key, operator, result)
     lines = [
         report.describe_matrix(file or _EXAMPLE, A),
-        report.describe_result(S, error, seed),
+        report.describe_result(S, float(error), seed),
         report.describe_bound(*map(float, bound)),
     ]
     if file is None:
-        lines.append(report.compare_with_optimum(A, U, S, Vh))
+        lines.append(report.compare_with_optimum(np.asarray(A), U, S, Vh))
     lines.append(f"time: {seconds:.2f} s for the SVD, including compiling")
     if out is not None:
         write_factors(out, U, S, Vh)

@@ -17,22 +17,33 @@ _SAVE_AGAIN = "save it again with scipy.sparse.save_npz"
 
 def read_npy(file: IO[bytes]) -> np.ndarray:
     """Read the one matrix in a `.npy` file."""
-    shape, stored = _read_header(file)
-    dtype = _working_dtype(stored)
+    shape, stored = read_header(file)
+    dtype = working_dtype(stored)
     check_size(shape, math.prod(shape) * dtype.itemsize, dtype.itemsize)
     file.seek(0)
     try:
         A = npy.read_array(file, allow_pickle=False)
     except ValueError:
-        raise ValueError(
-            f"ends before the {shape[0]} x {shape[1]} values that it declares; "
-            "copy or save it again"
-        ) from None
-    if file.read(1):
+        raise _cut_short(shape) from None
+    check_length(shape, len(file.read(1)))
+    return A.astype(dtype, copy=False)
+
+
+def check_length(shape: tuple[int, ...], surplus: int) -> None:
+    """Refuse a `.npy` file that has `surplus` more bytes than its header declares."""
+    if surplus < 0:
+        raise _cut_short(shape)
+    if surplus > 0:
         raise ValueError(
             "has more data after its first array; save the matrix by itself"
         )
-    return A.astype(dtype, copy=False)
+
+
+def _cut_short(shape: tuple[int, ...]) -> ValueError:
+    return ValueError(
+        f"ends before the {shape[0]} x {shape[1]} values that it declares; "
+        "copy or save it again"
+    )
 
 
 def read_npz(file: IO[bytes]) -> np.ndarray | scipy.sparse.sparray:
@@ -67,7 +78,8 @@ def read_npz(file: IO[bytes]) -> np.ndarray | scipy.sparse.sparray:
     return A
 
 
-def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """Return the shape and type of a `.npy` file, and leave it at its data."""
     try:
         old = npy.read_magic(file) == (1, 0)
         read = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
@@ -84,7 +96,7 @@ def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def _working_dtype(stored: np.dtype) -> np.dtype:
+def working_dtype(stored: np.dtype) -> np.dtype:
     """Return the native floating type that keeps the precision of `stored`."""
     if stored.kind in "biu":
         return np.dtype(np.float64)
@@ -101,7 +113,7 @@ def _check_sparse_headers(archive: zipfile.ZipFile) -> np.dtype:
     stored_bytes, dtypes = 0, {}
     for name in archive.namelist():
         with archive.open(name) as member:
-            shape, dtype = _read_header(member)
+            shape, dtype = read_header(member)
         if name.removesuffix(".npy") in _INDEX_ARRAYS and dtype.kind not in "iu":
             raise ValueError(f"has {dtype} in {name}, not integers; {_SAVE_AGAIN}")
         stored_bytes += abs(math.prod(shape)) * dtype.itemsize
@@ -109,7 +121,7 @@ def _check_sparse_headers(archive: zipfile.ZipFile) -> np.dtype:
     check_fits(stored_bytes, "declares data that", _SAVE_AGAIN)
     with archive.open("shape.npy") as member:
         shape = tuple(npy.read_array(member, allow_pickle=False).ravel().tolist())
-    dtype = _working_dtype(dtypes["data.npy"])
+    dtype = working_dtype(dtypes["data.npy"])
     check_size(shape, stored_bytes, dtype.itemsize)
     return dtype
 

@@ -6,17 +6,20 @@ import io
 import re
 import zipfile
 import zlib
-from typing import IO, TypeAlias, cast
+from typing import IO, Any, TypeAlias, cast
 
 import numpy as np
 import scipy.sparse
 
+from jaxrsvd import Operator
+from jaxrsvd._command.large import find_non_finite, open_if_large
 from jaxrsvd._command.matrix_market import read_matrix_market
 from jaxrsvd._command.numpy_files import read_npy, read_npz
 
-Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
+Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array | Operator
 
 _HEAD_BYTES = 4096
+_NPY = b"\x93NUMPY"
 _CONVERT = "and save the matrix with numpy.save"
 _OTHER_FORMATS = {
     rb"\Z": "is empty; copy or save it again",
@@ -37,13 +40,20 @@ _OTHER_FORMATS = {
 def read_matrix(path: str) -> Matrix:
     """Return the matrix at `path`, in the floating type that keeps its precision.
 
+    A large `.npy` file stays on disk, and its values are not checked here.
+
     Raises:
         ValueError: One line with the path, the cause and the way out.
     """
     try:
         # Arithmetic on a NaN or an infinity must not warn before it is reported.
         with open(path, "rb") as file, np.errstate(all="ignore"):
-            A = _read(_unwrap(file))
+            content = _unwrap(file)
+            if content is file and _head(file).startswith(_NPY):
+                if operator := open_if_large(file, path):
+                    return operator
+                file.seek(0)
+            A = _read(content)
         if scipy.sparse.issparse(A):
             A = scipy.sparse.csr_array(A)
         _check_finite(A)
@@ -56,6 +66,12 @@ def read_matrix(path: str) -> Matrix:
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return A
+
+
+def check_finite_on_disk(path: str) -> None:
+    """Raise as `read_matrix` does for a NaN or an infinity, at the cost of a pass."""
+    if found := find_non_finite(path):
+        raise ValueError(f"{path}: {_describe_non_finite(*found)}")
 
 
 def _unwrap(file: IO[bytes]) -> IO[bytes]:
@@ -75,7 +91,7 @@ def _head(file: IO[bytes]) -> bytes:
 
 def _read(file: IO[bytes]) -> np.ndarray | scipy.sparse.sparray:
     head = _head(file)
-    if head.startswith(b"\x93NUMPY"):
+    if head.startswith(_NPY):
         return read_npy(file)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return read_npz(file)
@@ -108,7 +124,7 @@ def _describe_unknown(head: bytes, start: str) -> str:
     )
 
 
-def _check_finite(A: Matrix) -> None:
+def _check_finite(A: np.ndarray | scipy.sparse.csr_array) -> None:
     finite = np.isfinite(A if isinstance(A, np.ndarray) else A.data)
     if finite.all():
         return
@@ -117,7 +133,11 @@ def _check_finite(A: Matrix) -> None:
         row, column = divmod(first, A.shape[1])
     else:
         row, column = A.tocoo().row[first], A.indices[first]
-    raise ValueError(
-        f"has a non-finite value, {A[row, column]}, at row {row + 1}, column "
+    raise ValueError(_describe_non_finite(A[row, column], row, column))
+
+
+def _describe_non_finite(value: complex, row: Any, column: Any) -> str:
+    return (
+        f"has a non-finite value, {value}, at row {row + 1}, column "
         f"{column + 1} (counting from 1); replace every NaN and infinity"
     )

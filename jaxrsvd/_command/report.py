@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxrsvd import Operator
 from jaxrsvd._command.read import Matrix
 
 # More than a screenful of values is better read from the output file.
@@ -10,7 +11,10 @@ _MOST_VALUES = 50
 
 def describe_matrix(name: str, A: Matrix) -> str:
     """Name the matrix with its shape, type and storage."""
-    storage = "dense" if isinstance(A, np.ndarray) else f"sparse, {A.nnz} stored"
+    if isinstance(A, Operator):
+        storage = "dense, read from disk in blocks"
+    else:
+        storage = "dense" if isinstance(A, np.ndarray) else f"sparse, {A.nnz} stored"
     return f"matrix: {name}\nshape: {A.shape[0]} x {A.shape[1]}, {A.dtype}, {storage}"
 
 

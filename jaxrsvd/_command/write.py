@@ -2,14 +2,14 @@
 
 import contextlib
 import os
-import secrets
-import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from jaxrsvd._files import replacing
 
 
 def check_output(path: str, source: str | None) -> None:
@@ -30,20 +30,8 @@ def check_output(path: str, source: str | None) -> None:
 
 def write_factors(path: str, U: ArrayLike, S: ArrayLike, Vh: ArrayLike) -> None:
     """Write version 1 of the output format: a `.npz` of exactly `U`, `S` and `Vh`."""
-    target = Path(os.path.realpath(path))
-    # Not from `tempfile`, whose files only their owner can read.
-    partial = target.with_name(f".jaxrsvd-{secrets.token_hex(8)}.tmp")
-    with _naming(path):
-        try:
-            with partial.open("xb") as file:
-                if target.exists():
-                    shutil.copymode(target, partial)
-                np.savez(file, U=U, S=S, Vh=Vh)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
+    with _naming(path), replacing(path) as file:
+        np.savez(file, U=U, S=S, Vh=Vh)
 
 
 @contextlib.contextmanager

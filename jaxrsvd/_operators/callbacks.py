@@ -73,7 +73,7 @@ def supervised(program: Callable[..., R], /, **arguments: Any) -> R:
 
 
 def call_host(host: Host, function: Callable, results: Any, *arguments: Array) -> Any:
-    """Do `jax.pure_callback` with NumPy arguments, for a function that makes no JAX call."""
+    """Do `jax.pure_callback`. The function gets NumPy arrays, and must not call JAX."""
 
     def callback(*arguments: Array) -> Any:
         watches = [watch for watch in _watches.copy() if host in watch.hosts]
