@@ -231,3 +231,15 @@ def test_a_rank_deficient_factor_has_the_gradient_of_the_product():
 
     expected = reconstruction_gradient(left @ right, W, 2) @ right.T
     assert_close(jax.jit(jax.grad(loss))(left), expected, 1e-10)
+
+
+def test_the_gradient_of_a_projector_scales_inversely_with_the_matrix():
+    @jax.jit
+    @jax.grad
+    def gradient(A):
+        U = jaxrsvd.svd(KEY, A, 1).U
+        return U[0, 0] * U[1, 0]
+
+    A = with_spectrum((40, 30), [4, 2, 1], np.float32)
+    for size in (1e22, 1e-22):
+        assert_close(wide(gradient(np.float32(size) * A)) * size, gradient(A), 1e-5)

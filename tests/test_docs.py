@@ -28,7 +28,7 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("name", ["", ".bounds", ".gallery", ".nn", ".optim"])
+@pytest.mark.parametrize("name", ["", ".bounds", ".gallery", ".nn", ".optim", ".plot"])
 def test_every_public_name_is_documented(name):
     module = importlib.import_module(f"jaxrsvd{name}")
     assert all(getattr(module, public).__doc__ for public in module.__all__)

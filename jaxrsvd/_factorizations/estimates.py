@@ -12,6 +12,7 @@ from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._kernels.lanczos_bound import lanczos_bound
 from jaxrsvd._kernels.svd import leading_svd
 from jaxrsvd._operators.convert import MatrixLike
+from jaxrsvd._operators.fused import iterates_on_the_right
 from jaxrsvd._sketches.independent import Gaussian
 from jaxrsvd._sketches.keys import independent
 
@@ -48,7 +49,7 @@ def estimate_norm(key: Array, A: MatrixLike, *, iterations: int = 8) -> Array:
         6.000
     """
     finder = BlockKrylov(check_integer(iterations, "iterations", 0), PROBES - 1)
-    _, Z = finder.project(key, A.H if A.shape[0] > A.shape[1] else A, 1)
+    _, Z = finder.project(key, A.H if iterates_on_the_right(A) else A, 1)
     return leading_svd(Z, 1)[1][0]
 
 

@@ -5,11 +5,8 @@ reader goes on reading every earlier one.
 """
 
 import contextlib
-import errno
 import io
 import os
-import secrets
-import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -18,6 +15,8 @@ from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
+
+from jaxrsvd._files import replacing
 
 FORMAT = "jaxrsvd.StreamingSketch"
 VERSION = 1
@@ -32,7 +31,7 @@ def write_sketch(
     path: str | os.PathLike[str], rank: int, arrays: dict[str, Any]
 ) -> None:
     """Write the current version, so that the file is either whole or untouched."""
-    with _replacing(path) as file:
+    with replacing(path) as file:
         np.savez(file, format=FORMAT, version=VERSION, rank=rank, **arrays)
 
 
@@ -100,26 +99,3 @@ def _reporting_damage() -> Iterator[None]:
         yield
     except DAMAGE as error:
         raise ValueError(f"it is truncated or damaged ({error})") from error
-
-
-@contextlib.contextmanager
-def _replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """Yield a new file, which takes the place of `path` once it is safely on disk."""
-    target = Path(os.path.realpath(path))
-    # Not from `tempfile`, whose files only their owner can read.
-    partial = target.parent / f".jaxrsvd-{secrets.token_hex(8)}.tmp"
-    try:
-        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-            raise OSError(errno.EACCES, "Not a regular file that may be written")
-        with partial.open("xb") as file:
-            if target.exists():
-                shutil.copymode(target, partial)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    except OSError as error:  # Name the user's file, not the temporary one.
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()

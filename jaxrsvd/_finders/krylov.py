@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._finders.base import IterativeFinder
-from jaxrsvd._finders.subspace import SubspaceIteration
 from jaxrsvd._kernels.control import differentiable_when
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.orthonormalize import orthonormalize
+from jaxrsvd._kernels.products import adjoint
 from jaxrsvd._kernels.scaling import column_norms, equilibrate
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.fused import fuses_round_trip, round_trip
@@ -51,7 +51,8 @@ class BlockKrylov(IterativeFinder):
             Q = jnp.eye(m, dtype=A.dtype)
             return Q, A.H.to_dense()
         if size >= n:
-            return SubspaceIteration(2, n, self.sketch).project(key, A, rank)
+            Q, R = orthonormalize(A.to_dense())
+            return Q, adjoint(R)
 
         return self._iterate(A, self.sketch.sample(key, A, width), size, rank)
 

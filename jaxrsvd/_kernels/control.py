@@ -1,5 +1,6 @@
 """Conditionals that still skip work under `vmap`, where `lax.cond` runs both sides."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -27,9 +28,8 @@ def differentiable_when(needed: Array, update: Callable[[T], T], value: T) -> T:
     """Do `when`, with derivatives in both modes."""
 
     def choose(value: T) -> T:
-        return jax.tree.map(
-            lambda *pair: jnp.where(needed, *pair), update(value), value
-        )
+        select = functools.partial(jnp.where, _own_flag(needed))
+        return jax.tree.map(select, update(value), value)
 
     return lax.cond(_any_member(needed), choose, lambda value: value, value)
 
@@ -42,3 +42,14 @@ def _any_member(flag: Array) -> Array:
 @_any_member.def_vmap
 def _any_member_vmap(size: int, _: list, flags: Array) -> tuple[Array, bool]:
     return _any_member(flags.any()), False
+
+
+@custom_vmap
+def _own_flag(flag: Array) -> Array:
+    """Return a flag that is known to be set, unless batched, as a constant to fold."""
+    return jnp.bool_(True)
+
+
+@_own_flag.def_vmap
+def _own_flag_vmap(size: int, _: list, flags: Array) -> tuple[Array, bool]:
+    return flags, True

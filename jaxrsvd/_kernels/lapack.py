@@ -4,6 +4,7 @@ They have no derivative rules of their own: only kernels that do may call them.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,9 @@ ATTEMPTS = 5
 
 @one_at_a_time
 def small_svd(M: Array) -> tuple[Array, Array, Array]:
-    """Return the SVD of a square, or NaN if it is not finite."""
+    """Return the thin SVD, or NaN if it is not finite."""
     M, size, finite = _normalize(M)
-    U, S, Vh = _with_retries(jnp.linalg.svd, M)
+    U, S, Vh = _with_retries(partial(jnp.linalg.svd, full_matrices=False), M)
     return nan_unless(finite, U), nan_unless(finite, S * size), nan_unless(finite, Vh)
 
 
@@ -46,13 +47,11 @@ def _eigh(H: Array) -> tuple[Array, Array]:
 
 def _with_retries(decompose: Callable[[Array], tuple], M: Array) -> tuple:
     """On tight clusters LAPACK may give up. Other roundings of M then get through."""
-    index = jnp.arange(1, len(M) + 1, dtype=M.real.dtype)
+    rows, columns = jnp.indices(M.shape, M.real.dtype, sparse=True)
 
     def attempt(state: tuple) -> tuple:
         count = state[0]
-        jitter = (
-            count * epsilon(M.dtype) * jnp.cos(index[:, None] * index[None, :] * count)
-        )
+        jitter = count * epsilon(M.dtype) * jnp.cos(rows * columns + count)
         return count + 1, tuple(decompose(M * (1 + jitter).astype(M.dtype)))
 
     def failed(state: tuple) -> Array:
@@ -60,7 +59,10 @@ def _with_retries(decompose: Callable[[Array], tuple], M: Array) -> tuple:
         return (count == 0) | (jnp.isnan(factors[0].ravel()[0]) & (count < ATTEMPTS))
 
     shapes = tuple(jax.eval_shape(decompose, M))
-    start = 0 * index[0], tuple(jnp.zeros(it.shape, it.dtype) for it in shapes)
+    start = (
+        jnp.zeros((), rows.dtype),
+        tuple(jnp.zeros(it.shape, it.dtype) for it in shapes),
+    )
     return lax.while_loop(failed, attempt, start)[1]
 
 

@@ -16,6 +16,7 @@ from jax.tree_util import Partial, keystr
 from jaxrsvd._checks import check_flag
 from jaxrsvd._kernels.dtypes import working_dtype
 from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.hoisting import fresh
 from jaxrsvd._operators.linear import LinearOperator
 
 
@@ -121,9 +122,7 @@ def _as_partial(f: Any, name: str) -> Partial:
         )
     if isinstance(f, Partial):
         return f
-    if isinstance(f, jax.stages.Wrapped):  # A jit would hide what it captures.
-        f = getattr(f, "__wrapped__", f)
-    return Partial(lambda x: f(x))  # JAX's caches would miss a variable bound anew.
+    return Partial(fresh(f))
 
 
 def _check_leaves(tree: Any, name: str, holomorphic: bool = False) -> Any:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrsvd._kernels.batching import is_sharded
 from jaxrsvd._kernels.derivatives import differentiate_as
 from jaxrsvd._kernels.products import adjoint
 from jaxrsvd._kernels.scaling import euclidean_norm
@@ -17,9 +18,9 @@ from jaxrsvd._operators.stored import ShiftedStored, Stored, stored_norm
 def take_columns(A: Operator, indices: Array) -> Array:
     """Return `A[:, indices]` for distinct indices, by a product if need be."""
     match A:
-        case Dense():
+        case Dense() if not is_sharded(A.array):  # Indexing would gather it.
             return A.array[:, indices].astype(A.dtype)
-        case Adjoint(Dense() as B):
+        case Adjoint(Dense() as B) if not is_sharded(B.array):
             return adjoint(B.array[indices].astype(A.dtype))
         case Sparse():
             return A.take_columns(indices)

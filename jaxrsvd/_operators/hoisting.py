@@ -64,7 +64,7 @@ class BlockFunction:
     def create(cls, function: Callable, traced: Hoisted) -> "BlockFunction":
         """Pair `function` with its trace for a single column."""
         if not isinstance(function, Partial):
-            function = Partial(_fresh(function))
+            function = Partial(fresh(function))
         structure: Any = jax.tree.structure(function)
         captured = traced.arrays[: len(traced.arrays) - structure.num_leaves]
         if any(isinstance(array, jax.core.Tracer) for array in captured):
@@ -93,7 +93,7 @@ def hoist(function: Callable, argument: jax.ShapeDtypeStruct, name: str) -> Hois
     if isinstance(function, Partial):
         call, bound = _apply, [function]
     else:
-        call, bound = _fresh(function), []
+        call, bound = fresh(function), []
     with jax.default_matmul_precision("highest"):
         traced, output = jax.make_jaxpr(call, return_shape=True)(*bound, argument)
     if not hasattr(output, "shape"):
@@ -110,7 +110,7 @@ def _apply(function: Partial, x: Array) -> Array:
     return function(x)
 
 
-def _fresh(function: Callable) -> Callable:
+def fresh(function: Callable) -> Callable:
     """Hide `function` from JAX's caches, which would miss a variable bound anew."""
     if isinstance(function, jax.stages.Wrapped):  # A jit would hide what it captures.
         function = getattr(function, "__wrapped__", function)
