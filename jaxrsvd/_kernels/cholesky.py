@@ -9,7 +9,7 @@ from jaxrsvd._kernels.products import adjoint, matmul
 
 # Up to this width a triangle is inverted by products. LAPACK would wake its own threads,
 # which then spin for long enough to slow the next product with A by half.
-DOUBLING_WIDTH = 128
+DOUBLING_WIDTH = 256
 
 
 @jax.custom_jvp

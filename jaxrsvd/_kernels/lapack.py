@@ -15,13 +15,16 @@ from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.scaling import magnitude, nan_unless, reciprocal, sanitize, scale
 
 ATTEMPTS = 5
+# Between these widths divide and conquer is little faster than the QR algorithm, and wakes
+# LAPACK's threads, which then spin against whatever runs next.
+QR_WIDTHS = (32, 64)
 
 
 @one_at_a_time
 def small_svd(M: Array) -> tuple[Array, Array, Array]:
     """Return the thin SVD, or NaN if it is not finite."""
     M, size, finite = _normalize(M)
-    U, S, Vh = _with_retries(partial(jnp.linalg.svd, full_matrices=False), M)
+    U, S, Vh = _with_retries(_svd, M)
     return nan_unless(finite, U), nan_unless(finite, S * size), nan_unless(finite, Vh)
 
 
@@ -38,6 +41,14 @@ def ordered_eigh(H: Array, which: str) -> tuple[Array, Array]:
         order = jnp.argsort(-jnp.abs(values) - bonus)
         values, vectors = values[order], vectors[:, order]
     return nan_unless(finite, values * size), nan_unless(finite, vectors)
+
+
+def _svd(M: Array) -> tuple[Array, Array, Array]:
+    usual = partial(lax.linalg.svd, full_matrices=False)
+    if not QR_WIDTHS[0] < min(M.shape) <= QR_WIDTHS[1]:
+        return usual(M)
+    by_qr = partial(usual, algorithm=lax.linalg.SvdAlgorithm.QR)
+    return lax.platform_dependent(M, cpu=by_qr, default=usual)
 
 
 @one_at_a_time

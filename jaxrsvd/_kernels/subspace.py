@@ -21,9 +21,8 @@ from jaxrsvd._kernels.products import adjoint, inner, matmul, project_out
 from jaxrsvd._kernels.scaling import magnitude, reciprocal, scale
 from jaxrsvd._kernels.sylvester import solve_across
 
-# Past this width the eigenvectors of RᴴR come three times faster than the SVD of R.
-EIGH_WIDTH = 64
-# Squaring multiplies rounding by σ₁/σ. It is used only while that stays below this.
+# The eigenvectors of ZᴴZ come three times faster than a QR and an SVD, but squaring
+# multiplies rounding by σ₁/σ. They are used only while that stays below this.
 EIGH_RANGE = 32.0
 
 
@@ -81,21 +80,27 @@ def eigenspace(H: Array, rank: int, which: str) -> tuple[Array, Spectrum]:
 
 @jax.custom_jvp
 def _singular(Z: Array, kept: Array) -> tuple[Array, Spectrum]:
-    _, R = orthonormalize(Z, loose=True)
-    rank = len(kept)
+    rank, width = len(kept), Z.shape[1]
 
-    def by_svd(_: object = None) -> tuple[Array, Array]:
-        _, S, Vh = small_svd(R)
+    def by_svd(_: object) -> tuple[Array, Array]:
+        _, S, Vh = small_svd(orthonormalize(Z, loose=True)[1])
         return S, adjoint(Vh)
 
-    if len(R) <= max(EIGH_WIDTH, rank):
-        S, V = by_svd()
+    def by_eigh(G: Array) -> tuple[Array, Array]:
+        squares, V = ordered_eigh(G, "largest")
+        return jnp.sqrt(jnp.maximum(squares, 0)), V
+
+    if rank == width:
+        S, V = by_svd(None)
     else:
-        size = magnitude(R)
-        unit = scale(R, reciprocal(size))
-        squares, V = ordered_eigh(inner(unit, unit), "largest")
-        S = size * jnp.sqrt(jnp.maximum(squares, 0))
-        S, V = when(S[rank] * EIGH_RANGE < S[0], by_svd, (S, V))
+        limits, size = jnp.finfo(Z.dtype), magnitude(Z)
+        safe = (size > limits.tiny**0.25) & (size < limits.max**0.25)
+        G = when(safe, lambda _: inner(Z, Z), jnp.zeros((width, width), Z.dtype))
+        # The columns are usually graded, so their norms tell if this is worth a try.
+        norms = jnp.sqrt(jnp.diag(G).real)
+        promising = (norms * EIGH_RANGE > norms.max()).sum() > rank
+        S, V = when(promising, lambda pair: by_eigh(pair[1]), (0 * norms, G))
+        S, V = when(~(S[rank] * EIGH_RANGE > S[0]), by_svd, (S, V))
     return scale(V[:, :rank], kept), Spectrum(S, V)
 
 
