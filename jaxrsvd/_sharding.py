@@ -26,8 +26,9 @@ def on_mesh(function: Callable[[dict], R], arguments: dict, matrix: Any) -> R:
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
     meshes.insert(0, jax.sharding.get_abstract_mesh())
     mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
-    if not mesh.explicit_axes:
-        return function(arguments)
+    if not mesh.explicit_axes:  # Within the context, every new array knows of the mesh.
+        with jax.sharding.use_abstract_mesh(mesh):
+            return function(arguments)
 
     *batch, rows, columns = _layout(matrix)
     with jax.sharding.use_abstract_mesh(mesh):

@@ -99,16 +99,7 @@ def test_several_keys_are_sent_to_vmap():
         jaxrsvd.svd(jax.random.split(KEY), A, 2)
 
 
-def test_no_tracer_leaks():
-    def loss(B):
-        closure = jaxrsvd.LinearOperator(B.shape, B.dot)
-        return jaxrsvd.svd(KEY, closure, 2, finder=jaxrsvd.BlockKrylov(1, 0)).S.sum()
-
-    with jax.checking_leaks():
-        assert jax.eval_shape(jax.grad(loss), A).shape == A.shape
-
-
-def test_no_global_state_is_touched():
+def test_no_tracer_leaks_and_no_global_state_is_touched():
     script = """
 import random, signal, sys, jax, numpy as np
 def state():
@@ -117,10 +108,18 @@ def state():
 before = state()
 import jaxrsvd
 S = jaxrsvd.svd(jax.random.key(0), np.vander(np.linspace(0, 1, 99)), 3).S
+closure = lambda A: jaxrsvd.LinearOperator(A.shape, A.dot)
+loss = lambda A: jaxrsvd.svd(jax.random.key(0), closure(A), 2).S.sum()
+if sys.argv[1] == "leaks":  # In a small process, since it collects garbage at each step.
+    with jax.checking_leaks():
+        jax.eval_shape(jax.grad(loss), np.eye(70, dtype="f4"))
 after = state()
 assert before[0].items() <= after[0].items() and before[1:] == after[1:]
 assert "optax" not in sys.modules
 print(np.asarray(S).tobytes().hex())
 """
-    runs = [subprocess.check_output([sys.executable, "-c", script]) for _ in range(2)]
+    runs = [
+        subprocess.check_output([sys.executable, "-c", script, mode])
+        for mode in ("leaks", "plain")
+    ]
     assert runs[0] == runs[1], "Two fresh processes must give the same bits."

@@ -52,11 +52,12 @@ class Case:
         orders = rng.permutation(m), rng.permutation(n)
         places = np.zeros(0, np.int64)
         while (missing := self.entries - len(places)) > 0:
-            count = missing + missing // 2
+            count = missing + self.entries // 4
             rows, columns = (
                 order[_power_law(rng, len(order), count)] for order in orders
             )
-            places = np.union1d(places, rows * n + columns)
+            places = np.sort(np.r_[places, rows * n + columns])
+            places = places[np.diff(places, prepend=-1) > 0]  # Faster than `unique`.
         places = np.delete(places, rng.choice(len(places), -missing, replace=False))
         values = rng.random(self.entries, np.float32)
         indices = [index.astype(np.int32) for index in np.divmod(places, n)]

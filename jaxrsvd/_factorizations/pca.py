@@ -18,7 +18,6 @@ from jaxrsvd._kernels.products import adjoint, matmul
 from jaxrsvd._kernels.scaling import euclidean_norm, nan_unless, reciprocal, scale
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.centring import (
-    mean_row,
     minus_row,
     shift_entries,
     shift_near_mean,
@@ -125,8 +124,7 @@ def pca(key: Array, X: MatrixLike, rank: int, *, finder: Finder | None = None) -
         >>> print(model.components, model.explained_variance, model.transform(X)[:, 0])
         [[0.6 0.8]] [25.] [ 5.  0. -5.]
     """
-    shifted, shift = shift_near_mean(X)
-    rest = mean_row(shifted)
+    shifted, shift, rest = shift_near_mean(X)
     centred = minus_row(shifted, rest)
     result = _, S, Vh = svd(key, centred, rank, finder=finder)
 

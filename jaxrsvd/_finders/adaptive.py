@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrsvd._kernels.control import differentiable_when, when
+from jaxrsvd._kernels.control import when
 from jaxrsvd._kernels.lapack import small_svd
 from jaxrsvd._kernels.orthonormalize import orthonormalize
 from jaxrsvd._kernels.prefix import Prefix
@@ -81,7 +81,7 @@ class Growth:
             def add(Q: Array) -> Array:
                 return self._add_block(key, A, Q, index)[0]
 
-            return differentiable_when(index < blocks, add, Q), None
+            return when(index < blocks, add, Q), None
 
         Q = jnp.zeros((A.shape[0], self.size), A.dtype)
         return lax.scan(step, Q, jnp.arange(self.max_blocks, dtype=jnp.int32))[0]

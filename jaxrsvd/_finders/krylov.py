@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._finders.base import IterativeFinder
-from jaxrsvd._kernels.control import differentiable_when
+from jaxrsvd._kernels.control import when
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.orthonormalize import orthonormalize
+from jaxrsvd._kernels.prefix import Prefix
 from jaxrsvd._kernels.products import adjoint
 from jaxrsvd._kernels.scaling import column_norms, equilibrate
 from jaxrsvd._operators.base import Operator
@@ -69,7 +70,7 @@ class BlockKrylov(IterativeFinder):
         if size >= n:
             return jnp.eye(n, dtype=A.dtype), A.to_dense()
 
-        def step(Y: Array, basis: Array | None, column: Array) -> tuple:
+        def step(Y: Array, basis: Prefix, column: Array) -> tuple:
             block, _ = orthonormalize(Y, basis)
             image = A.matmat(block)
             return block, image, image
@@ -80,7 +81,7 @@ class BlockKrylov(IterativeFinder):
     def _iterate(self, A: Operator, start: Array, size: int, rank: int) -> tuple:
         width = start.shape[1]
 
-        def step(Y: Array, basis: Array | None, column: Array) -> tuple:
+        def step(Y: Array, basis: Prefix, column: Array) -> tuple:
             block, _ = orthonormalize(Y, basis)
             # The blocks are graded, so scaling keeps small values as well as a QR would.
             return block, *round_trip(A.H, block, column + width < size)
@@ -102,7 +103,7 @@ class LazyKrylov(BlockKrylov):
             return super()._iterate(A, start, size, rank)
         eps, width = epsilon(A.dtype), start.shape[1]
 
-        def step(state: tuple, basis: Array | None, column: Array) -> tuple:
+        def step(state: tuple, basis: Prefix, column: Array) -> tuple:
             Y, level, done = state
 
             def run(skipped: tuple) -> tuple:
@@ -114,13 +115,11 @@ class LazyKrylov(BlockKrylov):
                 goal = jnp.where(column == 0, wanted * eps ** (1 / 3), level)
                 enough = (column > 0) & (norms[-width // 4 :].max() < goal)
                 more = ~enough & (column + width < size)
-                sample = differentiable_when(
-                    more, lambda _: A.matmat(equilibrate(image)), block
-                )
+                sample = when(more, lambda _: A.matmat(equilibrate(image)), block)
                 return block, image, (sample, goal, enough)
 
             zeros = (jnp.zeros((length, width), A.dtype) for length in A.shape)
-            return differentiable_when(~done, run, (*zeros, state))
+            return when(~done, run, (*zeros, state))
 
         state = start, jnp.zeros((), start.real.dtype), jnp.bool_(False)
         return _build(A, step, state, size, width)
@@ -133,13 +132,13 @@ def _build(
 
     def extend(carry: tuple, column: Array) -> tuple[tuple, None]:
         Q, Z, state = carry
-        block, image, state = step(
-            state, Q[:, :-width] if size > width else None, column
-        )
+        block, image, state = step(state, Prefix(Q, column), column)
         Q = lax.dynamic_update_slice_in_dim(Q, block, column, axis=1)
         Z = lax.dynamic_update_slice_in_dim(Z, image, column, axis=1)
         return (Q, Z, state), None
 
     Q, Z = (jnp.zeros((length, size), A.dtype) for length in A.shape)
-    (Q, Z, _), _ = lax.scan(extend, (Q, Z, state), jnp.arange(0, size, width))
+    (Q, Z, _), _ = lax.scan(
+        extend, (Q, Z, state), jnp.arange(0, size, width, jnp.int32)
+    )
     return Q, Z

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.default import choose_finder, default_krylov
 from jaxrsvd._finders.krylov import BlockKrylov
-from jaxrsvd._kernels.control import differentiable_when
+from jaxrsvd._kernels.control import when
 from jaxrsvd._kernels.derivatives import differentiate_as, push_forward
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.orthonormalize import orthonormalize
@@ -109,8 +109,9 @@ def trim(
         settle = functools.partial(_settle, A, Q, spectrum, kept, which, converged)
         if converged:
             return settle((X, W))
+        # Without the checkpoint, the branch would store a matrix like A even when skipped.
         fragile = _is_fragile(Q, Z, spectrum.values, which, width)
-        return differentiable_when(fragile, settle, (X, W))
+        return when(fragile, jax.checkpoint(settle, prevent_cse=False), (X, W))
 
     def fast(_: Operator, Q: Array, Z: Array, count: Array | None) -> tuple:
         return plain(Q, Z, count)[:2]

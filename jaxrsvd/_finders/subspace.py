@@ -1,6 +1,7 @@
 """Subspace iteration, and the power iteration that it stabilizes."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,9 +14,12 @@ from jaxrsvd._kernels.products import inner, matmul
 from jaxrsvd._kernels.scaling import magnitude, reciprocal, rescale, scale
 from jaxrsvd._kernels.triangular import live_columns, live_inverse
 from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.tape import run_chain
 
 # The shift falls short of its limit by at most this many square roots of the width.
 SQUARINGS = 5
+# A gradient unrolls up to this many iterations: trades compile time for run time.
+MAX_UNROLLED = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,17 +53,36 @@ class SubspaceIteration(IterativeFinder):
 
     def basis(self, key: Array, A: Operator, rank: int) -> Array:
         """Return Q, with `rank + oversample` orthonormal columns."""
-
-        def iterate(_: Array, Y: Array) -> Array:
-            Q, _ = orthonormalize(Y, loose=True)
-            W, R = orthonormalize(A.rmatmat(Q), loose=True)
-            if not self.shift:
-                return A.matmat(W)
-            # (AAᴴ - αI)Q = (AW - αQR⁻¹)R, and this form never squares the values.
-            return A.matmat(W) - matmul(Q, _shift_over(R))
-
         Y = self.sketch.sample(key, A, self.width(A, rank))
-        return orthonormalize(lax.fori_loop(0, self.iterations, iterate, Y))[0]
+        Y = lax.fori_loop(0, self.iterations, lambda _, Y: self._iterate(A, Y), Y)
+        return orthonormalize(Y)[0]
+
+    def project(self, key: Array, A: Operator, rank: int) -> tuple[Array, Array]:
+        """Return Q and AᴴQ."""
+        looped, width = (
+            functools.partial(super().project, rank=rank),
+            self.width(A, rank),
+        )
+        # A subclass may have a basis of its own.
+        if self.iterations > MAX_UNROLLED or type(self) is not SubspaceIteration:
+            return looped(key, A)
+
+        def unrolled(key: Array, A: Operator) -> tuple[Array, Array]:
+            Y = A.matmat(self.sketch.draw(key, (A.shape[1], width), A.dtype))
+            for _iteration in range(self.iterations):
+                Y = self._iterate(A, Y)
+            Q, _ = orthonormalize(Y)
+            return Q, A.rmatmat(Q)
+
+        return run_chain(looped, unrolled, key, A, self.iterations + 1, width)
+
+    def _iterate(self, A: Operator, Y: Array) -> Array:
+        Q, _ = orthonormalize(Y, loose=True)
+        W, R = orthonormalize(A.rmatmat(Q), loose=True)
+        if not self.shift:
+            return A.matmat(W)
+        # (AAᴴ - αI)Q = (AW - αQR⁻¹)R, and this form never squares the values.
+        return A.matmat(W) - matmul(Q, _shift_over(R))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxrsvd._kernels.cholesky import cholesky
-from jaxrsvd._kernels.control import when
+from jaxrsvd._kernels.control import any_member, when
 from jaxrsvd._kernels.dtypes import epsilon
 from jaxrsvd._kernels.prefix import Prefix
 from jaxrsvd._kernels.products import inner, matmul
@@ -77,19 +77,25 @@ def cholesky_qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Arr
             done |= (condition <= WELL_CONDITIONED / 16) & (lost <= NEAR_IDENTITY)
         done |= jnp.isnan(distance) | (state.number == MAX_ROUNDS)
 
+        # A further round harms no member of a batch, and costs less than masking it.
+        done = ~any_member(~done)
+        usable = jnp.isfinite(condition)
+        R, divisor = (jnp.where(usable, M, identity) for M in (factor, inverse))
+
         def divide(factors: tuple[Array, Array]) -> tuple[Array, Array]:
             # A triangular solve is four times slower than a product with the inverse, and
             # gathers a sharded panel. One refinement makes the product as accurate.
-            X, R = factors
+            X, earlier = factors
             Q = when(
-                condition > WELL_CONDITIONED,
-                lambda Q: Q + matmul(X - matmul(Q, factor), inverse),
-                matmul(X, inverse),
+                any_member(condition > WELL_CONDITIONED),
+                lambda Q: Q + matmul(X - matmul(Q, R), divisor),
+                matmul(X, divisor),
             )
-            return Q + _noise(X.shape, state.number, X.dtype), matmul(factor, R)
+            return Q + _noise(X.shape, state.number, X.dtype), matmul(R, earlier)
 
-        X, R = when(~done & jnp.isfinite(condition), divide, (X, state.R))
-        return _Round(X, R, factor, inverse, done, state.number + 1)
+        return _Round(
+            *when(~done, divide, (X, state.R)), factor, inverse, done, state.number + 1
+        )
 
     sizes = magnitude(Y, axis=0)
     X, R = scale(Y, reciprocal(sizes)), scale(identity, sizes)

@@ -15,33 +15,26 @@ T = TypeVar("T")
 def when(needed: Array, update: Callable[[T], T], value: T) -> T:
     """Return `update(value)` if needed, else `value`.
 
-    It is quick to compile, at the price of having no reverse derivative.
+    Under `vmap`, `update` runs only if some member needs it. A loop of at most one step
+    would do that too, but XLA may hoist its body out and run it always.
     """
-    return lax.while_loop(
-        lambda state: state[0],
-        lambda state: (jnp.zeros_like(needed), update(state[1])),
-        (needed, value),
-    )[1]
-
-
-def differentiable_when(needed: Array, update: Callable[[T], T], value: T) -> T:
-    """Do `when`, with derivatives in both modes."""
 
     def choose(value: T) -> T:
         select = functools.partial(jnp.where, _own_flag(needed))
         return jax.tree.map(select, update(value), value)
 
-    return lax.cond(_any_member(needed), choose, lambda value: value, value)
+    return lax.cond(any_member(needed), choose, lambda value: value, value)
 
 
 @custom_vmap
-def _any_member(flag: Array) -> Array:
+def any_member(flag: Array) -> Array:
+    """Tell whether `flag` is set in any member of any enclosing `vmap`."""
     return flag
 
 
-@_any_member.def_vmap
+@any_member.def_vmap
 def _any_member_vmap(size: int, _: list, flags: Array) -> tuple[Array, bool]:
-    return _any_member(flags.any()), False
+    return any_member(flags.any()), False
 
 
 @custom_vmap

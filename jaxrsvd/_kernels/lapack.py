@@ -6,7 +6,6 @@ They have no derivative rules of their own: only kernels that do may call them.
 from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -60,21 +59,17 @@ def _with_retries(decompose: Callable[[Array], tuple], M: Array) -> tuple:
     """On tight clusters LAPACK may give up. Other roundings of M then get through."""
     rows, columns = jnp.indices(M.shape, M.real.dtype, sparse=True)
 
-    def attempt(state: tuple) -> tuple:
+    def retry(state: tuple) -> tuple:
         count = state[0]
         jitter = count * epsilon(M.dtype) * jnp.cos(rows * columns + count)
         return count + 1, tuple(decompose(M * (1 + jitter).astype(M.dtype)))
 
     def failed(state: tuple) -> Array:
         count, factors = state
-        return (count == 0) | (jnp.isnan(factors[0].ravel()[0]) & (count < ATTEMPTS))
+        return jnp.isnan(factors[0].ravel()[0]) & (count < ATTEMPTS)
 
-    shapes = tuple(jax.eval_shape(decompose, M))
-    start = (
-        jnp.zeros((), rows.dtype),
-        tuple(jnp.zeros(it.shape, it.dtype) for it in shapes),
-    )
-    return lax.while_loop(failed, attempt, start)[1]
+    first = jnp.ones((), rows.dtype), tuple(decompose(M))
+    return lax.while_loop(failed, retry, first)[1]
 
 
 def _normalize(M: Array) -> tuple[Array, Array, Array]:

@@ -40,16 +40,16 @@ def squared(X: Array) -> Array:
     return (X * X.conj()).real
 
 
-def column_norms(X: Array) -> Array:
-    """Return the Euclidean norm of each column, without overflow or underflow."""
-    size = magnitude(X, axis=0)
-    squares = squared(scale(X, reciprocal(size))).sum(axis=0)
+def euclidean_norm(X: Array, axis: int | None = None) -> Array:
+    """Return the root of the sum of squares, without overflow or underflow."""
+    size = magnitude(X, axis)
+    squares = squared(scale(X, reciprocal(size))).sum(axis)
     return size * jnp.sqrt(jnp.where(size == 0, 1 + squares, squares))
 
 
-def euclidean_norm(X: Array) -> Array:
-    """Return the root of the sum of all squared entries, likewise."""
-    return column_norms(X.reshape(-1, 1))[0]
+def column_norms(X: Array) -> Array:
+    """Return the Euclidean norm of each column."""
+    return euclidean_norm(X, axis=0)
 
 
 def sanitize(X: Array) -> tuple[Array, Array]:

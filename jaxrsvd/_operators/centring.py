@@ -33,11 +33,17 @@ def shift_entries(X: Operator, row: Array) -> tuple[Operator, Array]:
     return (shifted, row) if shifted else (X, jnp.zeros_like(row))
 
 
-def shift_near_mean(X: Operator) -> tuple[Operator, Array]:
-    """Do `shift_entries` by the mean, whose own sum starts from the first row."""
-    constant = lax.stop_gradient(X)
-    shifted, row = shift_entries(constant, take_rows(constant, jnp.zeros(1, jnp.int32)))
-    return shift_entries(X, row + mean_row(shifted))
+def shift_near_mean(X: Operator) -> tuple[Operator, Array, Array]:
+    """Do `shift_entries` by the mean, and return the rest of the mean too.
+
+    The sum starts from the first row, so the two parts hold more digits than one could.
+    """
+    first = take_rows(lax.stop_gradient(X), jnp.zeros(1, jnp.int32))
+    shifted, origin = shift_entries(X, first)
+    offset = mean_row(shifted)
+    shifted, shift = shift_entries(X, origin + offset)
+    # The barrier keeps XLA from cancelling the rounding that this is meant to catch.
+    return shifted, shift, (origin - lax.optimization_barrier(shift)) + offset
 
 
 def minus_row(X: Operator, row: Array) -> Operator:

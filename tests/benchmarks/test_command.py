@@ -37,7 +37,7 @@ def test_a_users_matrix_is_raced_against_the_chosen_peer(tmp_path, capsys, monke
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("--case huge", "--case must be one of square, "),
+        ("--case huge", "--case must be one of "),
         ("--peer nobody", "invalid choice: 'nobody'"),
         ("--rank 3", "--rank goes with a file"),
         ("ones.npy", "needs --rank"),

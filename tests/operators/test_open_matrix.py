@@ -162,7 +162,7 @@ def test_one_pass_serves_a_batch_of_keys(saved, reads, function, order):
 def test_pca_is_accurate_beside_a_large_mean(saved, reads):
     X = (1e4 + with_spectrum((150, 130), 10 * VALUES)).astype("f4")
     model = jaxrsvd.pca(KEY, saved(X, block_rows=64), 3)
-    assert len(reads) == 8 * 150 + 1
+    assert len(reads) == 7 * 150 + 1
     variances = np.linalg.svdvals(X - X.mean(axis=0, dtype=float)) ** 2 / 149
     assert_close(model.explained_variance, variances[:3], 1e-5)
     assert_close(model.explained_variance_ratio, variances[:3] / variances.sum(), 1e-5)

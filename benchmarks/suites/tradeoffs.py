@@ -1,0 +1,120 @@
+"""Error against time, growth with the rows, and where a dense SVD takes over.
+
+If matplotlib is installed, the first is also drawn, in `tradeoff.png` in the cache folder.
+"""
+
+import importlib.util
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+import jax
+import numpy as np
+
+import jaxrsvd
+from benchmarks import solvers
+from benchmarks.cache import directory
+from benchmarks.matrices import synthetic
+from benchmarks.program import measure_program
+from benchmarks.race import Contender, Outcome, Result, Rules, race
+from benchmarks.report import bullets, standings
+from benchmarks.suite import Case, Suite
+from benchmarks.suites import dense
+from benchmarks.tuning import LADDERS, OVERSAMPLE
+
+ITERATIONS = {"scikit-learn": (2, 7), "torch": (2, 7, 16), "fbpca": (2, 7)}
+CASES = {
+    "error-against-time": dense.CASES["square"],
+    "ten-times-the-rows": dense.CASES["tall"],
+    "against-dense-svd": dense.CASES["small"],
+}
+
+
+def _error_against_time(case: Case, rules: Rules) -> Iterator[str]:
+    (A, S), rank = case.load(), case.rank
+    error = partial(solvers.singular_value_error, S[:rank])
+    settings: dict[str, dict] = {
+        "1 iteration": {"finder": jaxrsvd.BlockKrylov(1, 14)},
+        "2 iterations": {"finder": jaxrsvd.BlockKrylov(2, 14)},
+        "default": {},
+        "rtol 1e-5": {"rtol": 1e-5},
+    }
+    lineup = [
+        Contender(f"jaxrsvd, {label}", partial(solvers.ours, A, rank, **options), error)
+        for label, options in settings.items()
+    ]
+    for peer, counts in ITERATIONS.items():
+        for q in counts:
+            prepare = partial(LADDERS[peer][0], A, rank, q, OVERSAMPLE)
+            lineup.append(Contender(f"{peer}, {q} iterations", prepare, error, peer))
+    lineup.append(
+        Contender("PROPACK, default", partial(solvers.propack, A, rank), error, "scipy")
+    )
+    outcomes = race(lineup, rules)
+    yield standings(outcomes)
+    if importlib.util.find_spec("matplotlib"):
+        _draw(outcomes, str(case))
+
+
+def _draw(outcomes: Mapping[str, Outcome], title: str) -> None:
+    from matplotlib.figure import Figure
+
+    curves: dict[str, list] = {}
+    for name, it in outcomes.items():
+        if isinstance(it, Result):
+            curves.setdefault(name.partition(",")[0], []).append((it.seconds, it.error))
+    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+    ax = figure.subplots()
+    for library, points in curves.items():
+        ax.semilogy(*zip(*points, strict=True), "o-", label=library)
+    ax.set(xlabel="Time (s)", ylabel="Largest relative error in S", title=title, xlim=0)
+    ax.legend()
+    figure.savefig(directory() / "tradeoff.png", dpi=110)
+
+
+def _growth(case: Case, rules: Rules) -> Iterator[str]:
+    tall = case.load()
+    m, n = tall.A.shape
+    matrices = synthetic((m // 10, n), lambda j: tall.S), tall
+    lineup = [
+        Contender(
+            f"{len(A)} rows",
+            partial(solvers.ours, A, case.rank),
+            partial(solvers.singular_value_error, S[: case.rank]),
+        )
+        for A, S in matrices
+    ]
+    yield standings(race(lineup, rules))
+    less, more = (
+        measure_program(
+            partial(jaxrsvd.svd, rank=case.rank), jax.random.key(0), A
+        ).temporary_bytes
+        for A, _ in matrices
+    )
+    yield bullets([f"Temporaries grow {more / less:.1f}×, to {more / 1e6:.0f} MB."])
+
+
+def _against_dense(case: Case, rules: Rules) -> Iterator[str]:
+    A, S = case.load()
+
+    def error(factors: tuple) -> float:
+        return solvers.singular_value_error(S[: len(factors[1])], factors)
+
+    array, full = jax.device_put(A), jax.jit(jax.numpy.linalg.svd)
+    lineup = [Contender("jnp.linalg.svd", lambda: lambda _: full(array), error)]
+    for rank in np.array([0.1, 0.2, 0.4]) * len(S):
+        prepare = partial(solvers.ours, A, int(rank))
+        lineup.append(Contender(f"jaxrsvd, rank {rank:.0f}", prepare, error))
+    yield standings(race(lineup, rules))
+
+
+def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
+    """Run each study."""
+    studies = dict(
+        zip(CASES, (_error_against_time, _growth, _against_dense), strict=True)
+    )
+    for name, case in cases.items():
+        yield f"### {name}: {case}"
+        yield from studies[name](case, rules)
+
+
+SUITE = Suite(CASES, [*ITERATIONS, "scipy"], run)
