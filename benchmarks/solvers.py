@@ -44,9 +44,11 @@ def pytorch(A: Any, rank: int, iterations: int = 2, oversample: int = 0) -> Call
         torch.default_generator.manual_seed(seed)
         tensor = dense
         if tensor is None:
-            parts = map(torch.from_numpy, (A.indptr, A.indices, A.data))
+            pointers, columns, values = map(
+                torch.from_numpy, (A.indptr, A.indices, A.data)
+            )
             tensor = torch.sparse_csr_tensor(
-                *parts, size=A.shape, check_invariants=False
+                pointers, columns, values, A.shape, check_invariants=False
             )
         U, S, V = torch.svd_lowrank(tensor, q=rank + oversample, niter=iterations)
         return U[..., :rank], S[..., :rank], V[..., :rank]

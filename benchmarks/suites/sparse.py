@@ -128,7 +128,7 @@ def _growth(case: Case, A: Any, rules: Rules) -> str:
     )
 
 
-def _memory(A: Any, rank: int) -> int:
+def _memory(A: Any, rank: int) -> float:
     operator = jaxrsvd.as_operator(A)
     program = measure_program(
         lambda key, A: jaxrsvd.svd(key, A, rank), jax.random.key(0), operator

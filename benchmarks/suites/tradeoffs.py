@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxrsvd
 from benchmarks import solvers
-from benchmarks.cache import directory
+from benchmarks.cache import folder
 from benchmarks.matrices import synthetic
 from benchmarks.program import measure_program
 from benchmarks.race import Contender, Outcome, Result, Rules, race
@@ -68,7 +68,7 @@ def _draw(outcomes: Mapping[str, Outcome], title: str) -> None:
         ax.semilogy(*zip(*points, strict=True), "o-", label=library)
     ax.set(xlabel="Time (s)", ylabel="Largest relative error in S", title=title, xlim=0)
     ax.legend()
-    figure.savefig(directory() / "tradeoff.png", dpi=110)
+    figure.savefig(folder() / "tradeoff.png", dpi=110)
 
 
 def _growth(case: Case, rules: Rules) -> Iterator[str]:

@@ -59,7 +59,8 @@ def nystrom(
     A = as_hermitian(A)
     Q, Y = finder.project(key, A, rank)
     smooth = functools.partial(_without_negligible_columns, rank)
-    return _nystrom(*differentiate_as(smooth, lambda _, *pair: pair, A, Q, Y), rank)
+    Q, Y = differentiate_as(smooth, lambda _, Q, Y: (Q, Y), A, Q, Y)
+    return _nystrom(Q, Y, rank)
 
 
 @driver
