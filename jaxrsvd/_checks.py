@@ -58,7 +58,8 @@ def check_rank(value: Any, shape: tuple[int, ...], name: str = "rank") -> int:
     except ValueError:
         rank = 0
     except TypeError as error:
-        raise TypeError(f"{error} It may be {limits}.") from None
+        hint = " For a tolerance, use `adaptive_svd`." * isinstance(value, float)
+        raise TypeError(f"{error} It may be {limits}.{hint}") from None
     if not 1 <= rank <= min(shape):
         raise ValueError(f"`{name}` must be {limits}, but got {value}.")
     return rank

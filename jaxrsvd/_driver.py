@@ -34,8 +34,12 @@ def driver(function: Callable[P, R]) -> Callable[P, R]:
     """
     signature = inspect.signature(function)
     static = [name for name in signature.parameters if name not in TRACED]
-    required = [n for n, p in signature.parameters.items() if p.default is p.empty]
-    usage = f"{function.__name__}({', '.join(required)})"
+    required = [p for p in signature.parameters.values() if p.default is p.empty]
+    words = [p.name + "=..." * (p.kind is p.KEYWORD_ONLY) for p in required]
+    usage = f"{function.__name__}({', '.join(words)})"
+    options = ", ".join(
+        f"`{name}`" for name in list(signature.parameters)[len(required) :]
+    )
 
     def mapped(**arguments: Any) -> R:
         traced = {name: arguments[name] for name in arguments if name in TRACED}
@@ -52,7 +56,8 @@ def driver(function: Callable[P, R]) -> Callable[P, R]:
         try:
             bound = signature.bind(*args, **kwargs)
         except TypeError as error:
-            raise TypeError(f"{error}. The call is `{usage}`.") from None
+            more = f", with the options {options}" if options else ""
+            raise TypeError(f"{error}. The call is `{usage}`{more}.") from None
         bound.apply_defaults()
         return supervised(compiled, **_convert(bound.arguments, usage))
 

@@ -17,6 +17,8 @@ class Strategy(abc.ABC):  # noqa: B024
 def check_strategy(value: Any, kind: type, example: str) -> None:
     """Raise unless `value` is an instance of `kind`."""
     if not isinstance(value, kind):
+        if isinstance(value, type) and issubclass(value, kind):
+            example = f"{value.__name__}()"  # Only the brackets are missing.
         raise TypeError(
             f"`{kind.__name__.lower()}` must be an instance of `{kind.__name__}`, such "
             f"as `{example}`, but got {value!r}."

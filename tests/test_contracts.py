@@ -94,6 +94,11 @@ def test_a_misplaced_key_is_shown_the_right_call(arguments):
         jaxrsvd.svd(*arguments)
 
 
+def test_a_keyword_is_shown_as_one_with_the_other_options():
+    with pytest.raises(TypeError, match=r"max_rank=\.\.\.\)`, with the options `rtol`"):
+        jaxrsvd.adaptive_svd(KEY, A, 20)
+
+
 def test_several_keys_are_sent_to_vmap():
     with pytest.raises(ValueError, match="vmap"):
         jaxrsvd.svd(jax.random.split(KEY), A, 2)

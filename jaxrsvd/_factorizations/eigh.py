@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Inexact
 
 from jaxrsvd._checks import check_choice
@@ -14,16 +14,16 @@ from jaxrsvd._finders.ritz import krylov_width, trim
 from jaxrsvd._kernels.eigh import leading_eigh
 from jaxrsvd._kernels.phases import phases
 from jaxrsvd._kernels.products import adjoint, inner, matmul
-from jaxrsvd._kernels.scaling import magnitude, nan_unless, scale
+from jaxrsvd._kernels.scaling import euclidean_norm, nan_unless, rescale, scale
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.hermitian import as_hermitian
 from jaxrsvd._operators.low_rank import LowRank
 
 WHICH = ("magnitude", "largest", "smallest")
-# A matrix that misses being Hermitian, or semidefinite, by this fraction is a mistake.
-# Less may be rounding in a narrow type, or a step of a finite difference.
-GROSS = 0.1
+# A matrix that misses being Hermitian by this fraction is a mistake. Less may be rounding
+# in a narrow type, or a step of a finite difference.
+ASYMMETRY = 0.03
 
 
 class Eigh(NamedTuple):
@@ -57,8 +57,11 @@ def eigh(
     """Compute `rank` extreme eigenpairs of a Hermitian matrix, definite or not.
 
     Only the forward product of `A` is used, and both triangles of an array. A matrix that
-    is plainly not Hermitian gives NaN. Values that lie close together, beside the length
-    of the whole spectrum, converge slowly; the small ones of a definite matrix often do.
+    is plainly not Hermitian gives NaN; `check_operator` finds smaller faults.
+
+    The work is fixed, and errors scale with the length of the whole spectrum. So the
+    smallest values of an ill-conditioned definite matrix come out far too large: factor
+    an operator that solves with it instead. Each value lies within ‖Av - λv‖ of a true one.
 
     Args:
         key: A PRNG key.
@@ -130,7 +133,8 @@ def wanted_range(
 
 def is_hermitian(H: Array) -> Array:
     """Tell whether a projected matrix could have come from a Hermitian one."""
-    return magnitude(H / 2 - adjoint(H) / 2) <= GROSS * magnitude(H)
+    H = rescale(lax.stop_gradient(H))
+    return euclidean_norm(H - adjoint(H)) <= ASYMMETRY * euclidean_norm(H)
 
 
 def projected_eigh(Q: Array, H: Array, rank: int, which: str = "magnitude") -> Eigh:

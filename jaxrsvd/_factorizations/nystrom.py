@@ -8,7 +8,6 @@ from jaxtyping import Inexact
 
 from jaxrsvd._driver import check_panel, driver
 from jaxrsvd._factorizations.eigh import (
-    GROSS,
     Eigh,
     is_hermitian,
     normalized_eigh,
@@ -28,6 +27,9 @@ from jaxrsvd._kernels.svd import leading_svd
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.hermitian import as_hermitian
+
+# A negative eigenvalue of this fraction of the largest is a mistake, and not rounding.
+INDEFINITE = 0.03
 
 
 @driver
@@ -107,7 +109,7 @@ def _nystrom(Q: Array, Y: Array, rank: int) -> Eigh:
     H = inner(Q, Y)
     values, _ = ordered_eigh(hermitian_part(lax.stop_gradient(H)), "largest")
     largest, deficit = jnp.maximum(values[0], 1), jnp.maximum(-values[-1], 0)
-    valid = is_hermitian(H) & (deficit <= GROSS * largest)
+    valid = is_hermitian(H) & (deficit <= INDEFINITE * largest)
 
     shift = NOISE_LEVEL * epsilon(H.dtype) * largest + 2 * deficit
     Y = Y + scale(Q, shift)

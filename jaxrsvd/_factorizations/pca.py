@@ -35,7 +35,7 @@ TIE = 256
 
 
 class PCA(NamedTuple):
-    """Principal components, with the fields and signs of scikit-learn's.
+    """Principal components, with the names and signs of scikit-learn's.
 
     Attributes:
         components: Orthonormal rows, of shape (..., rank, features).
@@ -43,6 +43,7 @@ class PCA(NamedTuple):
         explained_variance_ratio: Its share of the total variance.
         mean: The mean sample, of shape (..., features).
         standard_deviation: The root of `explained_variance`, which overflows much later.
+        singular_values: Those of the centred data.
     """
 
     components: Inexact[Array, "... k n"]
@@ -50,6 +51,7 @@ class PCA(NamedTuple):
     explained_variance_ratio: Float[Array, "... k"]
     mean: Inexact[Array, "... n"]
     standard_deviation: Float[Array, "... k"]
+    singular_values: Float[Array, "... k"]
 
     def transform(self, X: MatrixLike, whiten: bool = False) -> Array:
         """Return the coordinates of samples along the components.
@@ -144,6 +146,7 @@ def pca(key: Array, X: MatrixLike, rank: int, *, finder: Finder | None = None) -
         explained * reciprocal(total),
         nan_unless(jnp.isfinite(S[0]), shift + rest)[0],
         spread,
+        S,
     )
 
 

@@ -1,5 +1,6 @@
 """Turn whatever holds a matrix into an `Operator`."""
 
+import os
 from typing import Any, TypeAlias
 
 import jax
@@ -92,6 +93,11 @@ def _first_entries(A: Any) -> list:
 
 
 def _from_host(source: Any, name: str) -> np.ndarray:
+    if isinstance(source, os.PathLike) or (isinstance(source, str) and "." in source):
+        raise TypeError(
+            f"`{name}` must be a matrix, but got the text or path {source!r}. Load the "
+            "file, or pass a `.npy` file through `open_matrix`."
+        )
     try:
         A = np.asarray(source)
         if A.dtype == object and A.ndim:  # As from a frame with columns of mixed types.

@@ -25,6 +25,7 @@ def assert_agrees(model, X, tolerance):
         "explained_variance",
         "explained_variance_ratio",
         "mean",
+        "singular_values",
     ):
         assert_close(getattr(model, field), getattr(expected, f"{field}_"), tolerance)
     return expected
