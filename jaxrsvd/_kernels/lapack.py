@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxrsvd._kernels.batching import one_at_a_time
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
+from jaxrsvd._kernels.products import adjoint, inner, matmul
 from jaxrsvd._kernels.scaling import magnitude, nan_unless, reciprocal, sanitize, scale
 
 ATTEMPTS = 5
@@ -24,6 +25,7 @@ def small_svd(M: Array) -> tuple[Array, Array, Array]:
     """Return the thin SVD, or NaN if it is not finite."""
     M, size, finite = _normalize(M)
     U, S, Vh = _with_retries(_svd, M)
+    U, Vh = _polish(U), adjoint(_polish(adjoint(Vh)))
     return nan_unless(finite, U), nan_unless(finite, S * size), nan_unless(finite, Vh)
 
 
@@ -70,6 +72,12 @@ def _with_retries(decompose: Callable[[Array], tuple], M: Array) -> tuple:
 
     first = jnp.ones((), rows.dtype), tuple(decompose(M))
     return lax.while_loop(failed, retry, first)[1]
+
+
+def _polish(U: Array) -> Array:
+    """Restore the orthogonality that a tight cluster can cost, by a Newton step."""
+    excess = inner(U, U) - jnp.eye(U.shape[1], dtype=U.dtype)
+    return U - matmul(U, excess) / 2
 
 
 def _normalize(M: Array) -> tuple[Array, Array, Array]:

@@ -67,7 +67,7 @@ class NpyFile(Source):
             except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
                 raise ValueError(
                     f"{self.path} is not a .npy file ({error}). Open other formats with "
-                    "their own library, such as h5py, zarr or scipy.io, and pass the result."
+                    "their own library (h5py, zarr, scipy.io), and pass the result."
                 ) from None
             offset = file.tell()
             file.seek(0)
