@@ -243,3 +243,10 @@ def test_the_gradient_of_a_projector_scales_inversely_with_the_matrix():
     A = with_spectrum((40, 30), [4, 2, 1], np.float32)
     for size in (1e22, 1e-22):
         assert_close(wide(gradient(np.float32(size) * A)) * size, gradient(A), 1e-5)
+
+
+def test_a_loop_of_the_finder_differentiates_twice_in_reverse():
+    gradient = jax.grad(lambda A: weigh(jaxrsvd.find_range(KEY, A, 3, finder=KRYLOV)))
+    A, D = gaussian((2, 30, 20))
+    along = jax.jit(jax.value_and_grad(lambda t: (gradient(A + t * D) * D).sum()))
+    assert_close(along(0.0)[1], (along(1e-6)[0] - along(-1e-6)[0]) / 2e-6, 1e-6)

@@ -1,10 +1,11 @@
 """Orthonormalize any panel, with a derivative that survives rank deficiency."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrsvd._kernels.cholesky_qr import cholesky_qr
 from jaxrsvd._kernels.prefix import Prefix
@@ -40,13 +41,35 @@ def _qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Array]:
     return cholesky_qr(Y, basis, loose)
 
 
-@_qr.defjvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _qr_within_rule(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Array]:
+    """Do `_qr` so that it has a first derivative even without its rule.
+
+    The reverse derivative of a `scan` drops the rules of the calls in its body.
+    """
+    fixed = lax.stop_gradient((Y, basis))
+    Q, R = cholesky_qr(*fixed, loose)
+    dbasis = None if basis is None else basis.panel - fixed[1].panel
+    dQ, dR = _tangents(*fixed, Q, R, Y - fixed[0], dbasis)
+    return Q + dQ, R + dR
+
+
 def _qr_jvp(loose: bool, primals: tuple, tangents: tuple) -> tuple:
     (Y, basis), (dY, dbasis) = primals, tangents
-    Q, R = _qr(Y, basis, loose)
+    Q, R = _qr_within_rule(Y, basis, loose)
+    return (Q, R), _tangents(Y, basis, Q, R, dY, dbasis and dbasis.panel)
+
+
+_qr.defjvp(_qr_jvp)
+_qr_within_rule.defjvp(_qr_jvp)
+
+
+def _tangents(
+    Y: Array, basis: Any, Q: Array, R: Array, dY: Array, dbasis: Any
+) -> tuple[Array, Array]:
     size = magnitude(R)
     if basis is not None:
-        basis, dbasis = basis.dense(), Prefix(dbasis.panel, basis.width).dense()
+        basis, dbasis = basis.dense(), Prefix(dbasis, basis.width).dense()
         overlap = inner(basis, Y)
         size = jnp.maximum(size, magnitude(overlap))
         dY = project_out(basis, dY - matmul(dbasis, overlap))
@@ -65,4 +88,4 @@ def _qr_jvp(loose: bool, primals: tuple, tangents: tuple) -> tuple:
     if basis is not None:
         dQ = dQ - matmul(basis, inner(dbasis, Q))
     dR = scale(along, size) - matmul(spin, R)
-    return (Q, R), (dQ, dR)
+    return dQ, dR
