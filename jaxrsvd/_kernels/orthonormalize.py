@@ -47,7 +47,7 @@ def _qr_within_rule(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array,
 
     The reverse derivative of a `scan` drops the rules of the calls in its body.
     """
-    fixed = lax.stop_gradient((Y, basis))
+    fixed: tuple[Array, Any] = lax.stop_gradient((Y, basis))
     Q, R = cholesky_qr(*fixed, loose)
     dbasis = None if basis is None else basis.panel - fixed[1].panel
     dQ, dR = _tangents(*fixed, Q, R, Y - fixed[0], dbasis)
