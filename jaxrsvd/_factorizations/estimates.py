@@ -11,10 +11,10 @@ from jaxrsvd._driver import driver
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._kernels.lanczos_bound import lanczos_bound
 from jaxrsvd._kernels.svd import leading_svd
+from jaxrsvd._keys import independent
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.fused import iterates_on_the_right
 from jaxrsvd._sketches.independent import Gaussian
-from jaxrsvd._sketches.keys import independent
 
 # Vectors iterated together. One may start nearly orthogonal to the answer; four do not.
 PROBES = 4

@@ -16,6 +16,7 @@ from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon, working_dtype
 from jaxrsvd._kernels.phases import phases
 from jaxrsvd._kernels.products import adjoint, matmul
 from jaxrsvd._kernels.scaling import euclidean_norm, nan_unless, reciprocal, scale
+from jaxrsvd._keys import independent
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.centring import (
     minus_row,
@@ -26,7 +27,6 @@ from jaxrsvd._operators.convert import MatrixLike, as_operator
 from jaxrsvd._operators.entries import frobenius_norm
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._sketches.independent import Rademacher
-from jaxrsvd._sketches.keys import independent
 
 # Vectors that measure the unexplained variance of an operator with no entries to read.
 PROBES = 128

@@ -18,11 +18,11 @@ from jaxrsvd._factorizations.streaming_file import read_sketch, write_sketch
 from jaxrsvd._factorizations.svd import SVD
 from jaxrsvd._kernels.dtypes import is_numeric, working_dtype
 from jaxrsvd._kernels.scaling import euclidean_norm, nan_unless
+from jaxrsvd._keys import independent
 from jaxrsvd._operators.base import Operator, pytree, static
 from jaxrsvd._operators.convert import MatrixLike, as_operator
 from jaxrsvd._operators.fused import both_products
 from jaxrsvd._sharding import on_mesh
-from jaxrsvd._sketches.keys import independent
 
 # Columns spent on the error estimate. It is then off by a factor of 2 once in 900 times.
 PROBES = 16

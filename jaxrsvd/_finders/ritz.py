@@ -33,10 +33,10 @@ from jaxrsvd._kernels.products import (
 from jaxrsvd._kernels.scaling import column_norms, magnitude, reciprocal, scale
 from jaxrsvd._kernels.subspace import Spectrum, eigenspace, singular_subspace
 from jaxrsvd._kernels.sylvester import solve_across
+from jaxrsvd._keys import independent
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.fused import iterates_on_the_right
 from jaxrsvd._sketches.independent import Gaussian
-from jaxrsvd._sketches.keys import independent
 
 # A residual of this many roundings in the largest value counts as converged.
 CONVERGED = 2 * NOISE_LEVEL
