@@ -17,11 +17,7 @@ from jaxrsvd._finders.adaptive import Basis, Growth
 from jaxrsvd._kernels.dtypes import epsilon
 from jaxrsvd._kernels.lanczos_bound import lanczos_bound
 from jaxrsvd._kernels.prefix import Prefix
-from jaxrsvd._kernels.scaling import (
-    column_norms,
-    euclidean_norm,
-    scale,
-)
+from jaxrsvd._kernels.scaling import column_norms, euclidean_norm, scale
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.entries import frobenius_norm
 from jaxrsvd._sketches.independent import Gaussian
@@ -102,11 +98,7 @@ class Search(NamedTuple):
                 gauge = norms[-max(growth.width // 4, 1) :].max()
                 return basis, jnp.maximum(state[1], norms.max()), gauge
             Q, Y = Prefix(basis.Q, growth.filled(basis.blocks)), probes[1]
-            return (
-                basis,
-                _root_mean_square(Y),
-                _root_mean_square(Y - Q.matmul(Q.inner(Y))),
-            )
+            return basis, _root_mean_square(Y), _root_mean_square(Q.project_out(Y)[0])
 
         def wanting(state: tuple) -> Array:
             basis, size, gauge = state
@@ -115,11 +107,8 @@ class Search(NamedTuple):
             return more & (basis.blocks < growth.max_blocks)
 
         basis, size, gauge = lax.while_loop(wanting, extend, (basis, size, 0 * size))
-        return (
-            basis,
-            size,
-            (basis.blocks == growth.max_blocks) | (gauge <= rounding * size),
-        )
+        stuck = (basis.blocks == growth.max_blocks) | (gauge <= rounding * size)
+        return basis, size, stuck
 
     def _cut_spectral(self, factors: tuple, slack: Array) -> Attempt:
         S = factors[1]
@@ -155,10 +144,8 @@ class Search(NamedTuple):
         norm = jnp.sqrt(total) * size
         tails = jnp.append(jnp.cumsum(squares[::-1])[::-1], 0 * size)
         errors = jnp.sqrt(upper + tails) * size + ROUNDING * eps * norm
-        most, tolerance = (
-            self._count(squares > (ROUNDING * eps) ** 2),
-            self._tolerance(norm),
-        )
+        most = self._count(squares > (ROUNDING * eps) ** 2)
+        tolerance = self._tolerance(norm)
         rank = jnp.minimum(self._count(~(errors <= tolerance)), most)
         return Attempt(
             factors, rank, errors[rank], errors[rank] <= tolerance, rank == most

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxrsvd._kernels.batching import one_at_a_time
 from jaxrsvd._kernels.products import adjoint, matmul
+from jaxrsvd._kernels.squares import diagonal
 
 # Up to this width a triangle is inverted by products. LAPACK would wake its own threads,
 # which then spin for long enough to slow the next product with A by half.
@@ -26,7 +27,8 @@ def triangular_inverse(R: Array) -> Array:
         return inverse - matmul(inverse, corners, inverse), None
 
     levels = jnp.arange((len(R) - 1).bit_length(), dtype=jnp.int32)
-    return lax.scan(join, jnp.diag(1 / jnp.diag(R)), levels)[0]
+    start = jnp.where(index[:, None] == index[None, :], 1 / diagonal(R)[None, :], 0)
+    return lax.scan(join, start, levels)[0]
 
 
 @one_at_a_time

@@ -6,8 +6,8 @@ So each round shifts the Gram matrix enough for its Cholesky factor to exist, an
 repeat until that matrix is well conditioned. Noise at rounding level, added between
 rounds, grows into new directions wherever the panel has too few.
 
-XLA spends about 10 ms compiling each small array operation, and every factorization holds
-several copies of this loop. So it has one body, with as few operations as will do.
+Every factorization compiles several copies of this loop. So it has one body, with as few
+operations as will do.
 """
 
 import math
@@ -23,6 +23,7 @@ from jaxrsvd._kernels.dtypes import epsilon
 from jaxrsvd._kernels.prefix import Prefix
 from jaxrsvd._kernels.products import inner, matmul
 from jaxrsvd._kernels.scaling import magnitude, reciprocal, scale, squared
+from jaxrsvd._kernels.squares import diagonal, reduce_both
 
 # A round gains a factor of about 1/√eps in condition; the hardest panels take five.
 MAX_ROUNDS = 16
@@ -46,22 +47,22 @@ class _Round(NamedTuple):
 def cholesky_qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Array]:
     """Factor the part of `Y` outside `basis` as QR, with a positive diagonal in R."""
     rows, width = Y.shape
-    identity = jnp.eye(width, dtype=Y.dtype)
-    on_diagonal = jnp.eye(width, dtype=bool)
     tiny = epsilon(Y.dtype) ** 2.5
     rounding = (8 + math.sqrt(rows) / 8) * epsilon(Y.dtype)
 
     def run(state: _Round) -> _Round:
+        on_diagonal = jnp.eye(width, dtype=bool)  # Made here, it needs no kernel.
+        identity = on_diagonal.astype(Y.dtype)
         X, removed = state.X, jnp.zeros_like(sizes)
         if basis is not None:
-            overlap = basis.inner(X)
-            X, removed = X - basis.matmul(overlap), squared(overlap).sum(axis=0)
+            X, removed = basis.project_out(X)
         G = inner(X, X)
-        squares = jnp.maximum(jnp.diag(G).real, tiny)
+        squares = jnp.maximum(diagonal(G).real, tiny)
         cosines = G * lax.rsqrt(squares[:, None] * squares[None, :]).astype(G.dtype)
         # An empty column, or one lost to the basis, rules out stopping at this round.
         lost = jnp.where(squares > tiny, removed / squares, jnp.inf)
-        distance, lost = _totals(squared(cosines - identity), lost[None, :] / width)
+        errors = squared(cosines - identity), lost[None, :] / width
+        distance, lost = reduce_both(lax.add, *errors)
 
         # The shift covers the rounding in G, and vanishes as G nears the identity. It grows
         # in late rounds, which only a breakdown of the factorization leads to.
@@ -69,8 +70,7 @@ def cholesky_qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Arr
         shifted = squares * (1 + caution * rounding * jnp.sqrt(distance))
         G = jnp.where(on_diagonal, shifted[None, :].astype(G.dtype), G)
         factor, inverse = cholesky(G)
-        growth = squared(inverse) * squares[:, None] / width
-        condition, _ = _totals(growth, growth)
+        condition = (squared(inverse) * squares[:, None]).sum() / width
 
         done = distance + lost <= NEAR_IDENTITY
         if loose:
@@ -98,19 +98,10 @@ def cholesky_qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Arr
         )
 
     sizes = magnitude(Y, axis=0)
-    X, R = scale(Y, reciprocal(sizes)), scale(identity, sizes)
-    first = _Round(X, R, identity, identity, jnp.bool_(False), jnp.int32(0))
+    X, R = scale(Y, reciprocal(sizes)), scale(jnp.eye(width, dtype=Y.dtype), sizes)
+    first = _Round(X, R, R, R, jnp.bool_(False), jnp.int32(0))
     last = lax.while_loop(lambda state: ~state.done, run, first)
     return matmul(last.X, last.inverse), matmul(last.factor, last.R)
-
-
-def _totals(first: Array, second: Array) -> tuple[Array, Array]:
-    """Sum two squares in one compiled kernel, where `sum` would take three for each."""
-    zero = jnp.zeros((), second.dtype)
-    terms = tuple(jnp.broadcast_arrays(first, second))
-    return lax.reduce(
-        terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0, 1)
-    )
 
 
 def _noise(shape: tuple[int, ...], seed: Array, dtype: DTypeLike) -> Array:

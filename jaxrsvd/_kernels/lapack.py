@@ -6,13 +6,15 @@ They have no derivative rules of their own: only kernels that do may call them.
 from collections.abc import Callable
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._kernels.batching import one_at_a_time
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._kernels.products import adjoint, inner, matmul
-from jaxrsvd._kernels.scaling import magnitude, nan_unless, reciprocal, sanitize, scale
+from jaxrsvd._kernels.scaling import magnitude, nan_unless, reciprocal, scale
+from jaxrsvd._kernels.squares import reduce_both
 
 ATTEMPTS = 5
 # Between these widths divide and conquer is little faster than the QR algorithm, and wakes
@@ -36,10 +38,8 @@ def ordered_eigh(H: Array, which: str) -> tuple[Array, Array]:
     if which == "largest":
         values, vectors = values[::-1], vectors[:, ::-1]
     elif which == "magnitude":  # Of λ and -λ the positive one leads, despite rounding.
-        bonus = jnp.where(values > 0, NOISE_LEVEL * epsilon(H.dtype), 0) * magnitude(
-            values
-        )
-        order = jnp.argsort(-jnp.abs(values) - bonus)
+        bonus = NOISE_LEVEL * epsilon(H.dtype) * magnitude(values)
+        order = jnp.argsort(-jnp.abs(values) - jnp.where(values > 0, bonus, 0))
         values, vectors = values[order], vectors[:, order]
     return nan_unless(finite, values * size), nan_unless(finite, vectors)
 
@@ -59,19 +59,20 @@ def _eigh(H: Array) -> tuple[Array, Array]:
 
 def _with_retries(decompose: Callable[[Array], tuple], M: Array) -> tuple:
     """On tight clusters LAPACK may give up. Other roundings of M then get through."""
-    rows, columns = jnp.indices(M.shape, M.real.dtype, sparse=True)
 
-    def retry(state: tuple) -> tuple:
+    def attempt(state: tuple) -> tuple:
         count = state[0]
-        jitter = count * epsilon(M.dtype) * jnp.cos(rows * columns + count)
-        return count + 1, tuple(decompose(M * (1 + jitter).astype(M.dtype)))
+        rows, columns = jnp.indices(M.shape, count.dtype, sparse=True)
+        steps = count * ((rows + count) * (columns + count) % 3 - 1)
+        rounded = M + M * steps.astype(M.dtype) * epsilon(M.dtype)
+        return count + 1, tuple(decompose(rounded))
 
-    def failed(state: tuple) -> Array:
+    def wanting(state: tuple) -> Array:
         count, factors = state
-        return jnp.isnan(factors[0].ravel()[0]) & (count < ATTEMPTS)
+        return (count == 0) | (jnp.isnan(factors[0].ravel()[0]) & (count < ATTEMPTS))
 
-    first = jnp.ones((), rows.dtype), tuple(decompose(M))
-    return lax.while_loop(failed, retry, first)[1]
+    blank = tuple(jnp.zeros(f.shape, f.dtype) for f in jax.eval_shape(decompose, M))
+    return lax.while_loop(wanting, attempt, (jnp.int32(0), blank))[1]
 
 
 def _polish(U: Array) -> Array:
@@ -81,6 +82,9 @@ def _polish(U: Array) -> Array:
 
 
 def _normalize(M: Array) -> tuple[Array, Array, Array]:
-    M, finite = sanitize(M)
-    size = magnitude(M)
-    return scale(M, reciprocal(size)), size, finite
+    """Return M over its size, or the identity; its size; and whether it is finite."""
+    sizes = jnp.abs(M)
+    size, faults = reduce_both(lax.max, sizes, (~jnp.isfinite(M)).astype(sizes.dtype))
+    size, finite = jnp.minimum(size, 1 / jnp.finfo(M.dtype).tiny), faults == 0
+    identity = jnp.eye(len(M), M.shape[1], dtype=M.dtype)
+    return jnp.where(finite, scale(M, reciprocal(size)), identity), size, finite

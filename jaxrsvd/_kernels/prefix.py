@@ -1,12 +1,15 @@
 """Products with the first columns of a panel, when their number is traced."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._kernels.products import inner, matmul
+from jaxrsvd._kernels.scaling import squared
+
+T = TypeVar("T")
 
 # Columns multiplied at once: trades wasted work for steps.
 CHUNK = 64
@@ -53,17 +56,32 @@ class Prefix(NamedTuple):
 
         return self._fold(add, jnp.zeros((len(self.panel), C.shape[1]), C.dtype))
 
-    def _fold(self, add: Callable[[Array, Array, Array], Array], total: Array) -> Array:
+    def project_out(self, X: Array) -> tuple[Array, Array]:
+        """Remove from `X` its part in the span of orthonormal columns.
+
+        Also return the squared norm of what each column lost.
+        """
+
+        def remove(state: tuple, _: Array | int, chunk: Array) -> tuple[Array, Array]:
+            X, lost = state
+            overlap = inner(chunk, X)
+            return X - matmul(chunk, overlap), lost + squared(overlap).sum(axis=0)
+
+        state = X, jnp.zeros(X.shape[1], X.real.dtype)
+        if self.width is None:
+            return remove(state, 0, self.panel)
+        return self._fold(remove, state)
+
+    def _fold(self, add: Callable[[T, Array, Array], T], total: T) -> T:
         padded = self.panel.shape[1]
         size, count = min(CHUNK, padded), jnp.asarray(self.width, jnp.int32)
 
-        def step(index: Array, total: Array) -> Array:
-            start = jnp.minimum(
-                index * size, padded - size
-            )  # The last chunk may overlap.
+        def step(state: tuple[Array, T]) -> tuple[Array, T]:
+            done, total = state
+            start = jnp.minimum(done, padded - size)  # The last chunk may overlap.
             columns = start + jnp.arange(size, dtype=jnp.int32)[None]
-            fresh = (columns >= index * size) & (columns < count)
+            fresh = (columns >= done) & (columns < count)
             chunk = lax.dynamic_slice_in_dim(self.panel, start, size, axis=1)
-            return add(total, start, jnp.where(fresh, chunk, 0))
+            return done + size, add(total, start, jnp.where(fresh, chunk, 0))
 
-        return lax.fori_loop(jnp.int32(0), -(-count // size), step, total)
+        return lax.while_loop(lambda s: s[0] < count, step, (jnp.int32(0), total))[1]

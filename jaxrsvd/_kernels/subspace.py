@@ -12,18 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrsvd._kernels.control import when
 from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
-from jaxrsvd._kernels.lapack import ordered_eigh, small_svd
-from jaxrsvd._kernels.orthonormalize import orthonormalize
+from jaxrsvd._kernels.gram_svd import gram_svd
+from jaxrsvd._kernels.lapack import ordered_eigh
 from jaxrsvd._kernels.prefix import first
-from jaxrsvd._kernels.products import adjoint, inner, matmul, project_out
+from jaxrsvd._kernels.products import inner, matmul, project_out
 from jaxrsvd._kernels.scaling import magnitude, reciprocal, scale
 from jaxrsvd._kernels.sylvester import solve_across
-
-# The eigenvectors of ZᴴZ come three times faster than a QR and an SVD, but squaring
-# multiplies rounding by σ₁/σ. They are used only while that stays below this.
-EIGH_RANGE = 32.0
 
 
 class Spectrum(NamedTuple):
@@ -65,9 +60,6 @@ def singular_subspace(
     Z: Array, rank: int, count: Array | None = None
 ) -> tuple[Array, Spectrum]:
     """Return `leading_subspace`, and all the values and right vectors."""
-    rows, width = Z.shape
-    if rows < width:
-        Z = jnp.pad(Z, ((0, width - rows), (0, 0)))
     basis, spectrum = _singular(Z, first(rank if count is None else count, rank))
     return basis, lax.stop_gradient(spectrum)
 
@@ -80,27 +72,8 @@ def eigenspace(H: Array, rank: int, which: str) -> tuple[Array, Spectrum]:
 
 @jax.custom_jvp
 def _singular(Z: Array, kept: Array) -> tuple[Array, Spectrum]:
-    rank, width = len(kept), Z.shape[1]
-
-    def by_svd(_: object) -> tuple[Array, Array]:
-        _, S, Vh = small_svd(orthonormalize(Z, loose=True)[1])
-        return S, adjoint(Vh)
-
-    def by_eigh(G: Array) -> tuple[Array, Array]:
-        squares, V = ordered_eigh(G, "largest")
-        return jnp.sqrt(jnp.maximum(squares, 0)), V
-
-    if rank == width:
-        S, V = by_svd(None)
-    else:
-        limits, size = jnp.finfo(Z.dtype), magnitude(Z)
-        safe = (size > limits.tiny**0.25) & (size < limits.max**0.25)
-        G = when(safe, lambda _: inner(Z, Z), jnp.zeros((width, width), Z.dtype))
-        # The columns are usually graded, so their norms tell if this is worth a try.
-        norms = jnp.sqrt(jnp.diag(G).real)
-        promising = (norms * EIGH_RANGE > norms.max()).sum() > rank
-        S, V = when(promising, lambda pair: by_eigh(pair[1]), (0 * norms, G))
-        S, V = when(~(S[rank] * EIGH_RANGE > S[0]), by_svd, (S, V))
+    rank = len(kept)
+    S, V = gram_svd(Z, kept.sum(dtype=jnp.int32))
     return scale(V[:, :rank], kept), Spectrum(S, V)
 
 

@@ -1,16 +1,22 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
 
 from jaxrsvd._kernels.dtypes import working_dtype
+from jaxrsvd._kernels.gram_svd import gram_svd
 from jaxrsvd._kernels.lapack import _with_retries
 from jaxrsvd._kernels.phases import phases
 from jaxrsvd._kernels.svd import leading_svd
 from tests.support import (
+    DTYPES,
     assert_close,
     assert_orthonormal,
     eps,
+    norm,
     power_law,
+    wide,
     with_spectrum,
 )
 
@@ -25,6 +31,33 @@ def test_values_are_accurate_to_rounding_in_the_largest(width, dtype):
         assert_close(S, values[:15], 20 * eps(dtype))
         assert_orthonormal(U)
         assert_orthonormal(V)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_gram_matrices_separate_vectors_down_to_rounding(dtype):
+    compiled, tiny = jax.jit(gram_svd), eps(dtype)
+    spectra = (
+        np.geomspace(1, tiny / 10, 40),
+        np.repeat(np.geomspace(1, 100 * tiny, 5), 8),
+        np.r_[1, 1e-3 * power_law(9), np.zeros(30)],
+    )
+    for values, size in itertools.product(spectra, (1, 1e25, 1e-25)):
+        Z = with_spectrum((70, 40), size * values, dtype)
+        S, V = compiled(Z, 35)
+        assert_orthonormal(V)
+        assert_close(wide(S[:35]) / size, values[:35], 100 * tiny)
+        for rank in (8, 24, 32):
+            rest = norm(wide(Z) @ wide(V[:, rank:])) / size
+            assert rest <= values[rank] + 100 * tiny
+
+
+def test_gram_matrices_end_on_zeros_and_on_values_that_are_not_finite():
+    stack = np.zeros((3, 9, 4), np.float32)
+    stack[1, 0, 0], stack[2, 0, 0] = np.nan, np.inf
+    S, V = jax.jit(jax.vmap(gram_svd, (0, None)))(stack, 4)
+    assert not S[0].any()
+    assert_orthonormal(V[0])
+    assert np.isnan(S[1:]).all()
 
 
 def test_rounding_does_not_decide_between_tied_entries():
