@@ -14,8 +14,9 @@ from jaxrsvd._kernels.products import stored_transpose
 from jaxrsvd._operators.base import Operator, Wrapper, pytree, static
 from jaxrsvd._operators.row_blocks import BLOCK_SIZE, fold_rows, map_rows
 
-# From this many rows per column on, storing a transposed panel costs more than it saves.
-TALL = 4
+# Storing the transpose of a panel selects a kernel that first repacks A. That does not pay
+# if A has this many rows per column, nor for a float32 panel up to this wide.
+TALL, NARROW = 4, 32
 
 
 @pytree
@@ -109,7 +110,8 @@ def _product(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> A
     A = A.astype(X.dtype)
     if not transpose:
         return jnp.matmul(A, X, precision=precision)
-    rows = X.mT if A.shape[-2] >= TALL * A.shape[-1] else stored_transpose(X)
+    narrow = X.dtype == jnp.float32 and X.shape[-1] <= NARROW
+    rows = X.mT if narrow or A.shape[-2] >= TALL * A.shape[-1] else stored_transpose(X)
     return stored_transpose(jnp.matmul(rows, A, precision=precision))
 
 
