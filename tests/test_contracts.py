@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxrsvd
-from tests.support import KEY, assert_close, hermitian
+from tests.support import KEY, assert_close, floats, hermitian
 
 # Between them, these run every kernel and every loop.
 DRIVERS = {
@@ -30,11 +30,6 @@ each_driver = pytest.mark.parametrize("driver", DRIVERS.values(), ids=DRIVERS)
 # Positive definite, so that every driver takes them.
 STACK = np.stack([hermitian(80, 0.8 ** np.arange(80), np.float32, s) for s in range(3)])
 A = STACK[0]
-
-
-def floats(result):
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(result)]
-    return [leaf for leaf in leaves if np.issubdtype(leaf.dtype, np.inexact)]
 
 
 @each_driver

@@ -15,9 +15,11 @@ from jaxrsvd import BlockKrylov, PowerIteration, SubspaceIteration
 from tests.support import (
     KEY,
     assert_close,
+    floats,
     gaussian,
     hermitian,
     power_law,
+    temporaries,
     wide,
     with_spectrum,
 )
@@ -62,8 +64,7 @@ FUNCTIONS = {
 
 def weigh(result):
     """Mix every floating entry of a result into one number."""
-    leaves = [x for x in jax.tree.leaves(result) if x.dtype.kind in "fc"]
-    return sum((x * gaussian(x.shape, x.dtype, 7)).real.sum() for x in leaves)
+    return sum((x * gaussian(x.shape, x.dtype, 7)).real.sum() for x in floats(result))
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -94,10 +95,7 @@ def test_check_grads_passes_and_single_precision_agrees(name, dtype):
     function = jax.jit(lambda A: FUNCTIONS[name][0](KEY, A + A.conj().T, 3))
     A = hermitian(30, 100 * power_law(30, 0.3), dtype)
 
-    def floats(A):
-        return [x for x in jax.tree.leaves(function(A)) if x.dtype.kind in "fc"]
-
-    check_grads(floats, (A,), order=2, modes=("fwd", "rev"))
+    check_grads(lambda A: floats(function(A)), (A,), order=2, modes=("fwd", "rev"))
     gradient = jax.jit(jax.grad(lambda A: weigh(function(A))))
     single = A.astype(np.complex64 if np.iscomplexobj(A) else np.float32)
     assert_close(gradient(single), gradient(A), 1e-3)
@@ -250,3 +248,25 @@ def test_a_loop_of_the_finder_differentiates_twice_in_reverse():
     A, D = gaussian((2, 30, 20))
     along = jax.jit(jax.value_and_grad(lambda t: (gradient(A + t * D) * D).sum()))
     assert_close(along(0.0)[1], (along(1e-6)[0] - along(-1e-6)[0]) / 2e-6, 1e-6)
+
+
+@pytest.mark.parametrize("function", [jaxrsvd.svd, jaxrsvd.pca])
+def test_a_default_gradient_keeps_no_copy_of_the_matrix_for_each_product(function):
+    A = jax.ShapeDtypeStruct((2000, 1500), np.float32)
+    gradient = jax.grad(lambda A: function(KEY, A, 3)[1].sum())
+    assert temporaries(gradient, A) < 8 * 4 * A.size
+
+
+def test_a_default_gradient_is_that_of_the_blocks_that_the_plain_call_runs():
+    D = gaussian((90, 80))
+
+    def loss(A):
+        return weigh(jaxrsvd.svd(KEY, A, 3))
+
+    plain, gradient = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
+    for values in (power_law(80, 0.1), 0.75 ** np.arange(80), 0.5 ** np.arange(80)):
+        A = with_spectrum(D.shape, values)
+        value, slope = gradient(A)
+        assert_close(value, plain(A), 1e-12)
+        change = (plain(A + 1e-7 * D) - plain(A - 1e-7 * D)) / 2e-7
+        assert_close((slope * D).sum(), change, 1e-6)

@@ -75,9 +75,8 @@ def svd(
     flip = finder is None and iterates_on_the_right(A)
     B = A.H if flip else A
     if rtol is None:
-        X, W = leading_range(
-            choose_finder(finder, default_krylov(rank, lazy=True)), key, B, rank
-        )
+        chosen = choose_finder(finder, default_krylov(rank, lazy=True))
+        X, W = leading_range(chosen, key, B, rank)
     elif finder is None:
         tolerance = jnp.asarray(rtol, real_dtype(A.dtype))
         X, W = converged_range(default_krylov(rank), key, B, rank, tolerance)

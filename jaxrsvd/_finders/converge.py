@@ -7,8 +7,9 @@ makes way for the residuals of the best one, so that the memory stays fixed.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrsvd._finders.breakdown import CONVERGED
 from jaxrsvd._finders.krylov import BlockKrylov
-from jaxrsvd._finders.ritz import CONVERGED, trim
+from jaxrsvd._finders.ritz import trim
 from jaxrsvd._kernels.control import when
 from jaxrsvd._kernels.dtypes import epsilon
 from jaxrsvd._kernels.orthonormalize import orthonormalize
@@ -21,6 +22,8 @@ from jaxrsvd._operators.base import Operator
 MAX_STEPS = 500
 # The estimate of the error rests on an estimate of the gap, so it gets this margin.
 CAUTION = 2
+# Roundings that a restart may add to the least residual within reach.
+DRIFT = 2
 
 
 def converged_range(
@@ -56,7 +59,8 @@ def _converge(
         # values outside the block once that is less.
         gaps = values[:rank] ** 2 - values[width] ** 2
         tolerance = 2 * rtol / CAUTION
-        accurate = residuals <= jnp.maximum(tolerance * values[:rank], noise)
+        floor = (CONVERGED + DRIFT * count).astype(S.dtype) * epsilon(S.dtype)
+        accurate = residuals <= jnp.maximum(tolerance * values[:rank], floor)
         done = jnp.all(accurate | (residuals**2 <= tolerance * gaps))
 
         def restart(stale: tuple) -> tuple[Array, Array]:

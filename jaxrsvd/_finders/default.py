@@ -1,7 +1,8 @@
 """The tuned default finder."""
 
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.krylov import BlockKrylov, LazyKrylov
+from jaxrsvd._finders.krylov import BlockKrylov
+from jaxrsvd._finders.lazy_krylov import LazyKrylov
 from jaxrsvd._finders.subspace import SubspaceIteration
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Gaussian, Rademacher

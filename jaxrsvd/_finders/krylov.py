@@ -1,6 +1,7 @@
 """Block Krylov iteration: subspace iteration that keeps every iterate."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._finders.base import IterativeFinder
-from jaxrsvd._kernels.control import when
-from jaxrsvd._kernels.dtypes import NOISE_LEVEL, epsilon
+from jaxrsvd._kernels.derivatives import differentiate_as
 from jaxrsvd._kernels.orthonormalize import orthonormalize
 from jaxrsvd._kernels.prefix import Prefix
 from jaxrsvd._kernels.products import adjoint
-from jaxrsvd._kernels.scaling import column_norms, equilibrate
+from jaxrsvd._kernels.scaling import equilibrate
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._operators.fused import fuses_round_trip, round_trip
+from jaxrsvd._operators.fused import round_trip
+from jaxrsvd._operators.tape import Sides, run_chain, zero_offsets
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +56,19 @@ class BlockKrylov(IterativeFinder):
             Q, R = orthonormalize(A.to_dense())
             return Q, adjoint(R)
 
-        return self._iterate(A, self.sketch.sample(key, A, width), size, rank)
+        def plain(key: Array, A: Operator) -> tuple[Array, Array]:
+            return self._iterate(A, self.sketch.sample(key, A, width), size, rank)
+
+        def record(key: Array, A: Operator, offsets: Sides) -> tuple[tuple, Sides]:
+            Omega = self.sketch.draw(key, (n, width), A.dtype)
+            Q, Z, X = _iterate_with_offsets(A, Omega, offsets)
+            return self._as_iterated(Q, Z, width, rank), (X, Q)
+
+        def smooth(key: Array, A: Operator) -> tuple[Array, Array]:
+            return record(key, A, zero_offsets(A, size))[0]
+
+        untaped = functools.partial(differentiate_as, smooth, plain)
+        return run_chain(untaped, record, key, A, size)
 
     def project_hermitian(
         self, key: Array, A: Operator, rank: int
@@ -76,7 +89,7 @@ class BlockKrylov(IterativeFinder):
             return block, image, image
 
         start = self.sketch.draw(key, (n, width), A.dtype)
-        return _build(A, step, start, size, width)
+        return build_blocks(A, step, start, size, width)
 
     def _iterate(self, A: Operator, start: Array, size: int, rank: int) -> tuple:
         width = start.shape[1]
@@ -86,46 +99,34 @@ class BlockKrylov(IterativeFinder):
             # The blocks are graded, so scaling keeps small values as well as a QR would.
             return block, *round_trip(A.H, block, column + width < size)
 
-        return _build(A, step, start, size, width)
+        return build_blocks(A, step, start, size, width)
+
+    def _as_iterated(self, Q: Array, Z: Array, width: int, rank: int) -> tuple:
+        """Return what `_iterate` would, given all the blocks."""
+        return Q, Z
 
 
-@dataclasses.dataclass(frozen=True)
-class LazyKrylov(BlockKrylov):
-    """Leaves the later blocks zero if the spectrum falls so fast that they cannot help.
+def _iterate_with_offsets(
+    A: Operator, Omega: Array, offsets: Sides
+) -> tuple[Array, Array, Array]:
+    """Return Q, AᴴQ and the panel that A multiplied, as `run_chain` needs them.
 
-    The columns of a block are graded, so their images show the spectrum: those of the first
-    block the least wanted value σ, and the last ones of a later block what is left, τ. The
-    wanted vectors are then off by about (τ/σ)².
+    It has no branch, which in a reverse derivative would store a copy of A at each step.
     """
+    width, size = Omega.shape[1], offsets[0].shape[1]
 
-    def _iterate(self, A: Operator, start: Array, size: int, rank: int) -> tuple:
-        if fuses_round_trip(A.H):  # It cannot look at an image before it goes on.
-            return super()._iterate(A, start, size, rank)
-        eps, width = epsilon(A.dtype), start.shape[1]
+    def step(X: Array, basis: Prefix, column: Array) -> tuple:
+        dY, dZ = (lax.dynamic_slice_in_dim(E, column, width, 1) for E in offsets)
+        block, _ = orthonormalize(A.matmat(X) + dY, basis)
+        image = A.rmatmat(block) + dZ
+        return block, image, equilibrate(image)
 
-        def step(state: tuple, basis: Prefix, column: Array) -> tuple:
-            Y, level, done = state
-
-            def run(skipped: tuple) -> tuple:
-                block, _ = orthonormalize(Y, basis)
-                image = A.rmatmat(block)
-                norms = column_norms(lax.stop_gradient(image))
-                # Zero blocks must not pass for vectors, so σ has to stand above rounding.
-                wanted = norms[:rank].min() - NOISE_LEVEL * eps * norms.max()
-                goal = jnp.where(column == 0, wanted * eps ** (1 / 3), level)
-                enough = (column > 0) & (norms[-width // 4 :].max() < goal)
-                more = ~enough & (column + width < size)
-                sample = when(more, lambda _: A.matmat(equilibrate(image)), block)
-                return block, image, (sample, goal, enough)
-
-            zeros = (jnp.zeros((length, width), A.dtype) for length in A.shape)
-            return when(~done, run, (*zeros, state))
-
-        state = start, jnp.zeros((), start.real.dtype), jnp.bool_(False)
-        return _build(A, step, state, size, width)
+    Q, Z = build_blocks(A, step, Omega, size, width)
+    later = [equilibrate(image) for image in jnp.hsplit(Z, size // width)[:-1]]
+    return Q, Z, jnp.hstack([Omega, *later])
 
 
-def _build(
+def build_blocks(
     A: Operator, step: Callable, state: Any, size: int, width: int
 ) -> tuple[Array, Array]:
     """Fill Q and AᴴQ, where `step(state, Q, column)` gives a block of each and a state."""
@@ -138,7 +139,5 @@ def _build(
         return (Q, Z, state), None
 
     Q, Z = (jnp.zeros((length, size), A.dtype) for length in A.shape)
-    (Q, Z, _), _ = lax.scan(
-        extend, (Q, Z, state), jnp.arange(0, size, width, jnp.int32)
-    )
-    return Q, Z
+    columns = jnp.arange(0, size, width, jnp.int32)
+    return lax.scan(extend, (Q, Z, state), columns)[0][:2]

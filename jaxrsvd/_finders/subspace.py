@@ -14,7 +14,7 @@ from jaxrsvd._kernels.products import inner, matmul
 from jaxrsvd._kernels.scaling import magnitude, reciprocal, rescale, scale
 from jaxrsvd._kernels.triangular import live_columns, live_inverse
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._operators.tape import run_chain
+from jaxrsvd._operators.tape import run_chain, taped
 
 # The shift falls short of its limit by at most this many square roots of the width.
 SQUARINGS = 5
@@ -59,10 +59,8 @@ class SubspaceIteration(IterativeFinder):
 
     def project(self, key: Array, A: Operator, rank: int) -> tuple[Array, Array]:
         """Return Q and AᴴQ."""
-        looped, width = (
-            functools.partial(super().project, rank=rank),
-            self.width(A, rank),
-        )
+        looped = functools.partial(super().project, rank=rank)
+        products, width = self.iterations + 1, self.width(A, rank)
         # A subclass may have a basis of its own.
         if self.iterations > MAX_UNROLLED or type(self) is not SubspaceIteration:
             return looped(key, A)
@@ -74,7 +72,7 @@ class SubspaceIteration(IterativeFinder):
             Q, _ = orthonormalize(Y)
             return Q, A.rmatmat(Q)
 
-        return run_chain(looped, unrolled, key, A, self.iterations + 1, width)
+        return run_chain(looped, taped(unrolled, products), key, A, products * width)
 
     def _iterate(self, A: Operator, Y: Array) -> Array:
         Q, _ = orthonormalize(Y, loose=True)
