@@ -41,14 +41,12 @@ def on_mesh(function: Callable[[dict], R], arguments: dict, matrix: Any) -> R:
             )(arguments)
 
         def place(path: tuple, leaf: Any) -> NamedSharding:
-            name, spec = (
-                getattr(path[-1], "name", None) if path else "",
+            name = getattr(path[-1], "name", None) if path else ""
+            spec, height = (
                 [None] * (leaf.ndim - len(batch)),
+                leaf.shape[len(batch) : -1],
             )
-            if (
-                name in ALONG_ROWS
-                and leaf.shape[len(batch) : -1] == matrix.shape[-2:-1]
-            ):
+            if name in ALONG_ROWS and height == matrix.shape[-2:-1]:
                 spec[-2] = rows
             if name in ALONG_COLUMNS and leaf.shape[-1] == matrix.shape[-1]:
                 spec[-1] = columns

@@ -1,42 +1,29 @@
 """A sketch of a matrix that arrives in pieces and is never stored."""
 
-import functools
 import os
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Float, Inexact
+from jaxtyping import Float
 
 from jaxrsvd._checks import check_key, check_rank, check_shape
-from jaxrsvd._factorizations.single_pass import sample_widths, svd_from_samples
 from jaxrsvd._factorizations.streaming_file import read_sketch, write_sketch
+from jaxrsvd._factorizations.streaming_panels import (
+    Panels,
+    empty,
+    estimated_error,
+    factored,
+    merged,
+    updated,
+)
 from jaxrsvd._factorizations.svd import SVD
 from jaxrsvd._kernels.dtypes import is_numeric, working_dtype
-from jaxrsvd._kernels.scaling import euclidean_norm, nan_unless
-from jaxrsvd._keys import independent
-from jaxrsvd._operators.base import Operator, pytree, static
+from jaxrsvd._operators.base import pytree, static
 from jaxrsvd._operators.convert import MatrixLike, as_operator
-from jaxrsvd._operators.fused import both_products
-from jaxrsvd._sharding import on_mesh
-
-# Columns spent on the error estimate. It is then off by a factor of 2 once in 900 times.
-PROBES = 16
-
-
-class Panels(NamedTuple):
-    """Three test matrices, and the samples Y = AΩ, Z = AᴴΨ and W = AΘ."""
-
-    Omega: Inexact[Array, "n k"]
-    Psi: Inexact[Array, "m l"]
-    Theta: Inexact[Array, "n q"]
-    Y: Inexact[Array, "m k"]
-    Z: Inexact[Array, "n l"]
-    W: Inexact[Array, "m q"]
 
 
 @pytree
@@ -78,7 +65,7 @@ class StreamingSketch:
         rank, dtype = check_rank(rank, shape), jnp.dtype(dtype)
         if not is_numeric(dtype):
             raise TypeError(f"`dtype` must be a type of numbers, but got {dtype}.")
-        return cls(_empty(key, shape, rank, working_dtype(dtype)), rank)
+        return cls(empty(key, shape, rank, working_dtype(dtype)), rank)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -130,17 +117,13 @@ class StreamingSketch:
                 "To add a matrix, call `add`."
             )
         first, second = self._usable(), other._usable()
-        if (self.shape, self.rank, self.dtype) != (
-            other.shape,
-            other.rank,
-            other.dtype,
-        ):
+        if len({(it.shape, it.rank, it.dtype) for it in (self, other)}) > 1:
             raise ValueError(
                 f"Cannot merge {self} and {other}. Create both with the same shape, "
                 "rank and dtype."
             )
         if all(a.shape == b.shape for a, b in zip(first, second, strict=True)):
-            samples, same = _merged(first, second)
+            samples, same = merged(first, second)
             if isinstance(same, jax.core.Tracer) or same:
                 return self._with(*samples)
         raise ValueError(
@@ -151,7 +134,7 @@ class StreamingSketch:
 
     def svd(self) -> SVD:
         """Return `U`, `S` and `Vh` of the matrix so far, by `single_pass_svd`'s method."""
-        return _svd(self._usable(), self.rank)
+        return factored(self._usable(), self.rank)
 
     def frobenius_error(self) -> Float[Array, ""]:
         """Estimate the Frobenius norm of A - U diag(S) Vh, for the factors from `svd`.
@@ -161,7 +144,7 @@ class StreamingSketch:
         is within a factor of 2 with probability over 99.8%, and far closer when the
         error is spread over many directions.
         """
-        return _error(self._usable(), self.svd())
+        return estimated_error(self._usable(), self.svd())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to a `.npz` file that every later release can load.
@@ -218,7 +201,7 @@ class StreamingSketch:
                 "lose the imaginary part. Create it with a complex `dtype`."
             )
         corner = (0, start) if axis else (start, 0)
-        return self._with(*_updated(panels, block, corner))
+        return self._with(*updated(panels, block, corner))
 
     def _with(self, Y: Array, Z: Array, W: Array) -> "StreamingSketch":
         # Outside the compiled functions, which would copy the test matrices each time.
@@ -235,86 +218,6 @@ class StreamingSketch:
     def _usable(self) -> Panels:
         _check_precision(self.dtype, "The sketch")
         return self._single()
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _empty(key: Array, shape: tuple[int, int], rank: int, dtype: np.dtype) -> Panels:
-    def test_matrix(key: Array, rows: int, width: int) -> Array:
-        # A square Gaussian matrix compresses nothing and is often ill-conditioned.
-        if rows == width:
-            return jnp.eye(rows, dtype=dtype)
-        return _gaussian(key, (rows, width), dtype)
-
-    (m, n), (basis, fit) = shape, sample_widths(shape, rank, None)
-    right, left = jax.random.split(key)
-    return Panels(
-        Omega=test_matrix(right, n, basis),
-        Psi=test_matrix(left, m, fit),
-        Theta=_gaussian(independent(key), (n, PROBES), dtype),
-        Y=jnp.zeros((m, basis), dtype),
-        Z=jnp.zeros((n, fit), dtype),
-        W=jnp.zeros((m, PROBES), dtype),
-    )
-
-
-def _gaussian(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
-    """Look up standard normal entries in a table of quantiles.
-
-    Merging needs equal bits, and the last ones from `jax.random.normal` depend on how the
-    device and the compiler evaluate a polynomial.
-    """
-    parts = 2 if dtype.kind == "c" else 1
-    quantiles = scipy.special.ndtri((np.arange(2**16) + 0.5) / 2**16) / np.sqrt(parts)
-    table = jnp.asarray(quantiles.astype(np.float32))
-    X = table[jax.random.bits(key, (parts, *shape), jnp.uint16).astype(jnp.int32)]
-    return (lax.complex(*X) if parts == 2 else X[0]).astype(dtype)
-
-
-@jax.jit
-def _updated(panels: Panels, block: Operator, corner: tuple) -> tuple[Array, ...]:
-    """Return the samples after adding a block with its first entry at `corner`."""
-
-    def update(given: dict) -> tuple[Array, ...]:
-        (Omega, Psi, Theta, Y, Z, W), block = given["panels"], given["block"]
-        (row, column), (height, width) = given["corner"], block.shape
-        inside = (row >= 0) & (row <= len(Y) - height)
-        inside &= (column >= 0) & (column <= len(Z) - width)
-        right = [lax.dynamic_slice_in_dim(X, column, width) for X in (Omega, Theta)]
-        left = lax.dynamic_slice_in_dim(Psi, row, height)
-        products = both_products(block, jnp.hstack(right), left)
-        # Slices are clamped, so a block outside the matrix must spoil what it touches.
-        dYW, dZ = (nan_unless(inside, X.astype(Y.dtype)) for X in products)
-        dY, dW = jnp.split(dYW, [Y.shape[1]], axis=1)
-        return _add_at(Y, row, dY), _add_at(Z, column, dZ), _add_at(W, row, dW)
-
-    return on_mesh(update, {"panels": panels, "block": block, "corner": corner}, block)
-
-
-def _add_at(X: Array, start: Array, rows: Array) -> Array:
-    if len(rows) == len(X):
-        return X + rows
-    total = lax.dynamic_slice_in_dim(X, start, len(rows)) + rows
-    return lax.dynamic_update_slice_in_dim(X, total, start, axis=0)
-
-
-@jax.jit
-def _merged(first: Panels, second: Panels) -> tuple[list[Array], Array]:
-    """Return the sums of the samples, and whether the test matrices agree."""
-    pairs = list(zip(first, second, strict=True))
-    same = jnp.stack([jnp.array_equal(a, b) for a, b in pairs[:3]]).all()
-    return [nan_unless(same, a + b) for a, b in pairs[3:]], same
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _svd(panels: Panels, rank: int) -> SVD:
-    samples = {"Y": panels.Y, "Psi": panels.Psi, "Z": panels.Z}
-    return on_mesh(lambda own: svd_from_samples(**own, rank=rank), samples, panels.Y)
-
-
-@jax.jit
-def _error(panels: Panels, factors: SVD) -> Array:
-    residual = panels.W - factors.as_operator().matmat(panels.Theta)
-    return euclidean_norm(residual) / residual.shape[1] ** 0.5
 
 
 def _check_block(
