@@ -19,11 +19,12 @@ from benchmarks.report import bullets, duration, standings, table
 from benchmarks.suite import Case, Suite
 from benchmarks.targets import verdict
 
-MIN_SPEEDUP = 2.5  # Over scikit-learn, as a geometric mean.
+MIN_MEAN, MIN_EACH = 4.5, 2.5  # Leads over scikit-learn: the mean, and in each case.
 MAX_ERROR_RATIO = 1.25  # To scikit-learn's error, in each case...
 NEGLIGIBLE_ERROR = 1e-4  # ...unless ours is below this.
 MAX_TEMPORARIES = 0.5  # As a fraction of the size of A...
 MEMORY_CASE = "square"  # ...in this case.
+MAX_COMPILE_SECONDS = 2
 
 OURS = "jaxrsvd"
 BASELINE = "scikit-learn randomized_svd"
@@ -202,9 +203,11 @@ def verdicts(scores: Mapping[str, Score]) -> Iterator[str]:
     if compared:
         scope = "" if covered == len(CASES) else " on the cases that ran"
         mean = statistics.geometric_mean(it.speedup for it in compared.values())
+        least = min(it.speedup for it in compared.values())
         yield (
-            f"Speed: {mean:.2f}× scikit-learn's, as a geometric mean. "
-            f"The target of {MIN_SPEEDUP}× {verdict(mean >= MIN_SPEEDUP)}{scope}."
+            f"Speed: {mean:.2f}× scikit-learn's as a geometric mean, and at least "
+            f"{least:.2f}×. The target of {MIN_MEAN}×, and at least {MIN_EACH}×, "
+            f"{verdict(mean >= MIN_MEAN and least >= MIN_EACH)}{scope}."
         )
         misses = ", ".join(name for name, it in compared.items() if not it.accurate)
         yield (
@@ -218,6 +221,11 @@ def verdicts(scores: Mapping[str, Score]) -> Iterator[str]:
             f"Memory: temporaries are {fraction:.3f} of A on {MEMORY_CASE}. The target "
             f"of under {MAX_TEMPORARIES} {verdict(fraction < MAX_TEMPORARIES)}."
         )
+    slowest = max(it.compile_seconds for it in scores.values())
+    yield (
+        f"Compiling takes up to {duration(slowest)}. The target of under "
+        f"{MAX_COMPILE_SECONDS} s {verdict(slowest < MAX_COMPILE_SECONDS)}."
+    )
     if covered < len(CASES):
         yield (
             f"The targets are set for the whole suite; this run compared {covered} of "

@@ -15,13 +15,16 @@ from benchmarks.suite import Case, Suite
 from benchmarks.targets import against, verdict
 
 ITERATIONS, OVERSAMPLE = 2, 10
+FINDER = jaxrsvd.SubspaceIteration(ITERATIONS, OVERSAMPLE)
 MIN_SPEEDUP = 2.0
 MAX_OVER_FORWARD = 3.5
 OURS, FORWARD, PEER = "jaxrsvd gradient", "jaxrsvd loss alone", "torch gradient"
+DEFAULT = "jaxrsvd gradient, default finder"
 
 METHOD = (
     f"Both run {ITERATIONS} subspace iterations with oversampling {OVERSAMPLE}, truncate, "
-    "and take the squared Frobenius distance of U S Vh from a fixed matrix.",
+    "and take the squared Frobenius distance of U S Vh from a fixed matrix. "
+    "The row for the default finder, which is more accurate, has no target.",
     "Error is the relative difference of the loss from that of the exact truncated SVD.",
 )
 
@@ -34,9 +37,9 @@ CASES = {
 }
 
 
-def _ours(A: np.ndarray, target: np.ndarray, rank: int, gradient: bool) -> Call:
-    finder = jaxrsvd.SubspaceIteration(ITERATIONS, OVERSAMPLE)
-
+def _ours(
+    A: np.ndarray, target: np.ndarray, rank: int, gradient: bool, finder: Any = FINDER
+) -> Call:
     def loss(A: jax.Array, target: jax.Array, key: jax.Array) -> jax.Array:
         U, S, Vh = jaxrsvd.svd(key, A, rank, finder=finder)
         return (((U * S[None]) @ Vh - target) ** 2).sum()
@@ -71,6 +74,7 @@ def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
             [
                 Contender(OURS, partial(_ours, A, target, rank, True), error),
                 Contender(FORWARD, partial(_ours, A, target, rank, False), error),
+                Contender(DEFAULT, partial(_ours, A, target, rank, True, None), error),
                 Contender(PEER, partial(_torch, A, target, rank), error, "torch"),
             ],
             rules,

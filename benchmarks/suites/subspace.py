@@ -48,11 +48,8 @@ def _contenders(A: np.ndarray, S: np.ndarray, rank: int) -> list[Contender]:
     for peer in PEERS:
         prepare = partial(LADDERS[peer][0], A, rank, **SETTING)
         lineup.append(Contender(peer, prepare, error, peer))
-    if (
-        A.shape in BARE_SHAPES
-        and (A.dtype, rank) == (np.float32, 50)
-        and S[1] < 0.8 * S[0]
-    ):
+    slow_decay = S[1] < 0.8 * S[0]
+    if A.shape in BARE_SHAPES and (A.dtype, rank) == (np.float32, 50) and slow_decay:
         for layout in LAYOUTS:
             prepare = partial(_bare, A, rank + FINDER.oversample, layout)
             lineup.append(Contender(layout, prepare, lambda _: np.nan))

@@ -12,7 +12,7 @@ from benchmarks.race import Result, Rules
 from benchmarks.suites import dense
 
 
-def score(speedup=3.0, error=1e-3, baseline_error=1e-3, temporaries=0.1):
+def score(speedup=5.0, error=1e-3, baseline_error=1e-3, temporaries=0.1):
     baseline = Result(speedup, baseline_error, 0.0)
     return dense.Score(Result(1.0, error, 0.0), baseline, 1.0, temporaries)
 
@@ -21,8 +21,13 @@ def verdicts(**changes):
     return list(dense.verdicts(dict.fromkeys(dense.CASES, score()) | changes))
 
 
-def test_a_suite_within_the_targets_passes_all_three():
-    assert [line.endswith(" holds.") for line in verdicts()] == [True] * 3
+def test_a_suite_within_the_targets_passes_all_four():
+    assert [line.endswith(" holds.") for line in verdicts()] == [True] * 4
+
+
+def test_one_slow_case_or_one_long_compilation_misses_its_target():
+    assert verdicts(tall=score(speedup=2.4))[0].endswith("MISSED.")
+    assert verdicts(tall=score()._replace(compile_seconds=2.1))[3].endswith("MISSED.")
 
 
 def test_speed_is_judged_by_the_geometric_mean():
@@ -56,7 +61,7 @@ def test_memory_is_judged_on_the_square_case_alone():
 
 
 def test_a_case_without_the_baseline_makes_the_verdict_partial():
-    speed, error, _, note = verdicts(tall=score()._replace(baseline=None))
+    speed, error, *_, note = verdicts(tall=score()._replace(baseline=None))
     assert speed.endswith("holds on the cases that ran.")
     assert error.endswith("holds on the cases that ran.")
     assert f"{len(dense.CASES) - 1} of its {len(dense.CASES)} cases" in note
