@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = _parse(argv)
         with jax.enable_x64(True):
-            text = _run(arguments.file, arguments.rank, arguments.seed, arguments.out)
+            text = _run(**vars(arguments))
         _print(text)
     except argparse.ArgumentError as error:
         return _fail(f"{error} (see --help)", status=2)
@@ -67,18 +67,29 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "or the smaller side if that is less)",
     )
     parser.add_argument(
+        "--rtol",
+        type=float,
+        metavar="T",
+        help="iterate until each value has this relative accuracy (default: a fixed "
+        "effort, which can leave errors of a few percent on a flat spectrum)",
+    )
+    parser.add_argument(
         "--seed", type=int, default=0, metavar="N", help="random seed (default: 0)"
     )
     parser.add_argument("--out", metavar="FILE.npz", help="save U, S and Vh here")
     arguments = parser.parse_args(argv)
     if arguments.rank is not None and arguments.rank < 1:
         parser.error(f"--rank must be at least 1, got {arguments.rank}")
+    if arguments.rtol is not None and not 0 <= arguments.rtol < 1:
+        parser.error(f"--rtol must be at least 0 and below 1, got {arguments.rtol}")
     if not 0 <= arguments.seed < 2**63:
         parser.error(f"--seed must be from 0 to 2**63 - 1, got {arguments.seed}")
     return arguments
 
 
-def _run(file: str | None, rank: int | None, seed: int, out: str | None) -> str:
+def _run(
+    file: str | None, rank: int | None, rtol: float | None, seed: int, out: str | None
+) -> str:
     if out is not None:
         check_output(out, file)
     A = np.asarray(gallery.laplace()) if file is None else read_matrix(file)
@@ -88,14 +99,17 @@ def _run(file: str | None, rank: int | None, seed: int, out: str | None) -> str:
     on_disk = isinstance(A, jaxrsvd.Operator)
 
     start = time.perf_counter()
-    result = jax.block_until_ready(jaxrsvd.svd(key, operator, rank))
+    result = jax.block_until_ready(jaxrsvd.svd(key, operator, rank, rtol=rtol))
     seconds = time.perf_counter() - start
 
     U, S, Vh = map(np.asarray, result)
     if not np.isfinite(S).all():
         if file and on_disk:
             check_finite_on_disk(file)
-        raise ValueError(f"the result overflows {S.dtype}; scale the matrix down")
+        cause = "" if rtol is None else "--rtol is out of reach, or "
+        raise ValueError(
+            f"{cause}the result overflows {S.dtype}; scale the matrix down"
+        )
     if on_disk:
         error, bound = large.measure_error(key, operator, result)
     else:
@@ -103,7 +117,7 @@ def _run(file: str | None, rank: int | None, seed: int, out: str | None) -> str:
         bound = jaxrsvd.bound_error(key, operator, result)
     lines = [
         report.describe_matrix(file or _EXAMPLE, A),
-        report.describe_result(S, float(error), seed),
+        report.describe_result(S, float(error), seed, rtol),
         report.describe_bound(*map(float, bound)),
     ]
     if file is None:

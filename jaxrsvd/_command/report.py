@@ -18,9 +18,12 @@ def describe_matrix(name: str, A: Matrix) -> str:
     return f"matrix: {name}\nshape: {A.shape[0]} x {A.shape[1]}, {A.dtype}, {storage}"
 
 
-def describe_result(S: np.ndarray, error: float, seed: int) -> str:
+def describe_result(S: np.ndarray, error: float, seed: int, rtol: float | None) -> str:
     """List the leading singular values and the error estimate."""
-    lines = [f"rank: {len(S)} (seed {seed})", "singular values:"]
+    quality = (
+        "approximate; --rtol sets an accuracy" if rtol is None else f"rtol {rtol:g}"
+    )
+    lines = [f"rank: {len(S)} (seed {seed})", f"singular values ({quality}):"]
     lines += [f"{j:4d}  {value:#.7g}" for j, value in enumerate(S[:_MOST_VALUES], 1)]
     if len(S) > _MOST_VALUES:
         lines.append(f"      and {len(S) - _MOST_VALUES} more, which --out saves")

@@ -78,7 +78,7 @@ def test_the_seed_gives_the_result_of_the_library_at_that_key():
 
 
 def test_a_long_list_of_values_says_how_many_are_left_out():
-    text = report.describe_result(np.ones(60), 0.0, 0)
+    text = report.describe_result(np.ones(60), 0.0, 0, None)
     assert len(printed_values(text)) == 50
     assert "and 10 more" in text
 
@@ -130,7 +130,7 @@ def test_values_beyond_the_range_of_the_type_are_not_saved(capsys):
     ],
 )
 def test_a_failure_midway_gets_one_line(capsys, monkeypatch, failure, status, message):
-    def fail(*_):
+    def fail(*_, **__):
         raise failure
 
     monkeypatch.setattr(jaxrsvd, "svd", fail)
@@ -153,3 +153,20 @@ def test_a_closed_pipe_gets_one_line_and_the_output_is_still_saved():
     assert process.stderr == "jaxrsvd: error: cannot print the report: Broken pipe\n"
     with np.load("out.npz") as out:
         np.testing.assert_allclose(out["S"], np.linalg.svdvals(X), rtol=1e-12)
+
+
+def test_rtol_reaches_values_that_the_default_misses(capsys):
+    A = np.random.default_rng(0).standard_normal((300, 200))
+    np.save("flat.npy", A)
+    errors = []
+    for options in ([], ["--rtol", "1e-6"]):
+        assert main(["flat.npy", *options]) == 0
+        S = printed_values(capsys.readouterr().out)
+        errors.append(np.abs(S / np.linalg.svdvals(A)[:10] - 1).max())
+    assert errors[0] > 1e-3 and errors[1] < 1e-6
+
+
+@pytest.mark.parametrize("rtol", ["-1", "1", "nan"])
+def test_an_impossible_rtol_is_refused(capsys, rtol):
+    assert main(["--rtol", rtol]) == 2
+    assert "--rtol must be" in capsys.readouterr().err
