@@ -7,6 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+_TOLERANCE_HINT = (
+    " For a tolerance, use `adaptive_svd`. For a share of the variance, take a generous "
+    "rank in `pca` and sum its `explained_variance_ratio`."
+)
+
 
 def check_integer(value: Any, name: str, minimum: int) -> int:
     """Return `value` as a Python integer of at least `minimum`."""
@@ -58,7 +63,7 @@ def check_rank(value: Any, shape: tuple[int, ...], name: str = "rank") -> int:
     except ValueError:
         rank = 0
     except TypeError as error:
-        hint = " For a tolerance, use `adaptive_svd`." * isinstance(value, float)
+        hint = _TOLERANCE_HINT * isinstance(value, float)
         raise TypeError(f"{error} It may be {limits}.{hint}") from None
     if not 1 <= rank <= min(shape):
         raise ValueError(f"`{name}` must be {limits}, but got {value}.")

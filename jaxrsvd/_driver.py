@@ -56,6 +56,8 @@ def driver(function: Callable[P, R]) -> Callable[P, R]:
         try:
             bound = signature.bind(*args, **kwargs)
         except TypeError as error:
+            if args and "key" in signature.parameters:  # The usual cause of a gap.
+                check_key(args[0], usage)
             more = f", with the options {options}" if options else ""
             raise TypeError(f"{error}. The call is `{usage}`{more}.") from None
         bound.apply_defaults()

@@ -85,7 +85,7 @@ def test_a_traced_rank_is_told_to_be_static():
 
 @pytest.mark.parametrize("arguments", [(A, KEY, 5), (0, A, 5), (A, 5)])
 def test_a_misplaced_key_is_shown_the_right_call(arguments):
-    with pytest.raises(TypeError, match=r"svd\(key, A, rank\)"):
+    with pytest.raises(TypeError, match=r"comes first: `svd\(key, A, rank\)"):
         jaxrsvd.svd(*arguments)
 
 
