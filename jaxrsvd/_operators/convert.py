@@ -15,6 +15,7 @@ from jaxrsvd._operators.dense import Dense
 from jaxrsvd._operators.foreign import from_foreign
 from jaxrsvd._operators.jax_sparse import is_jax_sparse
 from jaxrsvd._operators.sparse import from_jax, from_scipy
+from jaxrsvd._operators.transfer import to_device
 
 MatrixLike: TypeAlias = Any  # Whatever `as_operator` takes.
 
@@ -78,9 +79,10 @@ def as_matrix(A: Any, name: str) -> Array:
         )
     if getattr(A, "__jax_array__", None):
         A = A.__jax_array__()
-    if not any(isinstance(leaf, Array) for leaf in _first_entries(A)):
-        A = _from_host(A, name)
-    A = jnp.asarray(A)
+    if any(isinstance(leaf, Array) for leaf in _first_entries(A)):
+        A = jnp.asarray(A)
+    else:
+        A = to_device(_from_host(A, name))
     if not is_numeric(A.dtype):
         raise TypeError(f"`{name}` must hold numbers, but has dtype {A.dtype}.")
     _check_axes(A.shape, name)

@@ -13,6 +13,7 @@ from jaxrsvd._kernels.dtypes import working_dtype
 from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.csr import Pattern, csr_product
 from jaxrsvd._operators.jax_sparse import coordinates
+from jaxrsvd._operators.transfer import to_device
 
 MAX_INDEX = np.iinfo(np.int32).max
 
@@ -87,7 +88,7 @@ def from_scipy(A: Any) -> Sparse:
     A.check_format()  # The native kernels would read out of bounds.
     positions = np.arange(A.nnz, dtype=np.int32)
     patterns = _host_patterns(A.indptr, A.indices, positions, A.shape)
-    return Sparse(jnp.asarray(A.data.astype(dtype, copy=False)), *patterns)
+    return Sparse(to_device(A.data.astype(dtype, copy=False)), *patterns)
 
 
 def from_jax(A: Any) -> Sparse:
@@ -134,7 +135,7 @@ def _host_patterns(
     pointers: np.ndarray, columns: np.ndarray, positions: np.ndarray, shape: tuple
 ) -> tuple[Pattern, Pattern]:
     def pattern(*arrays: np.ndarray) -> Pattern:
-        return Pattern(*(jnp.asarray(a.astype(np.int32, copy=False)) for a in arrays))
+        return Pattern(*(to_device(a.astype(np.int32, copy=False)) for a in arrays))
 
     flipped = scipy.sparse.csr_array((positions, columns, pointers), shape).tocsc()
     return (

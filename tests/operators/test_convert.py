@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,6 +26,33 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_any_array_like_is_the_same_matrix(form):
     assert_close(as_operator(FORMS[form](A)).to_dense(), A, 0)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128", "bfloat16", "int8", "bool"])
+def test_a_large_array_is_copied_wherever_it_starts(dtype):
+    entries = (np.arange(2**22 + 64) % 7).astype(dtype)
+    aligned = -entries.ctypes.data % 64 // entries.itemsize
+    for start in (aligned, aligned + 1):
+        B = entries[start : start + 2**22].reshape(-1, 1024)
+        expected, operator = B.copy(), as_operator(B)
+        B[:] = 0
+        assert np.array_equal(operator.array, expected) and expected.any()
+        assert operator.array.dtype == dtype and not operator.array.committed
+        B[:] = expected
+
+
+def test_a_large_array_can_be_closed_over_or_donated():
+    B, x = np.ones((1024, 1024), np.float32), np.ones(1024, np.float32)
+    assert_close(jax.jit(lambda x: as_operator(B) @ x)(x), 1024 * x, 0)
+    double = jax.jit(lambda operator: 2 * operator.array, donate_argnums=0)
+    assert_close(double(as_operator(B)), 2 * np.ones_like(B), 0)
+    assert (B == 1).all()
+
+
+def test_a_large_array_is_placed_on_the_current_mesh():
+    B = np.ones((1024, 1024), np.float32)
+    with jax.set_mesh(jax.make_mesh((1,), ("rows",), devices=jax.devices()[:1])):
+        assert as_operator(B).array.sharding == jnp.asarray(B).sharding
 
 
 def test_large_integers_do_not_wrap_without_64_bit_types():
