@@ -57,15 +57,16 @@ def cholesky_qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Arr
         if basis is not None:
             done &= (state.number > 0) & (lost <= 1 / 2)
 
-        # The shift covers the rounding in G, and vanishes as G nears the identity. It grows
-        # in late rounds, which only a breakdown of the factorization leads to.
+        # The shift covers the rounding in G. It grows in late rounds, which only a breakdown
+        # of the factorization leads to.
         caution = 1 + jnp.maximum(state.number - 5, 0).astype(distance.dtype) ** 4
         shift = caution * rounding * (jnp.minimum(distance, 1) + distance / width)
-        factors = cholesky(G * (1 - eye) + scale(eye, squares * (1 + shift)))
-        failed, fallback = (
-            jnp.isnan(factors[0][0, 0]),
-            eye + (0 * distance).astype(Y.dtype),
-        )
+        # The last round needs no shift, but accurate lengths. A product adds in order, so
+        # the equal terms of a constant column all round one way. A sum adds in a tree.
+        lengths = jnp.where(done, squared(X).sum(axis=0), squares * (1 + shift))
+        factors = cholesky(G * (1 - eye) + scale(eye, lengths))
+        failed = jnp.isnan(factors[0][0, 0])
+        fallback = eye + (0 * distance).astype(Y.dtype)
         R, inverse = (jnp.where(failed, fallback, M) for M in factors)
         Q = matmul(X, inverse)
 

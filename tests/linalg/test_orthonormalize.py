@@ -109,3 +109,11 @@ def test_cholesky_qr_survives_equal_entries_and_a_column_of_noise(dtype):
         # A sum of m equal terms may be off by m/2 roundings.
         assert_close(Q.conj().T @ Q, np.eye(3), len(Y) / 2 * eps(dtype))
     assert_orthonormal(compiled(np.zeros((500, 3), dtype)))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_cholesky_qr_gives_nearly_constant_columns_unit_length(dtype):
+    Y = np.ones((250, 1), dtype) * gaussian((1, 10), dtype)
+    Y[range(10), range(10)] += 16
+    Q, _ = jax.jit(lambda Y: cholesky_qr(Y, None, loose=False))(Y)
+    assert_close(np.linalg.norm(wide(Q), axis=0), np.ones(10), 8 * eps(dtype))
