@@ -57,8 +57,8 @@ def cholesky_qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Arr
         if basis is not None:
             done &= (state.number > 0) & (lost <= 1 / 2)
 
-        # The shift covers the rounding in G. It grows in late rounds, which only a breakdown
-        # of the factorization leads to.
+        # The shift covers the rounding in G. It grows in late rounds, which only a
+        # breakdown of the factorization leads to.
         caution = 1 + jnp.maximum(state.number - 5, 0).astype(distance.dtype) ** 4
         shift = caution * rounding * (jnp.minimum(distance, 1) + distance / width)
         # The last round needs no shift, but accurate lengths. A product adds in order, so

@@ -59,16 +59,16 @@ def lanczos_bound(
     if not iterations:  # Then the adjoint is not needed.
         return crude
     unit = reciprocal(crude)
-    points = jnp.asarray(SPACING ** -np.arange(POINTS)[:, None], crude.dtype)
+    points = jnp.asarray(SPACING ** -np.arange(POINTS)[None], crude.dtype)
 
     def extend(state: _Lanczos, image: Array) -> _Lanczos:
         (older, newer), (before, last) = state.vectors, state.values
         image = scale(image, unit) - scale(older, state.norms)
         norms = jnp.sqrt(squared(image).sum(axis=0))
-        values = points * last - state.norms[None, :] * before
+        values = points * last - state.norms[:, None] * before
         below = state.below | (~state.above & (values <= 0))
-        above = state.above | (~below & (values > CAUTION * norms[None, :]))
-        values = jnp.where(above | below, 0, values) * reciprocal(norms)[None, :]
+        above = state.above | (~below & (values > CAUTION * norms[:, None]))
+        values = jnp.where(above | below, 0, values) * reciprocal(norms)[:, None]
         vectors = newer, scale(image, reciprocal(norms))
         return _Lanczos(vectors, (last, values), norms, above, below)
 
@@ -78,16 +78,16 @@ def lanczos_bound(
         return extend(state, forward(state.vectors[1])), count + 1
 
     def upper(state: _Lanczos) -> Array:
-        return crude * jnp.where(state.above.all(axis=1), points[:, 0], 1).min()
+        return crude * jnp.where(state.above.all(axis=0), points[0], 1).min()
 
     def loose(carry: tuple[_Lanczos, int]) -> Array:
         state, count = carry
-        lower = crude * jnp.where(state.below, points, points[-1, 0]).max()
+        lower = crude * jnp.where(state.below, points, points[0, -1]).max()
         enough = jnp.clip(goal, SHARP * lower, FAIR * lower)
         return (upper(state) > enough) & (count < iterations)
 
     inverse = reciprocal(lengths)
-    start = jnp.broadcast_to(inverse, (POINTS, len(lengths)))
+    start = jnp.broadcast_to(inverse[:, None], (len(lengths), POINTS))
     unknown = jnp.zeros(start.shape, bool)
     vectors = jnp.zeros_like(image), scale(probes, inverse)
     state = _Lanczos(vectors, (0 * start, start), 0 * sizes, unknown, unknown)

@@ -27,7 +27,9 @@ class Gaussian(Sketch):
         """Return Ω as a dense array."""
         is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
         single = jnp.complex64 if is_complex else jnp.float32
-        return jax.random.normal(key, shape, single).astype(dtype)
+        # Drawn flat, the same numbers compile far faster: XLA would unroll a short row.
+        flat = jax.random.normal(key, (shape[0] * shape[1],), single)
+        return flat.reshape(shape).astype(dtype)
 
 
 @dataclasses.dataclass(frozen=True)
