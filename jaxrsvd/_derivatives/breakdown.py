@@ -11,7 +11,6 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -26,6 +25,7 @@ from jaxrsvd._jax.skipping import if_needed
 from jaxrsvd._linalg.prefix import first
 from jaxrsvd._linalg.products import column_dots, inner, matmul, project_out
 from jaxrsvd._linalg.scaling import reciprocal, scale, squared
+from jaxrsvd._linalg.squares import upper_mask
 from jaxrsvd._linalg.ties import relative_unit
 from jaxrsvd._operators.base import Operator
 
@@ -97,7 +97,7 @@ def with_exact_tangents(
     else:
         sound &= when(near_breakdown, has_small_residual, jnp.zeros(rank, bool))
     # Only leading vectors count, so that the solve is definite.
-    converged = jnp.all(sound[None] | ~np.tri(rank, dtype=bool), axis=1)
+    converged = jnp.all(sound[None] | ~upper_mask(rank).T, axis=1)
 
     singular = which == "singular"
     inside = spectrum.inverse_gaps(converged, singular)

@@ -9,7 +9,7 @@ from jaxrsvd._api.checks import check_choice
 from jaxrsvd._api.driver import check_panel, driver
 from jaxrsvd._derivatives.outer_products import gathers_outer_products
 from jaxrsvd._derivatives.spans import eigenspace
-from jaxrsvd._finders.base import Finder, choose_finder
+from jaxrsvd._finders.base import Finder, check_basis, choose_finder
 from jaxrsvd._finders.default import TunedKrylov
 from jaxrsvd._finders.hermitian import project_hermitian
 from jaxrsvd._finders.rayleigh_ritz import Ritz, rayleigh_ritz
@@ -132,6 +132,7 @@ def wanted_range(
 ) -> Ritz:
     """Find the wanted eigenvectors. Their images and values are NaN unless Hermitian."""
     Q, Z = project_hermitian(finder, key, A, rank, which)
+    check_basis(finder, Q, rank)
     width, valid = finder._block_width(A, rank), is_hermitian(inner(Q, Z))
     X, W, values = rayleigh_ritz(A, Q, Z, rank=rank, which=which, width=width)
     return Ritz(X, nan_unless(valid, W), nan_unless(valid, values))

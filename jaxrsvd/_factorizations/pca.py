@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import scipy.sparse
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -25,6 +24,7 @@ from jaxrsvd._jax.transfer import as_array, snapshot
 from jaxrsvd._linalg.phases import phases
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import euclidean_norm, nan_unless, reciprocal, scale
+from jaxrsvd._linalg.squares import upper_mask
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.centring import (
     centre,
@@ -146,8 +146,9 @@ def pca(key: Array, X: MatrixLike, rank: int, *, finder: Finder | None = None) -
     result = SVD(U, S, adjoint(V))
     correction, resolved = resolve(centred, U, S, V)
     real = above_cancellation(S, V, rest, X.shape[0])
-    later = np.tri(rank, dtype=bool).T
-    S = jnp.where((real[None] & later).any(axis=1), S, 0 * S)  # It stays sorted.
+    S = jnp.where(
+        (real[None] & upper_mask(rank)).any(axis=1), S, 0 * S
+    )  # Still sorted.
 
     # Relative to the largest value, so that no square overflows.
     unit = reciprocal(lax.stop_gradient(S[0]))

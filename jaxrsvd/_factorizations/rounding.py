@@ -5,13 +5,13 @@ from a few rows or columns, as in data of mixed units, the others keep their dig
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxrsvd._jax.control import when
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._linalg.products import inner, matmul
 from jaxrsvd._linalg.scaling import column_norms, reciprocal, scale, squared
+from jaxrsvd._linalg.squares import upper_mask
 from jaxrsvd._operators.base import Operator
 
 # Scores this many times as long as their singular value are mostly rounding.
@@ -38,7 +38,7 @@ def resolve(A: Operator, U: Array, S: Array, V: Array) -> tuple[Array, Array]:
         # one. Scores are orthogonal in exact arithmetic, so the leak can be taken out.
         scores = scale(A.matmat(V), reciprocal(S[0]))
         leaks = scale(inner(U, scores).T, reciprocal(values)).T
-        above = ~np.tri(len(S), dtype=bool)
+        above = ~upper_mask(len(S)).T
         leaks = jnp.where(above & (jnp.abs(leaks) < noise), leaks, 0)
         lengths = squared(scores - matmul(U, scale(leaks.T, values).T)).sum(axis=0)
         # Each entry of A is rounded at the size of the components that meet in it.

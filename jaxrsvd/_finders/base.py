@@ -54,12 +54,17 @@ def project(finder: Finder, key: Array, A: Operator, rank: int) -> tuple[Array, 
     """Return the finder's basis Q, and AᴴQ."""
     own = shortcut(finder, "project")
     Q, Z = own(key, A, rank) if own else Finder.project(finder, key, A, rank)
+    return check_basis(finder, Q, rank), Z
+
+
+def check_basis(finder: Finder, Q: Array, rank: int) -> Array:
+    """Return a finder's basis, if it is wide enough."""
     if Q.shape[1] < rank:
         raise ValueError(
             f"`finder` must return a basis of at least `rank` = {rank} columns, but "
             f"{finder} returned {Q.shape[1]}."
         )
-    return Q, Z
+    return Q
 
 
 def shortcut(

@@ -30,30 +30,38 @@ def one_at_a_time(function: Callable[[Array], T]) -> Callable[[Array], T]:
     """
     if jax.__version_info__ >= (0, 11, 2):
         return function
-    guarded = custom_vmap(function)
 
-    @guarded.def_vmap
-    def _(size: int, _: list, stack: Array) -> tuple:
+    def in_turn(stack: Array) -> T:
         # A loop would gather a sharded batch.
         loop = None if is_sharded(stack) else functools.partial(lax.map, guarded)
-        result = opaque(jax.vmap(function), cpu=loop)(stack)
-        return result, jax.tree.map(lambda _: True, result)
+        return opaque(jax.vmap(function), cpu=loop)(stack)
 
+    guarded = _with_vmap(function, in_turn)
     return guarded
 
 
-def unless_mapped(
+def direct_if_small(
+    direct: Callable[[Array], T], general: Callable[[Array], T], Y: Array, limit: int
+) -> T:
+    """Return `general(Y)`, or the like result of `direct` for one small, unsharded panel.
+
+    Small means that rows × columns² is at most `limit`.
+    """
+    if Y.size * Y.shape[1] > limit or is_sharded(Y):
+        return general(Y)
+    return _with_vmap(direct, jax.vmap(general))(Y)
+
+
+def _with_vmap(
     single: Callable[[Array], T], mapped: Callable[[Array], T]
 ) -> Callable[[Array], T]:
-    """Return `single`, but let `vmap` map the other function, which has like results."""
-    choice = custom_vmap(single)
-
-    @choice.def_vmap
-    def _(size: int, _: list, stack: Array) -> tuple:
-        result = jax.vmap(mapped)(stack)
+    def rule(size: int, _: list, stack: Array) -> tuple:
+        result = mapped(stack)
         return result, jax.tree.map(lambda _: True, result)
 
-    return choice
+    function = custom_vmap(single)
+    function.def_vmap(rule)
+    return function
 
 
 def define_vmap(primitive: Primitive, rule: Callable[..., tuple]) -> None:

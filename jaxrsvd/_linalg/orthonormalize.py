@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrsvd._jax.batching import is_sharded, unless_mapped
+from jaxrsvd._jax.batching import direct_if_small
 from jaxrsvd._jax.rules import with_jvp
 from jaxrsvd._linalg.cholesky_qr import cholesky_qr
 from jaxrsvd._linalg.lapack import householder_qr
@@ -67,7 +67,7 @@ def _qr_jvp(primals: tuple, tangents: tuple, *, loose: bool) -> tuple:
 
 @with_jvp(_qr_jvp)
 def _qr(Y: Array, basis: Prefix | None, *, loose: bool) -> tuple[Array, Array]:
-    # In an iteration, the threads that LAPACK wakes would slow the next product.
-    if basis is not None or loose or is_sharded(Y) or Y.size * Y.shape[1] > SMALL_PANEL:
-        return cholesky_qr(Y, basis, loose)
-    return unless_mapped(householder_qr, lambda Y: cholesky_qr(Y, None, False))(Y)
+    general = functools.partial(cholesky_qr, basis=basis, loose=loose)
+    if basis is not None or loose:  # LAPACK's threads would slow the next product.
+        return general(Y)
+    return direct_if_small(householder_qr, general, Y, SMALL_PANEL)

@@ -18,10 +18,16 @@ def diagonal(M: Array) -> Array:
     return M.ravel()[:: len(M) + 1]
 
 
+def upper_mask(size: int) -> Array:
+    """Mark the diagonal and what lies above it."""
+    if size <= LARGEST_CONSTANT:
+        return jnp.asarray(np.tri(size, dtype=bool).T)
+    return jnp.tri(size, dtype=bool).T
+
+
 def upper_triangle(M: Array) -> Array:
     """Do `jnp.triu`."""
-    mask = np.tri(len(M), dtype=bool).T
-    return jnp.where(mask, M, 0) if len(M) <= LARGEST_CONSTANT else jnp.triu(M)
+    return jnp.where(upper_mask(len(M)), M, 0)
 
 
 def max_and_sum(first: Array, second: Array) -> tuple[Array, Array]:

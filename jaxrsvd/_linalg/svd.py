@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxrsvd._jax.batching import is_sharded, unless_mapped
+from jaxrsvd._jax.batching import direct_if_small
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import with_jvp
 from jaxrsvd._linalg.cholesky_qr import cholesky_qr
@@ -42,17 +42,12 @@ def _thin_svd_jvp(primals: tuple, tangents: tuple) -> tuple:
 @with_jvp(_thin_svd_jvp)
 def thin_svd(Z: Array) -> tuple[Array, Array, Array]:
     """Return U, S and V with `Z` = U S Vᴴ, for a panel with no more columns than rows."""
-    return _choose(Z, SMALL_PANEL)
+    return direct_if_small(small_svd, _through_qr, Z, SMALL_PANEL)
 
 
 @with_jvp(_thin_svd_jvp)
 def _thin_svd_in_derivative(Z: Array) -> tuple[Array, Array, Array]:
-    return _choose(Z, SMALL_PANEL_IN_DERIVATIVE)
-
-
-def _choose(Z: Array, limit: int) -> tuple[Array, Array, Array]:
-    small = Z.size * Z.shape[1] <= limit and not is_sharded(Z)
-    return (unless_mapped(small_svd, _through_qr) if small else _through_qr)(Z)
+    return direct_if_small(small_svd, _through_qr, Z, SMALL_PANEL_IN_DERIVATIVE)
 
 
 def _through_qr(Z: Array) -> tuple[Array, Array, Array]:
