@@ -8,6 +8,7 @@ nav:
   - Using it:
       - factorizations.md
       - methods.md
+      - tolerance.md
       - sketches.md
       - operators.md
       - accuracy.md

@@ -60,6 +60,7 @@ from jaxrsvd._sketches.fourier import SRFT, GivensSRFT
 from jaxrsvd._sketches.independent import Gaussian, Hashed, Rademacher
 from jaxrsvd._sketches.orthonormal import Orthonormal
 from jaxrsvd._sketches.sparse_sign import SparseSign
+from jaxrsvd._solver.info import Info, Status
 from jaxrsvd._streaming.sketch import StreamingSketch
 
 __version__ = "0.1.0"
@@ -80,6 +81,7 @@ __all__ = [
     "Gaussian",
     "GivensSRFT",
     "Hashed",
+    "Info",
     "LinearOperator",
     "LowRank",
     "Operator",
@@ -89,6 +91,7 @@ __all__ = [
     "RowID",
     "Sketch",
     "SparseSign",
+    "Status",
     "StreamingSketch",
     "SubspaceIteration",
     "TunedKrylov",

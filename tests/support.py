@@ -171,13 +171,18 @@ def temporaries(function, *arguments):
     return compiled.memory_analysis().temp_size_in_bytes
 
 
-def counting(A):
-    """Return `A` as an operator, and a list that gets the name of each product run."""
+def counting(A, widths=None):
+    """Return `A` as an operator, and a list that gets the name of each product run.
+
+    The list `widths`, if given, gets the number of columns of each.
+    """
     calls, A = [], jnp.asarray(A)
 
     def product(label, M):
         def multiply(X):
             jax.debug.callback(lambda: calls.append(label))
+            if widths is not None:
+                jax.debug.callback(lambda: widths.append(X.shape[1]))
             return M @ X
 
         return multiply
@@ -192,6 +197,7 @@ def as_if_large():
     """Give small matrices the programs of large ones: blocks, chunks and Cholesky QR."""
     limits = {
         "_linalg.orthonormalize.SMALL_PANEL": 0,
+        "_linalg.prefix.DEEP_PANEL": 0,
         "_linalg.prefix.SMALL_PRODUCT": 0,
         "_linalg.svd.SMALL_PANEL": 0,
         "_linalg.svd.SMALL_PANEL_IN_DERIVATIVE": 0,

@@ -17,6 +17,7 @@ from tests.support import (
     assert_close,
     floats,
     gaussian,
+    haar,
     hermitian,
     power_law,
     slow_except,
@@ -241,9 +242,10 @@ def test_the_gradient_of_a_projector_scales_inversely_with_the_matrix():
     @jax.grad
     def gradient(A):
         U = jaxrsvd.svd(KEY, A, 1).U
-        return U[0, 0] * U[1, 0]
+        return U[i, 0] * U[j, 0]
 
     A = with_spectrum((150, 120), [4, 2, 1], np.float32)
+    i, j = np.argsort(np.abs(haar(150, 3)[:, 0]))[-2:]  # Small entries have few digits.
     for size in (1e22, 1e-22):
         assert_close(wide(gradient(np.float32(size) * A)) * size, gradient(A), 1e-5)
 

@@ -12,7 +12,14 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxrsvd
-from tests.support import KEY, assert_close, hermitian, power_law, with_spectrum
+from tests.support import (
+    KEY,
+    assert_close,
+    hermitian,
+    power_law,
+    slow_except,
+    with_spectrum,
+)
 
 M, N = 604, 412  # Neither, nor a shard of either, is the width of any basis.
 A = with_spectrum((M, N), power_law(N), np.float32)
@@ -138,3 +145,14 @@ def test_two_processes_that_hold_only_their_own_rows_agree_with_one(tmp_path):
     U, S, Vh = map(np.asarray, svd(A))
     for me, rows in enumerate(np.split(U, 2)):
         assert_same(list(np.load(tmp_path / f"out{me}.npz").values()), [rows, S, Vh])
+
+
+@pytest.mark.parametrize("kind", slow_except(["Auto", "Explicit"], "Explicit"))
+def test_a_tolerance_is_reached_without_gathering(kind):
+    def solve(A):
+        return jaxrsvd.svd(KEY, A, 5, rtol=1e-5, full_output=True)
+
+    (result, info), collectives = run(solve, shard(A, kind, LAYOUTS["both"]))
+    assert info.converged
+    assert_close(result.S, power_law(5), 1e-5)
+    assert not any({M, N} & set(sizes) for _, sizes in collectives)

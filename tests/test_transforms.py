@@ -35,6 +35,14 @@ FORMS = {
 }
 OTHERS = {
     "rtol": lambda key, A, rank: jaxrsvd.svd(key, A, rank, rtol=1e-3),
+    "warm": lambda key, A, rank: jaxrsvd.eigh(
+        key,
+        A,
+        rank,
+        rtol=1e-3,
+        start=jaxrsvd.Eigh(A[0, :rank], A[:, :rank]),
+        full_output=True,
+    ),
     "smallest": lambda key, A, rank: jaxrsvd.eigh(
         key, A, rank, which="smallest", finder=jaxrsvd.SubspaceIteration(shift=True)
     ),

@@ -14,10 +14,8 @@ from benchmarks.matrices import Matrix, residual_norm, synthetic
 from benchmarks.race import Call, Contender, Rules
 from benchmarks.series import race_each
 from benchmarks.suite import Case, Suite
-from benchmarks.suites import dense
 
 ADAPTIVE_RTOL, ADAPTIVE_MAX_RANK = 1e-6, 512
-VALUE_RTOL = 1e-5
 
 
 def _stack() -> Matrix:
@@ -99,28 +97,6 @@ def _adaptive(A: np.ndarray, S: np.ndarray, _: int) -> list[Contender]:
     ]
 
 
-def _accurate(A: np.ndarray, S: np.ndarray, rank: int) -> list[Contender]:
-    error = partial(solvers.singular_value_error, S[:rank])
-    # PROPACK's own tolerance is cautious, so it also runs at the loosest that would do.
-    tolerances = [
-        tol
-        for tol in 10.0 ** -np.arange(1, 5)
-        if error(solvers.propack(A, rank, tol)(0)) <= VALUE_RTOL
-    ]
-    return [
-        Contender("jaxrsvd", partial(solvers.ours, A, rank, rtol=VALUE_RTOL), error),
-        *(
-            Contender(
-                f"PROPACK, tol {tol:.0e}",
-                partial(solvers.propack, A, rank, tol),
-                error,
-                "scipy",
-            )
-            for tol in (VALUE_RTOL, *tolerances[:1])
-        ),
-    ]
-
-
 # Each case, its contenders, and the lead that we aim for.
 RACES = {
     "batch": (
@@ -138,8 +114,6 @@ RACES = {
         _adaptive,
         2.0,
     ),
-    "accurate-square": (dense.CASES["square"], _accurate, 1.0),
-    "accurate-tall": (dense.CASES["tall"], _accurate, 1.0),
 }
 
 

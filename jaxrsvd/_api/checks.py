@@ -55,6 +55,17 @@ def check_tolerance(value: Any, name: str) -> None:
         raise ValueError(f"`{name}` must be at least 0, but got {value}.")
 
 
+def check_steps(value: Any) -> Any:
+    """Return a number of steps, which may be traced."""
+    if (
+        isinstance(value, jax.core.Tracer)
+        and value.dtype.kind in "iu"
+        and not value.ndim
+    ):
+        return value
+    return np.int32(min(check_integer(value, "max_steps", 1), 2**31 - 1))
+
+
 def check_rank(value: Any, shape: tuple[int, ...], name: str = "rank") -> int:
     """Return `value` as a rank that a matrix of this shape can have."""
     limits = f"between 1 and {min(shape)} for a matrix of shape {shape}"

@@ -8,13 +8,14 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax import Array
 
-from jaxrsvd._api.checks import check_key, check_rank, check_tolerance
+from jaxrsvd._api.checks import check_key, check_rank, check_steps, check_tolerance
 from jaxrsvd._api.mesh import on_mesh
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.entry import compiled
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import as_matrix, as_named_operator
+from jaxrsvd._operators.low_rank import LowRank
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -24,7 +25,7 @@ OPERATORS = ("A", "X", "approximation")
 PANELS = ("Q", "Y", "Omega", "left", "right")
 RANKS = ("rank", "max_rank")
 TOLERANCES = ("rtol", "atol")
-TRACED = ("key", *TOLERANCES, *OPERATORS, *PANELS)
+TRACED = ("key", "max_steps", "start", *TOLERANCES, *OPERATORS, *PANELS)
 
 
 def driver(function: Callable[P, R]) -> Callable[P, R]:
@@ -101,6 +102,10 @@ def _convert(arguments: dict[str, Any], usage: str) -> dict[str, Any]:
             value = check_rank(value, shape, name)
         elif name in TOLERANCES and value is not None:
             check_tolerance(value, name)
+        elif name == "max_steps":
+            value = check_steps(value)
+        elif name == "start" and value is not None:
+            _check_result(value)
         elif name not in TRACED:
             _check_static(value, name)
         converted[name] = value
@@ -116,6 +121,14 @@ def _operator(value: Any, name: str, A: Operator | None) -> Operator:
     return value.as_operator(A) if takes_matrix and A else value.as_operator()
 
 
+def _check_result(value: Any) -> None:
+    if not (isinstance(value, LowRank) or hasattr(value, "as_operator")):
+        raise TypeError(
+            f"`start` must be an earlier result of this function, whole and without its "
+            f"`info`, but got a `{type(value).__name__}`."
+        )
+
+
 def _check_static(value: Any, name: str) -> None:
     try:
         hash(value)
@@ -127,14 +140,16 @@ def _check_static(value: Any, name: str) -> None:
 
 
 def _batch_shape(value: Any) -> tuple[int, ...]:
-    return value.batch_shape if isinstance(value, Operator) else value.shape[:-2]
+    if isinstance(value, Operator):
+        return value.batch_shape
+    return max((it.shape[:-2] for it in jax.tree.leaves(value)), key=len, default=())
 
 
 def _map_batch(function: Callable[..., R], arguments: dict[str, Any]) -> R:
     batches = {
         name: _batch_shape(value)
         for name, value in arguments.items()
-        if name in OPERATORS + PANELS and _batch_shape(value)
+        if name in (*OPERATORS, *PANELS, "start") and _batch_shape(value)
     }
     if not batches:
         return function(**arguments)

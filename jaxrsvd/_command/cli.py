@@ -156,16 +156,20 @@ def _run(
     on_disk = isinstance(A, jaxrsvd.Operator)
 
     start = time.perf_counter()
-    result = jax.block_until_ready(jaxrsvd.svd(key, operator, rank, rtol=rtol))
+    result, info = jax.block_until_ready(
+        jaxrsvd.svd(key, operator, rank, rtol=rtol, full_output=True)
+    )
     seconds = time.perf_counter() - start
 
     U, S, Vh = map(np.asarray, result)
     if not np.isfinite(S).all():
         if file and on_disk:
             check_finite_on_disk(file)
-        cause = "" if rtol is None else "--rtol is out of reach, or "
+        raise ValueError(f"the result overflows {S.dtype}; scale the matrix down")
+    if rtol is not None and not info.converged:
         raise ValueError(
-            f"{cause}the result overflows {S.dtype}; scale the matrix down"
+            f"--rtol {rtol:g} is out of reach: the values stayed at about "
+            f"{info.error:.0e}; raise --rtol, or try a larger --rank"
         )
     if on_disk:
         error, bound = large.measure_error(key, operator, result)
@@ -175,7 +179,9 @@ def _run(
     lines = [
         report.describe_matrix(file or _EXAMPLE, A),
         *notes.splitlines(),
-        report.describe_result(S, float(error), seed, rtol),
+        report.describe_values(S, seed, rtol),
+        report.describe_accuracy(info, rtol),
+        report.describe_error(float(error)),
         report.describe_bound(*map(float, bound)),
     ]
     if file is None:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from jaxrsvd import Operator
+from jaxrsvd import Info, Operator, Status
 from jaxrsvd._command.read import Matrix
 
 # More than a screenful of values is better read from the output file.
 _MOST_VALUES = 50
+_POOR = 0.01
 
 
 def describe_matrix(name: str, A: Matrix) -> str:
@@ -18,17 +19,29 @@ def describe_matrix(name: str, A: Matrix) -> str:
     return f"matrix: {name}\nshape: {A.shape[0]} x {A.shape[1]}, {A.dtype}, {storage}"
 
 
-def describe_result(S: np.ndarray, error: float, seed: int, rtol: float | None) -> str:
-    """List the leading singular values and the error estimate."""
-    quality = (
-        "approximate; --rtol sets an accuracy" if rtol is None else f"rtol {rtol:g}"
-    )
+def describe_values(S: np.ndarray, seed: int, rtol: float | None) -> str:
+    """List the leading singular values."""
+    quality = "approximate" if rtol is None else f"rtol {rtol:g}"
     lines = [f"rank: {len(S)} (seed {seed})", f"singular values ({quality}):"]
     lines += [f"{j:4d}  {value:#.7g}" for j, value in enumerate(S[:_MOST_VALUES], 1)]
     if len(S) > _MOST_VALUES:
         lines.append(f"      and {len(S) - _MOST_VALUES} more, which --out saves")
-    lines.append(f"error estimate: {error:#.7g} (spectral norm of A - U S Vh)")
     return "\n".join(lines)
+
+
+def describe_accuracy(info: Info, rtol: float | None) -> str:
+    """Give the estimated error of the values, and what would lower a large one."""
+    line = f"accuracy of the values: about {float(info.error):.0e} or better (relative)"
+    if info.status == Status.LIMITED_BY_ROUNDING:
+        return f"{line}, limited by rounding"
+    if rtol is None and info.error > _POOR:
+        return f"{line}; try --rtol 1e-4 for more digits"
+    return line
+
+
+def describe_error(error: float) -> str:
+    """Give the estimated error of the approximation."""
+    return f"error estimate: {error:#.7g} (spectral norm of A - U S Vh)"
 
 
 def describe_bound(bound: float, risk: float) -> str:

@@ -13,8 +13,8 @@ from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, unscale
 
 Map = Callable[[Array], Array]
 
-# Most systems take two or three steps. Only a tie across the cut comes near this.
-MAX_STEPS = 100
+# Most systems take a few steps. One whose gap is 1e-5 of the spectrum may take thousands.
+MAX_STEPS = 5000
 
 
 def solve_across(

@@ -1,32 +1,27 @@
 """The eigendecomposition of a Hermitian matrix."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, Unpack, overload
 
-from jax import Array, lax
+from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
 from jaxrsvd._api.checks import check_choice
 from jaxrsvd._api.driver import check_panel, driver
-from jaxrsvd._derivatives.outer_products import gathers_outer_products
 from jaxrsvd._derivatives.spans import eigenspace
-from jaxrsvd._finders.base import Finder, check_basis, choose_finder
-from jaxrsvd._finders.default import TunedKrylov
-from jaxrsvd._finders.hermitian import project_hermitian
-from jaxrsvd._finders.rayleigh_ritz import Ritz, rayleigh_ritz
+from jaxrsvd._finders.base import Finder
 from jaxrsvd._jax.serialization import serializable
-from jaxrsvd._linalg.eigh import diagonal_eigh
+from jaxrsvd._linalg.eigh import diagonal_eigh, is_hermitian
 from jaxrsvd._linalg.phases import phases
 from jaxrsvd._linalg.products import adjoint, hermitian_part, inner, matmul
-from jaxrsvd._linalg.scaling import nan_unless, rescale, scale, squared
-from jaxrsvd._operators.base import Operator
+from jaxrsvd._linalg.scaling import nan_unless, scale
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.hermitian import as_hermitian
 from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._solver.info import Info
+from jaxrsvd._solver.request import Options, Request, check_start
 
 WHICH = ("magnitude", "largest", "smallest")
-# A matrix that misses being Hermitian by this fraction is a mistake. Less may be rounding
-# in a narrow type, or a step of a finite difference.
-ASYMMETRY = 0.03
 
 
 @serializable
@@ -49,6 +44,26 @@ class Eigh(NamedTuple):
         return LowRank(scale(V, self.eigenvalues), adjoint(V))
 
 
+@overload
+def eigh(
+    key: Array,
+    A: MatrixLike,
+    rank: int,
+    *,
+    which: str = "magnitude",
+    full_output: Literal[False] = False,
+    **options: Unpack[Options],
+) -> Eigh: ...
+@overload
+def eigh(
+    key: Array,
+    A: MatrixLike,
+    rank: int,
+    *,
+    which: str = "magnitude",
+    full_output: Literal[True],
+    **options: Unpack[Options],
+) -> tuple[Eigh, Info]: ...
 @driver
 def eigh(
     key: Array,
@@ -57,15 +72,19 @@ def eigh(
     *,
     which: str = "magnitude",
     finder: Finder | None = None,
-) -> Eigh:
+    rtol: ArrayLike | None = None,
+    max_steps: ArrayLike = 500,
+    start: Eigh | None = None,
+    full_output: bool = False,
+) -> Eigh | tuple[Eigh, Info]:
     """Compute `rank` extreme eigenpairs of a Hermitian matrix, definite or not.
 
     Only the forward product of `A` is used, and both triangles of an array. A matrix that
     is plainly not Hermitian gives NaN; `check_operator` finds smaller faults.
 
-    The work is fixed, and errors scale with the length of the whole spectrum. So the
-    smallest values of an ill-conditioned definite matrix come out far too large: factor
-    an operator that solves with it instead. Each value lies within ‖Av - λv‖ of a true one.
+    Without `rtol` the work is fixed, and errors scale with the length of the whole
+    spectrum. So give `rtol` if the wanted values are clustered, as in a graph, or small
+    beside the others, as the smallest of a definite matrix are.
 
     Args:
         key: A PRNG key.
@@ -74,6 +93,10 @@ def eigh(
         which: "magnitude", or "largest" or "smallest" by signed value.
         finder: The method of Stage A. By default block Lanczos, with 8 products. For a
             signed `which`, any finder but `BlockKrylov` runs twice, once with a shift.
+        rtol: The relative accuracy of each eigenvalue, as for `svd`.
+        max_steps: With `rtol`, the most restarts, as for `svd`.
+        start: An earlier result for a nearby matrix, as for `svd`.
+        full_output: Return `(result, info)`, as for `svd`.
 
     Returns:
         `eigenvalues`, most wanted first, and `eigenvectors` as columns.
@@ -86,11 +109,11 @@ def eigh(
         [6. 1.]
     """
     check_choice(which, "which", WHICH)
-    finder = choose_finder(finder, TunedKrylov())
-    X, W, values = wanted_range(
-        as_hermitian(A), key, finder=finder, rank=rank, which=which
-    )
-    return _separated(X, inner(X, W), values)
+    A = as_hermitian(A)
+    request = Request(key, rank, finder, rtol, max_steps, full_output)
+    (V,) = check_start(start, Eigh, A, right=lambda it: it.eigenvectors)
+    X, W, values, info = request.pairs(A, which, V)
+    return request.answer(_separated(X, inner(X, W), values), info)
 
 
 @driver
@@ -124,24 +147,6 @@ def eigh_from_basis(
     Q, rank = check_panel(A, Q, rank, "Q")
     H = inner(Q, as_hermitian(A).matmat(Q))
     return projected_eigh(Q, nan_unless(is_hermitian(H), H), rank, which)
-
-
-@gathers_outer_products
-def wanted_range(
-    A: Operator, key: Array, *, finder: Finder, rank: int, which: str
-) -> Ritz:
-    """Find the wanted eigenvectors. Their images and values are NaN unless Hermitian."""
-    Q, Z = project_hermitian(finder, key, A, rank, which)
-    check_basis(finder, Q, rank)
-    width, valid = finder._block_width(A, rank), is_hermitian(inner(Q, Z))
-    X, W, values = rayleigh_ritz(A, Q, Z, rank=rank, which=which, width=width)
-    return Ritz(X, nan_unless(valid, W), nan_unless(valid, values))
-
-
-def is_hermitian(H: Array) -> Array:
-    """Tell whether a projected matrix could have come from a Hermitian one."""
-    H = rescale(lax.stop_gradient(H))
-    return (squared(H - adjoint(H)) - ASYMMETRY**2 * squared(H)).sum() <= 0
 
 
 def projected_eigh(Q: Array, H: Array, rank: int, which: str = "magnitude") -> Eigh:

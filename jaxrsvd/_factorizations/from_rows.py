@@ -5,10 +5,11 @@ from jaxtyping import Inexact
 
 from jaxrsvd._api.checks import check_choice
 from jaxrsvd._api.driver import check_panel, driver
-from jaxrsvd._factorizations.eigh import WHICH, Eigh, is_hermitian, projected_eigh
+from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
 from jaxrsvd._factorizations.low_rank import svd_from_factors
 from jaxrsvd._factorizations.skeleton import interpolate_panel
 from jaxrsvd._factorizations.svd import SVD
+from jaxrsvd._linalg.eigh import is_hermitian
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import nan_unless

@@ -1,6 +1,9 @@
 """A pair of thin factors, and conversions from any pair (section 3.3.3 of Halko et al.)."""
 
+from typing import Literal, Unpack, overload
+
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Inexact
 
 from jaxrsvd._api.checks import check_rank
@@ -15,15 +18,43 @@ from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, inner, matmul
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._solver.info import Info
+from jaxrsvd._solver.request import Options, Request, check_start
 
 Left = Inexact[Array, "... m l"]
 Right = Inexact[Array, "... l n"]
 
 
+@overload
+def low_rank(
+    key: Array,
+    A: MatrixLike,
+    rank: int,
+    *,
+    full_output: Literal[False] = False,
+    **options: Unpack[Options],
+) -> LowRank: ...
+@overload
+def low_rank(
+    key: Array,
+    A: MatrixLike,
+    rank: int,
+    *,
+    full_output: Literal[True],
+    **options: Unpack[Options],
+) -> tuple[LowRank, Info]: ...
 @driver
 def low_rank(
-    key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None
-) -> LowRank:
+    key: Array,
+    A: MatrixLike,
+    rank: int,
+    *,
+    finder: Finder | None = None,
+    rtol: ArrayLike | None = None,
+    max_steps: ArrayLike = 500,
+    start: LowRank | None = None,
+    full_output: bool = False,
+) -> LowRank | tuple[LowRank, Info]:
     """Approximate `A` by a product of two thin factors, as well as `svd` does.
 
     The factors depend smoothly on `A` even where singular values tie, which single
@@ -34,6 +65,10 @@ def low_rank(
         A: Anything that `as_operator` takes, of shape (..., m, n).
         rank: The inner dimension, from 1 to min(m, n).
         finder: The method of Stage A. By default `TunedKrylov()`.
+        rtol: The relative accuracy of each singular value, as for `svd`.
+        max_steps: With `rtol`, the most restarts, as for `svd`.
+        start: An earlier result for a nearby matrix, as for `svd`.
+        full_output: Return `(result, info)`, as for `svd`.
 
     Returns:
         An operator with A ≈ `left @ right`. The columns of `left` are orthonormal, a random
@@ -44,9 +79,15 @@ def low_rank(
         >>> print(W.left.shape, W.right.shape, W.to_dense()[0])
         (9, 1) (1, 4) [1. 1. 1. 1.]
     """
-    X, W = left_factors(finder, key, A, rank)
+    request = Request(key, rank, finder, rtol, max_steps, full_output)
+    U, V = check_start(
+        start, LowRank, A, left=lambda it: it.left, right=lambda it: adjoint(it.right)
+    )
+    factors, info = request.factors(A, U, V)
+    X, W = left_factors(*factors)
     rotation = smooth_rotation(key, X)
-    return LowRank(matmul(X, rotation), inner(rotation, adjoint(W)))
+    result = LowRank(matmul(X, rotation), inner(rotation, adjoint(W)))
+    return request.answer(result, info)
 
 
 @driver

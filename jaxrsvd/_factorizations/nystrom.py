@@ -10,16 +10,16 @@ from jaxrsvd._api.driver import check_panel, driver
 from jaxrsvd._derivatives.spans import leading_svd
 from jaxrsvd._factorizations.eigh import (
     Eigh,
-    is_hermitian,
     normalized_eigh,
-    wanted_range,
 )
 from jaxrsvd._finders.base import Finder, choose_finder, project, shortcut
 from jaxrsvd._finders.default import TunedKrylov
+from jaxrsvd._finders.hermitian import wanted_range
 from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import differentiate_as
 from jaxrsvd._linalg.cholesky import cholesky
+from jaxrsvd._linalg.eigh import is_hermitian
 from jaxrsvd._linalg.lapack import ordered_eigh
 from jaxrsvd._linalg.products import hermitian_part, inner, matmul
 from jaxrsvd._linalg.scaling import magnitude, nan_unless, scale, unscale
@@ -55,11 +55,11 @@ def nystrom(
         [200.   0.]
     """
     A, finder = as_hermitian(A), choose_finder(finder, TunedKrylov())
-    if shortcut(
-        finder, "project_hermitian"
-    ):  # Most of so wide a basis adds only rounding.
-        X, W, _ = wanted_range(A, key, finder=finder, rank=rank, which="magnitude")
-        return _nystrom(X, W, rank)
+    if shortcut(finder, "project_hermitian"):
+        # Most of so wide a basis adds only rounding.
+        found = wanted_range(A, key, None, finder=finder, rank=rank, which="magnitude")
+        X, W, _ = found.ritz
+        return _nystrom(X, nan_unless(found.hermitian, W), rank)
     Q, Y = project(finder, key, A, rank)
     smooth = functools.partial(_without_negligible_columns, rank)
     Q, Y = differentiate_as(smooth, lambda _, Q, Y: (Q, Y), A, Q, Y)

@@ -1,6 +1,6 @@
 """Principal component analysis."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, Unpack, overload
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,7 @@ from jaxrsvd._api.checks import check_flag
 from jaxrsvd._api.driver import driver
 from jaxrsvd._factorizations.rounding import above_cancellation, resolve
 from jaxrsvd._factorizations.svd import SVD, svd_of_factors
-from jaxrsvd._finders.base import Finder, choose_finder
-from jaxrsvd._finders.default import TunedKrylov
-from jaxrsvd._finders.rayleigh_ritz import leading_factors
+from jaxrsvd._finders.base import Finder
 from jaxrsvd._jax.dtypes import epsilon, working_dtype
 from jaxrsvd._jax.entry import compiled
 from jaxrsvd._jax.keys import independent
@@ -35,6 +33,8 @@ from jaxrsvd._operators.convert import MatrixLike, as_named_operator
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._operators.sparse.experimental import is_jax_sparse
 from jaxrsvd._sketches.independent import Rademacher
+from jaxrsvd._solver.info import Info
+from jaxrsvd._solver.request import Options, Request, check_start
 
 # Vectors that measure the unexplained variance of an operator with no entries to read.
 PROBES = 128
@@ -115,8 +115,36 @@ class PCA(NamedTuple):
         )
 
 
+@overload
+def pca(
+    key: Array,
+    X: MatrixLike,
+    rank: int,
+    *,
+    full_output: Literal[False] = False,
+    **options: Unpack[Options],
+) -> PCA: ...
+@overload
+def pca(
+    key: Array,
+    X: MatrixLike,
+    rank: int,
+    *,
+    full_output: Literal[True],
+    **options: Unpack[Options],
+) -> tuple[PCA, Info]: ...
 @driver
-def pca(key: Array, X: MatrixLike, rank: int, *, finder: Finder | None = None) -> PCA:
+def pca(
+    key: Array,
+    X: MatrixLike,
+    rank: int,
+    *,
+    finder: Finder | None = None,
+    rtol: ArrayLike | None = None,
+    max_steps: ArrayLike = 500,
+    start: PCA | None = None,
+    full_output: bool = False,
+) -> PCA | tuple[PCA, Info]:
     """Compute the `rank` leading principal components of the rows of `X`.
 
     The data are centred as they are read: never copied, never densified, and accurate even
@@ -129,6 +157,10 @@ def pca(key: Array, X: MatrixLike, rank: int, *, finder: Finder | None = None) -
         X: Anything that `as_operator` takes, of shape (..., samples, features).
         rank: The number of components, from 1 to the smaller side.
         finder: The method of Stage A, as for `svd`.
+        rtol: The relative accuracy of each singular value, as for `svd`.
+        max_steps: With `rtol`, the most restarts, as for `svd`.
+        start: An earlier result for a nearby matrix, as for `svd`.
+        full_output: Return `(result, info)`, as for `svd`.
 
     Returns:
         The components, their variances and the mean, with `transform` and
@@ -141,8 +173,10 @@ def pca(key: Array, X: MatrixLike, rank: int, *, finder: Finder | None = None) -
         [[0.6 0.8]] [25.] [ 5.  0. -5.]
     """
     centred, shift, rest, norm = centre(X)
-    finder = choose_finder(finder, TunedKrylov())
-    U, S, V = svd_of_factors(*leading_factors(finder, key, centred, rank))
+    request = Request(key, rank, finder, rtol, max_steps, full_output)
+    (axes,) = check_start(start, PCA, X, right=lambda it: adjoint(it.components))
+    factors, info = request.factors(centred, None, axes)
+    U, S, V = svd_of_factors(*factors)
     result = SVD(U, S, adjoint(V))
     correction, resolved = resolve(centred, U, S, V)
     real = above_cancellation(S, V, rest, X.shape[0])
@@ -159,7 +193,7 @@ def pca(key: Array, X: MatrixLike, rank: int, *, finder: Finder | None = None) -
         total = (norm * unit) ** 2
         total = jnp.where(total < explained.sum() / 2, explained.sum(), total)
     spread, V = S / max(X.shape[0] - 1, 1) ** 0.5, (V + correction).conj()
-    return PCA(
+    model = PCA(
         matmul(phases(V, TIE * epsilon(S.dtype)), V.T),
         spread**2,
         explained * reciprocal(total),
@@ -167,6 +201,7 @@ def pca(key: Array, X: MatrixLike, rank: int, *, finder: Finder | None = None) -
         jnp.where(resolved & real, spread, 0 * spread),  # NaN stays NaN.
         S,
     )
+    return request.answer(model, info)
 
 
 def _residual_norm(key: Array, A: Operator, result: SVD) -> Array:

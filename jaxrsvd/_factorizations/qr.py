@@ -14,7 +14,6 @@ from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.pivoting import complete_permutation, pivot_columns
 from jaxrsvd._linalg.products import adjoint, inner, matmul
-from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
 
@@ -62,15 +61,13 @@ def qr(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) ->
         >>> print(Q[:, 0], R, permutation)
         [0.6 0.8] [[10.  5.]] [1 0]
     """
-    X, W = left_factors(finder, key, A, rank)
+    finder = choose_finder(finder, TunedKrylov())
+    X, W = left_factors(*leading_factors(finder, key, A, rank))
     return projected_qr(X, adjoint(W))
 
 
-def left_factors(
-    finder: Finder | None, key: Array, A: Operator, rank: int
-) -> tuple[Array, Array]:
+def left_factors(X: Array, W: Array, flipped: bool) -> tuple[Array, Array]:
     """Return an orthonormal X, and W, with A ≈ XWᴴ, whichever side the finder took."""
-    X, W, flipped = leading_factors(choose_finder(finder, TunedKrylov()), key, A, rank)
     if not flipped:
         return X, W
     Q, R = orthonormalize(W)

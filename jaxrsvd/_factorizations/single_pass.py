@@ -8,9 +8,10 @@ from jaxrsvd._api.checks import check_choice, check_integer
 from jaxrsvd._api.driver import driver
 from jaxrsvd._api.strategy import check_strategy
 from jaxrsvd._derivatives.spans import leading_subspace
-from jaxrsvd._factorizations.eigh import WHICH, Eigh, is_hermitian, projected_eigh
+from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
 from jaxrsvd._factorizations.svd import SVD, projected_svd
 from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd._linalg.eigh import is_hermitian
 from jaxrsvd._linalg.least_squares import hermitian_least_squares, least_squares
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, inner, matmul

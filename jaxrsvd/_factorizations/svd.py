@@ -1,19 +1,14 @@
 """The singular value decomposition."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, Unpack, overload
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
 from jaxrsvd._api.driver import check_panel, driver
 from jaxrsvd._derivatives.spans import leading_svd
-from jaxrsvd._finders.base import Finder, choose_finder
-from jaxrsvd._finders.converge import converged_factors
-from jaxrsvd._finders.default import TunedKrylov
-from jaxrsvd._finders.rayleigh_ritz import leading_factors
-from jaxrsvd._jax.dtypes import real_dtype
+from jaxrsvd._finders.base import Finder
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.phases import phases
 from jaxrsvd._linalg.products import adjoint, inner, matmul
@@ -21,6 +16,8 @@ from jaxrsvd._linalg.scaling import scale
 from jaxrsvd._linalg.svd import thin_svd
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._solver.info import Info
+from jaxrsvd._solver.request import Options, Request, check_start
 
 
 @serializable
@@ -45,6 +42,24 @@ class SVD(NamedTuple):
         return LowRank(scale(self.U, self.S), self.Vh)
 
 
+@overload
+def svd(
+    key: Array,
+    A: MatrixLike,
+    rank: int,
+    *,
+    full_output: Literal[False] = False,
+    **options: Unpack[Options],
+) -> SVD: ...
+@overload
+def svd(
+    key: Array,
+    A: MatrixLike,
+    rank: int,
+    *,
+    full_output: Literal[True],
+    **options: Unpack[Options],
+) -> tuple[SVD, Info]: ...
 @driver
 def svd(
     key: Array,
@@ -53,7 +68,10 @@ def svd(
     *,
     finder: Finder | None = None,
     rtol: ArrayLike | None = None,
-) -> SVD:
+    max_steps: ArrayLike = 500,
+    start: SVD | None = None,
+    full_output: bool = False,
+) -> SVD | tuple[SVD, Info]:
     """Compute the `rank` leading singular values and vectors of `A`.
 
     Args:
@@ -62,9 +80,16 @@ def svd(
         rank: The number of singular values, from 1 to min(m, n).
         finder: The method of Stage A. By default `TunedKrylov()`, at the cost of at most
             8 products with `A`.
-        rtol: If given, go on until each value is estimated to be within this fraction of
-            the true one, or within rounding of the largest. The vectors are then good to
-            about √rtol, and have the derivatives of the exact ones. It takes no `finder`.
+        rtol: If given, iterate until each value is within this fraction of the true one, or
+            within 16 eps of the largest. The vectors then have about half the digits, and
+            the derivatives of the exact ones. It may be traced, and takes no `finder`.
+        max_steps: With `rtol`, how often the basis may be filled and restarted. If that is
+            not enough the result is NaN, except with `full_output`.
+        start: An earlier result for a nearby matrix, whose vectors begin the iteration
+            beside fresh random ones. It may have another rank, or hold zeros. Derivatives
+            treat it as a constant.
+        full_output: Return `(result, info)`: the best factors found, and an `Info` on their
+            accuracy. Without `rtol` that costs one more product.
 
     Returns:
         `U`, `S` and `Vh`. No value in `S` exceeds the true one by more than rounding.
@@ -74,18 +99,12 @@ def svd(
         >>> print(S)
         [1.   0.5  0.25]
     """
-    if rtol is None:
-        X, W, flipped = leading_factors(
-            choose_finder(finder, TunedKrylov()), key, A, rank
-        )
-    elif finder is None:
-        tolerance = jnp.asarray(rtol, real_dtype(A.dtype))
-        X, W, flipped = converged_factors(key, A, rank, tolerance)
-    else:
-        raise ValueError(
-            "`rtol` runs a finder of its own. Pass it or `finder`, not both."
-        )
-    return normalized_svd(*svd_of_factors(X, W, flipped))
+    request = Request(key, rank, finder, rtol, max_steps, full_output)
+    U, V = check_start(
+        start, SVD, A, left=lambda it: it.U, right=lambda it: adjoint(it.Vh)
+    )
+    factors, info = request.factors(A, U, V)
+    return request.answer(normalized_svd(*svd_of_factors(*factors)), info)
 
 
 @driver

@@ -41,6 +41,10 @@ class Finder(Strategy):
         """Return the width of the blocks of a Krylov basis, or None for any other."""
         return None
 
+    def _products(self, A: Operator, rank: int, columns: Array | int) -> Array | int:
+        """Count the columns multiplied to find a basis of so many, if that is known."""
+        return 0
+
 
 def choose_finder(finder: Finder | None, default: Finder) -> Finder:
     """Return the user's finder, checked, or else the default."""
@@ -99,3 +103,10 @@ class IterativeFinder(Finder):
     def width(self, A: Operator, rank: int) -> int:
         """Return the number of samples, as far as `A` has room for them."""
         return min(rank + self.oversample, *A.shape)
+
+    def _products(self, A: Operator, rank: int, columns: Array | int) -> Array | int:
+        width = self._block_width(A, rank)
+        if width is None:
+            return (2 * self.iterations + 1) * self.width(A, rank)
+        # A Krylov basis takes a product for each column, unless it is the whole range.
+        return columns if (self.iterations + 1) * width < min(A.shape) else 0

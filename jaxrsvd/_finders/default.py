@@ -54,7 +54,7 @@ class TunedKrylov(IterativeFinder):
     def basis(self, key: Array, A: Operator, rank: int) -> Array:
         """Return Q, with as many orthonormal columns as a block."""
         finder, keep = self._untuned(rank), self.width(A, rank)
-        X = leading_range(A, key, finder=finder, rank=rank, keep=keep).X
+        X = leading_range(A, key, None, finder=finder, rank=rank, keep=keep).ritz.X
         return matmul(X, smooth_rotation(key, X))
 
     def project_hermitian(

@@ -12,8 +12,8 @@ from jaxrsvd._finders.base import IterativeFinder
 from jaxrsvd._finders.runner import iterate
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.prefix import Prefix
-from jaxrsvd._linalg.products import adjoint
-from jaxrsvd._linalg.scaling import column_norms, equilibrate
+from jaxrsvd._linalg.products import adjoint, column_dots
+from jaxrsvd._linalg.scaling import column_norms, equilibrate, reciprocal, scale
 from jaxrsvd._operators.base import Operator
 
 
@@ -51,6 +51,26 @@ def lanczos_step(A: Operator, state: Krylov) -> Krylov:
     block, _ = orthonormalize(state.X, state.Q)
     image = A.matmat(block)
     return state.extend(block, image, image)
+
+
+def _lanczos_by_pairs(A: Operator, Omega: Array, blocks: int) -> Krylov:
+    """Do two of `lanczos_step` in each pass over a file, by multiplying by A and by A²."""
+    width = Omega.shape[1]
+
+    def step(A: Operator, carry: tuple[Krylov, Array]) -> tuple[Krylov, Array]:
+        state, shift = (
+            carry  # Without the shift, a constant diagonal would cost digits.
+        )
+        pair, _ = orthonormalize(state.X, state.Q)
+        more = state.Q.width + 2 * width < blocks * width
+        once, twice = A._round_trip(pair, more, -scale(pair, shift), first=width)
+        image, X = once + scale(pair, shift), jnp.hstack([once[:, width:], twice])
+        return state.extend(pair, image, X), column_dots(pair, image)[-1]
+
+    image = A.matmat(Omega)
+    state = Krylov.start(A, jnp.hstack([Omega, image]), blocks * width)
+    shift = column_dots(Omega, image)[-1] * reciprocal(column_dots(Omega, Omega)[-1])
+    return iterate(step, A, (state, shift), blocks // 2)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,9 +115,11 @@ class BlockKrylov(IterativeFinder):
         if blocks * width >= n:
             return jnp.eye(n, dtype=A.dtype), A.to_dense()
         Omega = self.sketch.draw(key, (n, width), A.dtype)
-        Q, Z, *_ = iterate(
-            lanczos_step, A, Krylov.start(A, Omega, blocks * width), blocks
-        )
+        if A._fuses_round_trip():
+            Q, Z, *_ = _lanczos_by_pairs(A, Omega, blocks)
+        else:
+            state = Krylov.start(A, Omega, blocks * width)
+            Q, Z, *_ = iterate(lanczos_step, A, state, blocks)
         return Q.panel, Z.panel
 
     def _project(

@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxrsvd._derivatives.breakdown import is_near_breakdown, with_exact_tangents
 from jaxrsvd._derivatives.outer_products import Recorder, gathers_outer_products
 from jaxrsvd._derivatives.spans import eigenspace, singular_subspace
 from jaxrsvd._finders.base import Finder, project, shortcut
+from jaxrsvd._finders.warm import warmed
 from jaxrsvd._jax.hashing import hashed_uniform
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import hermitian_part, inner, matmul
@@ -16,7 +18,7 @@ from jaxrsvd._operators.base import Operator
 
 
 class Ritz(NamedTuple):
-    """Ritz vectors X, their images W = AᴴX, and their values as constants.
+    """Ritz vectors X, their images W = AᴴX, and all the Ritz values as constants.
 
     Of the results made from X and W, only those that depend on the span have a derivative.
     """
@@ -26,25 +28,46 @@ class Ritz(NamedTuple):
     values: Array
 
 
+class Found(NamedTuple):
+    """A finder's Ritz vectors, the columns it multiplied, and whether A is as assumed."""
+
+    ritz: Ritz
+    products: Array
+    hermitian: Array
+
+
+def works_on_rows(finder: Finder, A: Operator) -> bool:
+    """Tell whether the finder is better given Aᴴ."""
+    prefers_rows = shortcut(finder, "_prefers_rows", ("basis", "project"))
+    return bool(prefers_rows and prefers_rows(A))
+
+
 def leading_factors(
     finder: Finder, key: Array, A: Operator, rank: int
 ) -> tuple[Array, Array, bool]:
     """Return an orthonormal X, and W, with A ≈ XWᴴ or, if flipped, with Aᴴ ≈ XWᴴ."""
-    prefers_rows = shortcut(finder, "_prefers_rows", ("basis", "project"))
-    flipped = bool(prefers_rows and prefers_rows(A))
-    B = A.H if flipped else A
-    X, W, _ = leading_range(B, key, finder=finder, rank=rank, keep=rank)
-    return X, W, flipped
+    flipped = works_on_rows(finder, A)
+    found = leading_range(A.H if flipped else A, key, None, finder=finder, rank=rank)
+    return *found.ritz[:2], flipped
 
 
 @gathers_outer_products
 def leading_range(
-    A: Operator, key: Array, *, finder: Finder, rank: int, keep: int
-) -> Ritz:
-    """Find the `keep` leading left singular vectors."""
+    A: Operator,
+    key: Array,
+    start: Array | None,
+    *,
+    finder: Finder,
+    rank: int,
+    keep: int | None = None,
+) -> Found:
+    """Find the `keep` or else `rank` leading left singular vectors, from any right ones."""
+    finder = warmed(finder, start, rank)
     own = shortcut(finder, "_project_for_svd", ("basis", "project"))
     Q, Z = own(key, A, rank) if own else project(finder, key, A, rank)
-    return rayleigh_ritz(A, Q, Z, rank=keep, width=finder._block_width(A, rank))
+    ritz = rayleigh_ritz(A, Q, Z, rank=keep or rank, width=finder._block_width(A, rank))
+    columns = (Q != 0).any(axis=0).sum(dtype=jnp.int32)
+    return Found(ritz, columns + finder._products(A, rank, columns), jnp.bool_(True))
 
 
 @gathers_outer_products
@@ -57,9 +80,8 @@ def rayleigh_ritz(
     rank: int,
     which: str = "singular",
     width: int | None = None,
-    converged: bool = False,
 ) -> Ritz:
-    """Return the wanted Ritz vectors and values in the span of `Q`.
+    """Return the wanted Ritz vectors in the span of `Q`.
 
     Args:
         A: The matrix.
@@ -69,20 +91,17 @@ def rayleigh_ritz(
         rank: The number of columns of X.
         which: "singular", or for a Hermitian `A` the eigenvalues that `eigh` takes.
         width: The width of a block, if `Q` is a Krylov basis.
-        converged: Whether to give every vector the derivative of the exact one.
     """
     if singular := which == "singular":
         kept, spectrum = singular_subspace(Z, rank, count)
     else:
         kept, spectrum = eigenspace(hermitian_part(inner(Q, Z)), rank, which)
-    pair, values = (matmul(Q, kept), matmul(Z, kept)), spectrum.values[:rank]
+    pair, values = (matmul(Q, kept), matmul(Z, kept)), spectrum.values
 
     is_exact = Q.shape[1] == len(Q) and count is None
     if is_exact or not isinstance(A, Recorder):  # Or no derivative is being taken.
         return Ritz(*pair, values)
-    near = (
-        None if converged else is_near_breakdown(Q, Z, spectrum.values, singular, width)
-    )
+    near = is_near_breakdown(Q, Z, spectrum.values, singular, width)
     used = rank if count is None else count
     return Ritz(*with_exact_tangents(A, Q, pair, spectrum, used, which, near), values)
 

@@ -1,8 +1,8 @@
 """Turn the step of a method into a loop.
 
 So a step need not know about stopping early, about reading a file once for two products, or
-about recording products for a derivative. The two searches to a tolerance, whose number of
-steps has no small bound, keep loops of their own.
+about recording products for a derivative. A search to a tolerance, whose number of
+steps has no small bound, has an outer loop of its own.
 """
 
 import dataclasses
@@ -48,21 +48,33 @@ def iterate(
     if not steps:
         return state
     if round_trips and A.H._fuses_round_trip():
-        return _run(A, state, step=step, steps=steps, until=None, read_ahead=True)
-    return _run(A, state, step=step, steps=steps, until=until, read_ahead=False)
+        until = None
+    return _run(A, state, step=step, steps=steps, until=until, round_trips=round_trips)
+
+
+def repeat(
+    step: Step[T], A: Operator, state: T, steps: Array | int, *, round_trips: bool
+) -> T:
+    """Do `iterate` with no derivative, and so for a number of steps that may be traced."""
+    if not (round_trips and A.H._fuses_round_trip()):
+        return fori_loop(steps, lambda _, state: step(A, state), state)
+
+    def advance(index: Array, carry: tuple) -> tuple:
+        reader = _ReadAhead(A, [carry[1]], index + 1 < steps)
+        return step(reader, carry[0]), reader.ahead[0]
+
+    return fori_loop(steps, advance, (state, A.matmat(state.X)))[0]  # type: ignore[attr-defined]
 
 
 @gathers_outer_products
 def _run(
-    A: Operator, state: T, *, step: Step[T], steps: int, until: Any, read_ahead: bool
+    A: Operator, state: T, *, step: Step[T], steps: int, until: Any, round_trips: bool
 ) -> T:
     if isinstance(A, Recorder):
         # A reverse derivative needs a fixed number of steps, and a branch would store A.
         return A.scan(functools.partial(_unless, until, step), state, steps)
-    if read_ahead:
-        return _run_reading_ahead(A, state, step, steps)
     if until is None:
-        return fori_loop(steps, lambda _, state: step(A, state), state)
+        return repeat(step, A, state, steps, round_trips=round_trips)
     return while_loop(
         lambda carry: (carry[0] < steps) & ~until(carry[1]),
         lambda carry: (carry[0] + 1, step(A, carry[1])),
@@ -75,14 +87,6 @@ def _unless(until: Any, step: Step[T], A: Operator, state: T) -> T:
     if until is None:
         return after
     return jax.tree.map(functools.partial(jnp.where, until(state)), state, after)
-
-
-def _run_reading_ahead(A: Operator, state: Any, step: Step[T], steps: int) -> T:
-    def advance(index: Array, carry: tuple) -> tuple:
-        reader = _ReadAhead(A, [carry[1]], index + 1 < steps)
-        return step(reader, carry[0]), reader.ahead[0]
-
-    return fori_loop(steps, advance, (state, A.matmat(state.X)))[0]
 
 
 @dataclasses.dataclass(frozen=True)

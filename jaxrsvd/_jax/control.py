@@ -61,10 +61,11 @@ def scan(
     return lax.scan(marked, vary(state, axes), items, length)
 
 
-def fori_loop(steps: int, step: Callable[[Array, T], T], state: T) -> T:
+def fori_loop(steps: Array | int, step: Callable[[Array, T], T], state: T) -> T:
     """Do `lax.fori_loop` from zero, with a 32-bit index."""
     axes = _carried_axes(functools.partial(step, jnp.int32(0)), state)
-    bounds = np.int32(0), np.int32(steps)
+    axes |= varying_axes(steps)
+    bounds = np.int32(0), np.int32(steps) if isinstance(steps, int) else steps
     return lax.fori_loop(*bounds, lambda *it: vary(step(*it), axes), vary(state, axes))
 
 

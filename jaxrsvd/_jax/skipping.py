@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.interpreters import ad, mlir
 
 from jaxrsvd._jax.batching import define_vmap
@@ -23,7 +23,9 @@ T = TypeVar("T")
 def if_needed(needed: Array, compute: Callable[[], T]) -> T:
     """Return `compute()`, which is linear in its tangents. If not needed, perhaps zeros."""
     program, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    results = _skip_p.bind(needed, *program.consts, program=program.jaxpr)
+    # From JAX 0.12 on a jaxpr holds its constants, which would keep their tracers alive.
+    bare = ClosedJaxpr(program.jaxpr, [0.0] * len(program.consts)).jaxpr
+    results = _skip_p.bind(needed, *program.consts, program=bare)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

@@ -7,6 +7,7 @@ repeat until that matrix is well conditioned. Noise at rounding level, added bet
 rounds, grows into new directions wherever the panel has too few.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._jax.hashing import hashed_uniform
 from jaxrsvd._linalg.cholesky import cholesky
 from jaxrsvd._linalg.prefix import Prefix
-from jaxrsvd._linalg.products import inner, matmul
+from jaxrsvd._linalg.products import inner, matmul, project_out
 from jaxrsvd._linalg.scaling import magnitude, scale, squared, unscale
 from jaxrsvd._linalg.squares import diagonal, identity, max_and_sum
 
@@ -46,8 +47,16 @@ def cholesky_qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Arr
     rounding = (8 + math.sqrt(rows) / 8) * epsilon(Y.dtype)
     eye = identity(width, Y.dtype)
 
+    def outside(X: Array, number: Array) -> Array:
+        if basis is None or not basis.is_deep(width):
+            return X if basis is None else basis.project_out(X)
+        # Of a Krylov basis, only the last two blocks hold much of the next. The first round
+        # removes just those, and the later ones see to the rest.
+        X = when(number == 0, functools.partial(project_out, basis.last(2 * width)), X)
+        return when(number > 0, basis.project_out, X)
+
     def run(state: _Round) -> _Round:
-        X = state.X if basis is None else basis.project_out(state.X)
+        X = outside(state.X, state.number)
         G = inner(X, X)
         squares = jnp.maximum(diagonal(G).real, tiny)
         cosines = squared(G - scale(eye, squares)) / jnp.outer(squares, squares)

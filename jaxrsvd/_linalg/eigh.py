@@ -1,12 +1,22 @@
-"""The eigenpairs of a diagonal matrix, with a derivative that stays finite at ties."""
+"""A test for a Hermitian matrix, and eigenpairs whose derivative survives ties."""
 
-from jax import Array
+from jax import Array, lax
 
 from jaxrsvd._jax.rules import with_jvp
 from jaxrsvd._linalg.products import adjoint, matmul
-from jaxrsvd._linalg.scaling import reciprocal, scale
+from jaxrsvd._linalg.scaling import reciprocal, rescale, scale, squared
 from jaxrsvd._linalg.squares import diagonal, identity
 from jaxrsvd._linalg.ties import are_distinct, relative_unit
+
+# A matrix that misses being Hermitian by this fraction is a mistake. Less may be rounding
+# in a narrow type, or a step of a finite difference.
+ASYMMETRY = 0.03
+
+
+def is_hermitian(H: Array) -> Array:
+    """Tell whether a projected matrix could have come from a Hermitian one."""
+    H = rescale(lax.stop_gradient(H))
+    return (squared(H - adjoint(H)) - ASYMMETRY**2 * squared(H)).sum() <= 0
 
 
 def _diagonal_eigh_jvp(primals: tuple, tangents: tuple) -> tuple:

@@ -32,7 +32,9 @@ class _Level(NamedTuple):
     more: Array
 
 
-def gram_svd(Z: Array, wanted: Array | int) -> tuple[Array, Array]:
+def gram_svd(
+    Z: Array, wanted: Array | int, span: Array | float = SPAN
+) -> tuple[Array, Array]:
     """Return all values and right vectors of `Z`, the `wanted` leading ones accurately."""
     width, limits, size = Z.shape[1], jnp.finfo(Z.dtype), magnitude(Z)
     # If it squares safely, the first level needs no scaled copy of the panel.
@@ -53,7 +55,7 @@ def gram_svd(Z: Array, wanted: Array | int) -> tuple[Array, Array]:
         squares, rotation = ordered_eigh(G, "largest")
         S = jnp.where(index < level.found, level.S, jnp.sqrt(jnp.maximum(squares, 0)))
         top, least = S[level.found], S[wanted - 1]
-        floor = top * jnp.sqrt(top / jnp.maximum(S[0], limits.tiny)) / SPAN
+        floor = top * jnp.sqrt(top / jnp.maximum(S[0], limits.tiny)) / span
         more = (least <= floor) & (top > limits.eps * S[0])
         found = lax.argmin((floor < S).astype(jnp.int32), 0, np.dtype(np.int32))
         return _Level(S, matmul(level.V, rotation), found, more)

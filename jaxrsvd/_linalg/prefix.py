@@ -17,6 +17,8 @@ T = TypeVar("T")
 CHUNK = 64
 # Up to this many multiplications, skipping the zeros does not pay for compiling a loop.
 SMALL_PRODUCT = 2**23
+# From this many entries on, reading a panel costs more than the arithmetic on a block.
+DEEP_PANEL = 2**18
 
 
 def first(count: Array | int, length: int) -> Array:
@@ -59,6 +61,16 @@ class Prefix(NamedTuple):
     def project_out(self, X: Array) -> Array:
         """Remove from `X` its part in the span of orthonormal columns."""
         return self._fold(lambda X, chunk, _: project_out(chunk, X), X, X.shape[1])
+
+    def is_deep(self, width: int) -> bool:
+        """Tell whether the panel is large, and holds many blocks of so narrow a width."""
+        is_large = self.panel.size >= DEEP_PANEL and self.panel.shape[1] >= 8 * width
+        return self.width is not None and width <= 8 and is_large
+
+    def last(self, count: int) -> Array:
+        """Return the last `count` columns in use, or else the first `count`."""
+        start = jnp.maximum(self.width - count, 0)
+        return lax.dynamic_slice_in_dim(self.panel, start, count, axis=1)
 
     def _fold(self, update: Callable[..., T], result: T, columns: int) -> T:
         """Call `update(result, chunk, start)` on chunks, the last of which may overlap."""

@@ -30,6 +30,9 @@ class Wrapper(Operator):
     def batch_shape(self) -> tuple[int, ...]:
         return self.operator.batch_shape
 
+    def _prefers_wide_blocks(self) -> bool:
+        return self.operator._prefers_wide_blocks()
+
     def _layout(self) -> tuple:
         return self.operator._layout()
 
@@ -139,15 +142,15 @@ class Sum(Wrapper):
         return self.operator.rmatmat(Y) + self.other.rmatmat(Y)
 
     def _round_trip(
-        self, X: Array, back: Array, offset: Array | None = None
+        self, X: Array, back: Array, offset: Array | None = None, first: int = 0
     ) -> tuple[Array, Array]:
         if not self._fuses_round_trip() or X.dtype != self.dtype:
-            return super()._round_trip(X, back, offset)
+            return super()._round_trip(X, back, offset, first)
         extra = self.other.matmat(X)
         Y, Z = self.operator._round_trip(
-            X, back, extra if offset is None else extra + offset
+            X, back, extra if offset is None else extra + offset, first
         )
-        return Y, Z + self.other.rmatmat(equilibrate(Y))
+        return Y, Z + self.other.rmatmat(equilibrate(Y[:, first:]))
 
     def _fuses_round_trip(self, axis: int = 0) -> bool:
         # A sum is how a residual, or any other update of a file, arrives.

@@ -61,23 +61,28 @@ class Capabilities:
         return self.matmat(X), self.rmatmat(Y)
 
     def _round_trip(
-        self: Any, X: Array, back: Array, offset: Array | None = None
+        self: Any, X: Array, back: Array, offset: Array | None = None, first: int = 0
     ) -> tuple[Array, Array]:
-        """Return Y = AX + offset, and Aᴴ `equilibrate(Y)` if `back` or else any array."""
+        """Return Y = AX + offset, and Aᴴ `equilibrate(Y[:, first:])` if `back`."""
         Y = self.matmat(X) if offset is None else self.matmat(X) + offset
-        return Y, when(back, lambda _: self.rmatmat(equilibrate(Y)), X)
+        return Y, when(
+            back, lambda _: self.rmatmat(equilibrate(Y[:, first:])), X[:, first:]
+        )
 
     def _fuses_round_trip(self, axis: int = 0) -> bool:
         """Tell whether `_round_trip` takes one pass over data that are costly to read."""
         return False
 
+    def _prefers_wide_blocks(self) -> bool:
+        """Tell whether a pass over the matrix costs more than the arithmetic on a block."""
+        return jax.default_backend() != "cpu"
+
     def _iterates_on_rows(self: Any) -> bool:
         """Tell whether a basis for the rows is cheaper than one for the columns."""
         if self._fuses_round_trip(0) or self._fuses_round_trip(1):
             return self._fuses_round_trip(0)
-        return (
-            self.shape[0] > self.shape[1]
-        )  # Orthogonalizing is cheapest on the short side.
+        # Orthogonalizing is cheapest on the short side.
+        return self.shape[0] > self.shape[1]
 
     def _layout(self: Any) -> tuple:
         """Return the mesh axes that each axis is split over, batch axes first."""

@@ -29,6 +29,17 @@ class Hermitian(Wrapper):
         both = self.matmat(jnp.hstack([X, Y]))
         return both[:, : X.shape[1]], both[:, X.shape[1] :]
 
+    def _round_trip(
+        self, X: Array, back: Array, offset: Array | None = None, first: int = 0
+    ) -> tuple[Array, Array]:
+        if not self._fuses_round_trip():
+            return super()._round_trip(X, back, offset, first)
+        A = self.operator if self.operator._fuses_round_trip() else self.operator.H
+        return A._round_trip(X, back, offset, first)
+
+    def _fuses_round_trip(self, axis: int = 0) -> bool:
+        return self.shift is None and any(map(self.operator._fuses_round_trip, (0, 1)))
+
 
 def as_hermitian(A: Operator) -> Hermitian:
     """Return `A` as an operator that needs only its forward product."""

@@ -196,11 +196,16 @@ def test_a_closed_pipe_gets_one_line_and_the_output_is_still_saved():
 def test_rtol_reaches_values_that_the_default_misses(capsys):
     A = np.random.default_rng(0).standard_normal((300, 200))
     np.save("flat.npy", A)
-    errors = []
+    errors, advised = [], []
     for options in ([], ["--rtol", "1e-6"]):
         assert main(["flat.npy", *options]) == 0
-        S = printed_values(capsys.readouterr().out)
-        errors.append(np.abs(S / np.linalg.svdvals(A)[:10] - 1).max())
+        text = capsys.readouterr().out
+        errors.append(
+            np.abs(printed_values(text) / np.linalg.svdvals(A)[:10] - 1).max()
+        )
+        assert errors[-1] < float(text.split("the values: about ")[1].split()[0]) + 1e-6
+        advised.append("try --rtol" in text)
+    assert advised == [True, False]
     assert errors[0] > 1e-3 and errors[1] < 1e-6
 
 

@@ -32,7 +32,7 @@ def test_a_large_file_is_factored_in_few_passes_and_in_silence(capsys, monkeypat
     assert main(["A.npy", "--rank", "3", "--out", "out.npz"]) == 0
     text, errors = capsys.readouterr()
     assert "190 x 150, float32, dense, read from disk" in text
-    assert (len(reads), errors) == (13 * 3, "")
+    assert (len(reads), errors) == (14 * 3, "")
     with np.load("out.npz") as out:
         np.testing.assert_allclose(out["S"], S[:3], rtol=1e-4)
     estimate, bound = map(float, re.findall(r"error \w+: +(\S+)", text))

@@ -156,13 +156,12 @@ def test_a_requested_accuracy_is_reached(spectrum):
         assert np.all(np.abs(S - values[:20]) <= rtol * values[:20] + 1e-13 * values[0])
 
 
-def test_a_converged_svd_has_the_exact_gradient_and_takes_no_finder():
+@pytest.mark.slow
+def test_a_converged_svd_has_the_exact_gradient():
     A = with_spectrum((150, 90), power_law(90, 0.1), np.float32)
     gradient = jax.grad(lambda A: jaxrsvd.svd(KEY, A, 3, rtol=0.0).S.sum())
     U, _, Vh = np.linalg.svd(A)
     assert_close(jax.jit(gradient)(A), U[:, :3] @ Vh[:3], 2e-3)
-    with pytest.raises(ValueError, match="not both"):
-        jaxrsvd.svd(KEY, A, 3, rtol=0.1, finder=FINDERS[0])
 
 
 @pytest.mark.parametrize(("decay", "products"), [(0.7, 4), (0.99, 8)])

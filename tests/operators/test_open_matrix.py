@@ -18,7 +18,16 @@ import jaxrsvd
 from jaxrsvd._jax.interrupts import noticing_interrupts
 from jaxrsvd._operators.host import reader
 from jaxrsvd._operators.host.sources import NpyFile
-from tests.support import KEY, assert_close, eps, gaussian, hermitian, with_spectrum
+from tests.support import (
+    KEY,
+    assert_close,
+    eps,
+    gaussian,
+    hermitian,
+    power_law,
+    slow_except,
+    with_spectrum,
+)
 
 SMALL = np.arange(35.0).reshape(7, 5)
 VALUES = 0.5 ** np.arange(20)
@@ -142,6 +151,24 @@ def test_svd_takes_five_passes_at_any_scale(saved, reads, order):
         S = jaxrsvd.svd(KEY, saved((scale * A).astype("f4"), order, 32), 4).S
         assert_close(S, scale * VALUES[:4], 30 * eps("f4"))
         assert reads == 5 * list(range(90))
+
+
+@pytest.mark.parametrize("order", slow_except("CF", "F"))
+def test_eigh_takes_five_passes_and_is_as_accurate_as_in_memory(saved, reads, order):
+    for values in (power_law(150), 1000 + power_law(150), np.r_[1e3, power_law(149)]):
+        reads.clear()
+        A = saved(hermitian(150, values, np.complex64), order, 64)
+        assert_close(jaxrsvd.eigh(KEY, A, 4).eigenvalues, values[:4], 30 * eps("f4"))
+        assert reads == 5 * list(range(150))
+
+
+@pytest.mark.parametrize("function", slow_except(["svd", "eigh", "pca"], "svd"))
+def test_a_tolerance_takes_few_passes(saved, reads, function):
+    A = hermitian(150, power_law(150, 0.2))
+    result = getattr(jaxrsvd, function)(KEY, saved(A, "C", 64), 4, rtol=1e-8)
+    exact = np.linalg.svdvals(A - A.mean(axis=0) * (function == "pca"))
+    assert_close(result[{"svd": 1, "eigh": 0, "pca": 5}[function]], exact[:4], 1e-8)
+    assert len(reads) <= 18 * 150
 
 
 @pytest.mark.parametrize(

@@ -69,16 +69,19 @@ class _ReadInBlocks(Operator):
         return differentiate_as(Operator._both_products, _both_products, self, X, Y)
 
     def _round_trip(
-        self, X: Array, back: Array, offset: Array | None = None
+        self, X: Array, back: Array, offset: Array | None = None, first: int = 0
     ) -> tuple[Array, Array]:
         if offset is None:
             offset = jnp.zeros((self.shape[0], X.shape[1]), X.dtype)
-        return differentiate_as(
-            Operator._round_trip, _round_trip, self, X, back, offset
-        )
+        smooth = functools.partial(Operator._round_trip, first=first)
+        fast = functools.partial(_round_trip, first=first)
+        return differentiate_as(smooth, fast, self, X, back, offset)
 
     def _fuses_round_trip(self, axis: int = 0) -> bool:
         return axis == 0
+
+    def _prefers_wide_blocks(self) -> bool:
+        return True
 
 
 @pytree
@@ -206,14 +209,16 @@ def _both_products(A: _ReadInBlocks, X: Array, Y: Array) -> tuple[Array, Array]:
     return image, _from_rows(Z)
 
 
-def _round_trip(A: _ReadInBlocks, X: Array, back: Array, offset: Array) -> tuple:
-    """Return Y = AX + offset and Aᴴ `equilibrate(Y)`, rescaling the sum as Y grows."""
+def _round_trip(
+    A: _ReadInBlocks, X: Array, back: Array, offset: Array, first: int
+) -> tuple:
+    """Form both products block by block, rescaling the second sum as the first grows."""
     limits = jnp.finfo(X.dtype)
 
     def add(state: tuple, start: Array, rows: Array) -> tuple:
         Y, Z, earlier = state
         Y = _add_image(Y, start, rows, X)
-        image = _slice(Y, start, rows)
+        image = _slice(Y, start, rows)[:, first:]
         sizes = jnp.maximum(earlier, magnitude(image, axis=0))
         sizes = jnp.maximum(sizes, limits.eps * sizes.max())
 
@@ -223,6 +228,7 @@ def _round_trip(A: _ReadInBlocks, X: Array, back: Array, offset: Array) -> tuple
 
         return Y, when(back, update, Z), sizes
 
-    state = offset, jnp.zeros_like(X.T), jnp.full(X.shape[1], limits.tiny, limits.dtype)
+    Z = jnp.zeros_like(X[:, first:].T)
+    state = offset, Z, jnp.full(len(Z), limits.tiny, limits.dtype)
     Y, Z, _ = _fold(add, state, A, X.dtype)
     return Y, _from_rows(Z)

@@ -23,6 +23,8 @@ from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._operators.row_blocks import CACHE_BLOCK, MEMORY_BLOCK
 from jaxrsvd._operators.sparse.experimental import native_csr_product, uses_cusparse
 
+REGISTER_BYTES = 32
+
 
 @serializable
 class Pattern(NamedTuple):
@@ -55,7 +57,11 @@ def _abstract(values: Any, X: Any, pointers: Any, *_: Any) -> Any:
 
 def _native(values: Array, X: Array, *indices: Array) -> Array:
     own, _ = _patterns(indices)
-    return native_csr_product(values[own.positions], own.columns, own.pointers, X)
+    # The kernel is several times slower on columns that do not fill a vector register.
+    width, lanes = X.shape[1], max(REGISTER_BYTES // X.dtype.itemsize, 1)
+    X = jnp.pad(X, ((0, 0), (0, -width % lanes)))
+    Y = native_csr_product(values[own.positions], own.columns, own.pointers, X)
+    return Y[:, :width]
 
 
 def _by_chunks(run: Callable[[tuple], Array], width: int, *arrays: Array) -> Array:

@@ -1,0 +1,225 @@
+"""`svd`, `eigh` and `pca` with `rtol`, against PROPACK and ARPACK at equal accuracy."""
+
+import dataclasses
+import statistics
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.sparse.linalg import eigsh, svds
+
+import jaxrsvd
+from benchmarks import problems
+from benchmarks.matrices import UnavailableError, retina, synthetic
+from benchmarks.race import Call, Contender, Result, Rules, race
+from benchmarks.report import bullets, duration, table
+from benchmarks.suite import Suite
+
+RTOL = {"float32": 1e-4, "float64": 1e-6}
+METHOD = (
+    "`rtol` is 1e-4 in float32 and 1e-6 in float64. Each peer runs at its loosest "
+    "tolerance, in half decades, whose values are within `rtol` for two seeds.",
+    "Every library gets the matrix in its own type, converted off the clock.",
+    "The warm start follows a random change of 1% of the Frobenius norm. Its figure is the "
+    "ratio of its products to those of a cold start.",
+)
+
+
+class Job(NamedTuple):
+    """Our call, each peer's as a function of tolerance and seed, and the true values."""
+
+    ours: Callable[..., Any]
+    A: Any
+    peers: Mapping[str, Callable[[float, int], Any]]
+    values: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """A problem that is built on demand."""
+
+    about: str
+    rank: int
+    dtype: str
+    build: Callable[[int, str], Job]
+
+    def __str__(self) -> str:
+        return f"{self.about}, {self.dtype}, rank {self.rank}"
+
+
+def _svd(A: Any, S: np.ndarray, rank: int, dtype: str) -> Job:
+    A = A.astype(dtype)
+
+    def peer(solver: str, tol: float, seed: int) -> Any:
+        return svds(A, rank, tol=tol, solver=solver, random_state=seed)[1]
+
+    peers = {name: partial(peer, name.lower()) for name in ("PROPACK", "ARPACK")}
+    return Job(jaxrsvd.svd, jaxrsvd.as_operator(A), peers, S[:rank])
+
+
+def _photograph(rank: int, dtype: str) -> Job:
+    return _svd(*retina(), rank, dtype)
+
+
+def _power_law(rank: int, dtype: str) -> Job:
+    return _svd(*synthetic((5000, 2500), lambda j: j**-0.5, dtype), rank, dtype)
+
+
+def _words(rank: int, dtype: str) -> Job:
+    A = problems.counts((40_000, 20_000), 60)
+    return _svd(A, problems.leading_values("words", A, rank), rank, dtype)
+
+
+def _eigh(ours: Any, A: Any, values: np.ndarray, which: str) -> Job:
+    def peer(tol: float, seed: int) -> Any:
+        start = np.random.default_rng(seed).standard_normal(A.shape[0], A.dtype)
+        code = {"largest": "LA", "magnitude": "LM"}[which]
+        return eigsh(A, len(values), which=code, tol=tol, v0=start)[0]
+
+    function = partial(jaxrsvd.eigh, which=which)
+    return Job(function, jaxrsvd.as_operator(ours), {"ARPACK": peer}, values)
+
+
+def _hermitian(name: str, size: int, rank: int, dtype: str) -> Job:
+    A = getattr(problems, name)(size)
+    values = problems.leading_values(name, A, rank, "LA")
+    A = A.astype(dtype)
+    return _eigh(A, A, values, "largest")
+
+
+def _hessian(rank: int, dtype: str) -> Job:
+    exact = problems.hessian_for_scipy(*problems.network("float64"))
+    values = problems.leading_values("hessian", exact, rank, "LM")
+    model = problems.network(dtype)
+    ours, theirs = jaxrsvd.hessian_operator(*model), problems.hessian_for_scipy(*model)
+    return _eigh(ours, theirs, values, "magnitude")
+
+
+def _cells(rank: int, dtype: str) -> Job:
+    X = problems.counts((30_000, 2000), 300).log1p()
+    values = problems.leading_values("cells", problems.centred(X), rank)
+    X = X.astype(dtype)
+
+    def peer(tol: float, seed: int) -> Any:
+        from sklearn.decomposition import PCA
+
+        model = PCA(rank, svd_solver="arpack", tol=tol, random_state=seed)
+        return model.fit(X).singular_values_
+
+    return Job(jaxrsvd.pca, jaxrsvd.as_operator(X), {"scikit-learn": peer}, values)
+
+
+_SINGULAR = {
+    "photograph": ("svd of a 1411 × 1411 photograph", _photograph),
+    "power-law": ("svd of 5000 × 2500, σⱼ = j^-½", _power_law),
+    "words": ("svd of 40000 × 20000 word counts", _words),
+}
+CASES = {
+    **{
+        f"rtol-{name}-{rank}": Case(about, rank, dtype, build)
+        for name, (about, build) in _SINGULAR.items()
+        for rank, dtype in ((10, "float32"), (40, "float64"), (100, "float32"))
+    },
+    "rtol-kernel": Case(
+        "eigh of a Gaussian kernel on 4000 points",
+        30,
+        "float64",
+        partial(_hermitian, "kernel", 4000),
+    ),
+    "rtol-graph": Case(
+        "eigh of a graph of 20000 nodes",
+        20,
+        "float64",
+        partial(_hermitian, "adjacency", 20_000),
+    ),
+    "rtol-hessian": Case("eigh of a Hessian in 25856 weights", 20, "float32", _hessian),
+    "rtol-cells": Case("pca of 30000 × 2000 sparse counts", 50, "float32", _cells),
+}
+
+
+def _error(exact: np.ndarray, values: Any) -> float:
+    return float(np.abs(np.sort(np.abs(np.asarray(values)))[::-1] / exact - 1).max())
+
+
+def _values(result: Any) -> Any:
+    names = ("S", "eigenvalues", "singular_values")
+    return next(getattr(result, name) for name in names if hasattr(result, name))
+
+
+def _loosest(
+    solve: Callable[[float, int], Any], exact: np.ndarray, rtol: float
+) -> Call:
+    """Return the peer at its first tolerance that is accurate enough."""
+    for tol in 10 ** -np.arange(0.5, 8, 0.5):
+        if all(_error(exact, solve(tol, seed)) <= rtol for seed in (1, 2)):
+            return partial(solve, tol)
+    raise ValueError("it never reaches rtol")
+
+
+def _warm_share(job: Job, call: Callable[..., Any]) -> str:
+    """Compare the products of a warm and a cold start, on a dense matrix."""
+    if job.ours is not jaxrsvd.svd or not hasattr(job.A, "array"):
+        return ""
+    A = np.asarray(job.A.array)
+    change = np.random.default_rng(0).standard_normal(A.shape, A.dtype)
+    B = A + change * (0.01 * np.linalg.norm(A) / np.linalg.norm(change))
+    start = call(1, job.A)[0]
+    warm, cold = (int(call(2, B, start=it)[1].products) for it in (start, None))
+    return f"{warm / cold:.2f}"
+
+
+def _row(case: Case, rules: Rules) -> tuple[list[str], float | None]:
+    job, rtol = case.build(case.rank, case.dtype), RTOL[case.dtype]
+
+    def call(seed: int, A: Any = job.A, **options: Any) -> Any:
+        key = jax.random.key(seed)
+        return job.ours(key, A, case.rank, rtol=rtol, full_output=True, **options)
+
+    error = partial(_error, job.values)
+    lineup = [Contender("jaxrsvd", lambda: call, lambda it: error(_values(it[0])))]
+    for name, solve in job.peers.items():
+        peer = name if name == "scikit-learn" else "scipy"
+        lineup.append(
+            Contender(name, partial(_loosest, solve, job.values, rtol), error, peer)
+        )
+    ours, *peers = race(lineup, rules).items()
+    own = ours[1]
+    assert isinstance(own, Result)
+    times = {name: it.seconds for name, it in peers if isinstance(it, Result)}
+    best = min(times, key=times.__getitem__, default=None)
+    lead = times[best] / own.seconds if best else None
+    return [
+        duration(own.seconds),
+        f"{own.error:.0e}",
+        str(call(1)[1].products),
+        f"{lead:.2f}× ({best})" if best else "no peer ran",
+        _warm_share(job, call),
+    ], lead
+
+
+def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
+    """Tabulate each case, and the mean lead for each function."""
+    yield bullets(METHOD)
+    rows = []
+    leads: dict[str, list[float]] = {}
+    for name, case in cases.items():
+        try:
+            with jax.enable_x64():
+                cells, lead = _row(case, rules)
+        except UnavailableError as error:
+            yield f"`{name}` is skipped: {error}"
+            continue
+        rows.append([name, *cells])
+        if lead:
+            leads.setdefault(case.about.split()[0], []).append(lead)
+    header = ["Case", "jaxrsvd", "Error", "Products", "Faster peer", "Warm start"]
+    yield table(header, rows)
+    yield bullets(
+        f"`{function}`: {statistics.geometric_mean(it):.2f}× in the geometric mean"
+        for function, it in leads.items()
+    )
+
+
+SUITE = Suite(CASES, ["scikit-learn", "scipy"], run)

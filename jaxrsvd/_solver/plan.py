@@ -1,0 +1,56 @@
+"""The sizes of the solver's blocks and basis."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxrsvd._operators.base import Operator
+
+# Narrower blocks need fewer columns in all, but each pass over the matrix has a fixed cost.
+NARROW, WIDE_MULTIPLE = 8, 16
+# The fewest Ritz vectors past the rank whose residuals are measured.
+GUARDS = 8
+# Most problems need a basis of about so many columns for each value, and so many more.
+# Double precision goes with tighter tolerances.
+PER_VALUE, SPARE = 2, {32: 40, 64: 56}
+
+
+class Plan(NamedTuple):
+    """The numbers of columns in each part of the basis.
+
+    Attributes:
+        rank: The wanted vectors.
+        checked: The Ritz vectors whose residuals are measured.
+        keep: The most Ritz vectors that a restart keeps.
+        size: The full basis.
+        width: A block.
+        rows: The length of each column.
+    """
+
+    rank: int
+    checked: int
+    keep: int
+    size: int
+    width: int
+    rows: int
+
+
+def cold_plan(A: Operator, rank: int) -> Plan:
+    """Size a basis that most problems fill once or twice."""
+    if A._prefers_wide_blocks():
+        width = _round_up(rank + GUARDS, WIDE_MULTIPLE)
+        return Plan(rank, width, 2 * width, 5 * width, width, A.shape[0])
+    size = _round_up(PER_VALUE * rank + SPARE[jnp.finfo(A.dtype).bits], NARROW)
+    keep = _round_up((size + rank) // 2, NARROW)
+    return Plan(rank, rank + GUARDS, keep, size, NARROW, A.shape[0])
+
+
+def warm_plan(A: Operator, rank: int) -> Plan:
+    """Size a basis for a start, and for enough fresh blocks to find the next value."""
+    plan = cold_plan(A, rank)
+    blocks = max(6, rank // 12) if plan.width == NARROW else 3
+    return plan._replace(size=rank + blocks * plan.width)
+
+
+def _round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
