@@ -74,6 +74,7 @@ FACTORIZATIONS = {
 DRIVERS = {
     **FACTORIZATIONS,
     "find_range": jaxrsvd.find_range,
+    "rtol": lambda key, A, rank: jaxrsvd.svd(key, A, rank, rtol=1e-3, full_output=True),
     "find_range_adaptive": lambda key, A, rank: jaxrsvd.find_range_adaptive(
         key, A, max_rank=rank, rtol=0.1, norm="frobenius", sketch=jaxrsvd.SRFT()
     ),

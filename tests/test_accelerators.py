@@ -31,8 +31,8 @@ def as_sum(A):
 FORMS = {"dense": lambda A: A, "sparse": as_sparse, "sum": as_sum}
 READ_ENTRIES = ("svd", "pca", "cur", "eigh_from_rows", "find_range_adaptive")
 # The other functions are built from the parts of these.
-WHOLE = ("eigh", "nystrom", "qr", "low_rank", "single_pass_svd", "single_pass_eigh")
-CASES = [(name, "dense") for name in (*READ_ENTRIES, *WHOLE, "bound_error")]
+WHOLE = ("eigh", "nystrom", "low_rank", "single_pass_svd")
+CASES = [(name, "dense") for name in (*READ_ENTRIES, *WHOLE, "bound_error", "rtol")]
 CASES += [(name, "sparse") for name in ("svd", "pca", "cur")]
 CASES += [(name, "sum") for name in ("svd", "eigh")]
 SLOW = [

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxrsvd
-from tests.support import KEY, assert_close, floats, hermitian
+from tests.support import KEY, assert_close, floats, hermitian, slow_except
 
 # Between them, these run every kernel and every loop.
 DRIVERS = {
@@ -22,11 +22,13 @@ DRIVERS = {
     "cur": lambda key, A: jaxrsvd.cur(key, A, 3),
     "pca": lambda key, A: jaxrsvd.pca(key, A, 3, finder=jaxrsvd.PowerIteration(0)),
     "single_pass_eigh": lambda key, A: jaxrsvd.single_pass_eigh(key, A, 3),
+    "rtol": lambda key, A: jaxrsvd.svd(key, A, 3, rtol=1e-5),
     "adaptive_svd": lambda key, A: jaxrsvd.adaptive_svd(
         key, A, max_rank=9, rtol=0.6, norm="frobenius"
     ),
 }
-each_driver = pytest.mark.parametrize("driver", DRIVERS.values(), ids=DRIVERS)
+QUICK = "svd", "nystrom", "eigh", "cur", "pca", "adaptive_svd"
+each_driver = pytest.mark.parametrize("name", slow_except(DRIVERS, *QUICK))
 # Positive definite, so that every driver takes them.
 STACK = np.stack(
     [hermitian(140, 0.8 ** np.arange(140), np.float32, s) for s in range(3)]
@@ -35,8 +37,8 @@ A = STACK[0]
 
 
 @each_driver
-def test_a_batch_member_gets_its_own_result_whatever_the_others_hold(driver):
-    stack = STACK.copy()
+def test_a_batch_member_gets_its_own_result_whatever_the_others_hold(name):
+    driver, stack = DRIVERS[name], STACK.copy()
     stack[1, 2, 2], stack[2, 5, 5] = np.nan, np.inf
     alone, together = floats(driver(KEY, A)), floats(driver(KEY, stack))
     for single, batch in zip(alone, together, strict=True):
@@ -45,7 +47,8 @@ def test_a_batch_member_gets_its_own_result_whatever_the_others_hold(driver):
 
 
 @each_driver
-def test_a_second_call_gives_the_same_bits_and_compiles_nothing(driver):
+def test_a_second_call_gives_the_same_bits_and_compiles_nothing(name):
+    driver = DRIVERS[name]
     first, legacy_key = driver(KEY, A), jax.random.PRNGKey(0)
     with jax.no_tracing():
         second = driver(legacy_key, A)

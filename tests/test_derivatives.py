@@ -69,7 +69,7 @@ def weigh(result):
     return sum((x * gaussian(x.shape, x.dtype, 7)).real.sum() for x in floats(result))
 
 
-QUICK = "svd", "eigh", "nystrom", "find_range", "cur"
+QUICK = "svd", "eigh", "cur"
 
 
 @pytest.mark.parametrize("name", slow_except(FUNCTIONS, *QUICK))
@@ -281,7 +281,11 @@ def test_a_default_gradient_is_that_of_the_blocks_that_the_plain_call_runs():
 
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    [("svd", np.float64), ("eigh", np.complex128), ("low_rank", np.float64)],
+    [
+        ("svd", np.float64),
+        ("eigh", np.complex128),
+        pytest.param("low_rank", np.float64, marks=pytest.mark.slow),
+    ],
 )
 def test_the_curvature_through_a_default_finder_is_right(name, dtype):
     """On a flat spectrum that of the iteration, and at a breakdown the exact one."""

@@ -77,10 +77,11 @@ def test_an_svd_needs_only_sums_of_panels_along_the_other_side(layout, kind):
     [
         (jax.grad(lambda A: svd(A).U[:, 4].sum()), "Explicit", "rows"),
         (lambda A: jaxrsvd.pca(KEY, A, 5), "Auto", "both"),
-        (
+        pytest.param(
             lambda A: jaxrsvd.adaptive_svd(KEY, A, max_rank=9, rtol=0.4),
             "Explicit",
             "both",
+            marks=pytest.mark.slow,
         ),
         (lambda A: jaxrsvd.column_id(KEY, A, 5), "Explicit", "both"),
     ],

@@ -34,7 +34,6 @@ FORMS = {
     "with a file": lambda A: CONSTANT + jaxrsvd.as_operator(A),
 }
 OTHERS = {
-    "rtol": lambda key, A, rank: jaxrsvd.svd(key, A, rank, rtol=1e-3),
     "warm": lambda key, A, rank: jaxrsvd.eigh(
         key,
         A,

@@ -125,7 +125,8 @@ def _check_result(value: Any) -> None:
     if not (isinstance(value, LowRank) or hasattr(value, "as_operator")):
         raise TypeError(
             f"`start` must be an earlier result of this function, whole and without its "
-            f"`info`, but got a `{type(value).__name__}`."
+            f"`info`, but got a `{type(value).__name__}`. If you unpacked it, put it back "
+            f"together, as in `jaxrsvd.SVD(U, S, Vh)`."
         )
 
 

@@ -90,7 +90,8 @@ def report(
     """Judge values of these magnitudes and errors, both in units of the largest."""
     eps = epsilon(sizes.dtype)
     is_zero = jnp.maximum(sizes, errors) <= ROUNDINGS * eps
-    relative = jnp.maximum(errors, eps) * reciprocal(jnp.maximum(sizes, eps))
+    rounding = eps * (1 + 7 * sizes)  # One in the largest value, and a few in its own.
+    relative = jnp.maximum(errors, rounding) * reciprocal(jnp.maximum(sizes, eps))
     error = jnp.where(is_zero, 0, relative).max()
     converged = hermitian & jnp.all(errors <= allowed_errors(sizes, rtol))
     status = jnp.int32(Status.OUT_OF_STEPS)

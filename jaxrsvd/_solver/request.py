@@ -126,8 +126,10 @@ class Request:
         return *_as_exact(A, *found, which=which), found[2][:rank], info
 
     def _tolerance(self, A: Operator) -> Array:
-        rtol = 0 if self.rtol is None else self.rtol
-        return lax.stop_gradient(jnp.asarray(rtol, real_dtype(A.dtype)))
+        rtol = jnp.asarray(0 if self.rtol is None else self.rtol, real_dtype(A.dtype))
+        return lax.stop_gradient(
+            jnp.where(rtol > 0, rtol, 0)
+        )  # A traced one is unchecked.
 
 
 def check_start(start: Any, kind: type, A: Operator, **vectors: Any) -> list:

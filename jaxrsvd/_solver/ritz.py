@@ -74,8 +74,9 @@ def measure(
     right, Y = images(A, matmul(Z, V), values, unit, which)
     inside = inner(Q, Y)
     R = Y - matmul(Q, inside)
-    # Inside the basis a residual should vanish, so what is there shows its rounding.
-    noise = _lengths(inside - scale(V, values)) * 2 * math.sqrt(len(Q) / Q.shape[1])
+    # A residual is orthogonal to the other Ritz vectors, except for its rounding errors.
+    others = spectrum.vectors[:, count:]
+    noise = _lengths(inner(others, inside)) * 2 * math.sqrt(len(Q) / others.shape[1])
     if which == "singular":  # A root has half the relative error of its square.
         return Residuals(right, _lengths(R) / 2**0.5, noise)
     return Residuals(R, _lengths(R), noise)

@@ -3,7 +3,7 @@
 Small residuals show that the Ritz values are near true ones, but not that none is missing.
 A block of b columns sees at most b copies of a value, and a warm start sees nothing new. In
 those cases the solver *probes*: it keeps the wanted vectors alone, draws fresh columns, and
-goes on until the next value has provably settled below them. If the probe found something,
+goes on until the next value has settled below them. If the probe found something,
 another follows.
 """
 
@@ -100,7 +100,7 @@ def judge(
 
     # A residual of rounding errors hides nothing, so it needs no allowance for dilution.
     plain = jnp.minimum(own, jnp.minimum(residuals, spreads))
-    is_noise = (residuals <= noise) | (plain <= rounding)
+    is_noise = (residuals <= noise) | (plain <= 4 * rounding)
     final = overtaken(jnp.where(is_noise, plain, own))
     kept = jnp.all(final <= allowed[:k])
     hopeless = jnp.all(overtaken(jnp.where(is_noise, 0, own)) <= allowed[:k])
@@ -114,6 +114,9 @@ def judge(
     hidden = jnp.where(history.probing, risen, crowded)
     doubts = jnp.where(hidden, scores[:k], scores[k - 1]).max() - scores[:k]
 
+    # Products that are noisier than the type move each value, whatever its residual.
+    jitter = 1.5 * noise[:k] / plan.rows**0.5
+    errors = jnp.maximum(errors, jnp.where(jitter > 2 * rounding, jitter, 0))
     verdict = Verdict(
         errors=jnp.maximum(errors, doubts),
         unsettled=own[:k] > goals,

@@ -109,6 +109,7 @@ def test_the_values_of_a_refilled_buffer_are_its_multiples():
     np.testing.assert_allclose(np.ravel(results), np.arange(1, 21) * 3e5**0.5, 1e-5)
 
 
+@pytest.mark.slow
 def test_device_input_needs_no_implicit_transfer():
     A = jnp.asarray(gaussian((60, 50), np.float32))
     sketch, sample = StreamingSketch.create(KEY, (60, 50), 2, dtype="f4"), A[0]

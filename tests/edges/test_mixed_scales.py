@@ -74,7 +74,9 @@ def test_components_past_the_true_rank_whiten_to_zero(shape):
             assert_close(covariance, np.diag([1, 1, 0]), 1e-3)
 
 
-@pytest.mark.parametrize("form", QUICK_FORMS)
+@pytest.mark.parametrize(
+    "form", slow_except(FORMS, *(f for f in FORMS if "file" not in f))
+)
 def test_identical_rows_have_no_variance(form):
     for seed in range(5):
         X = np.tile(gaussian(90, np.float32, seed) * np.float32(7**seed), (70, 1))

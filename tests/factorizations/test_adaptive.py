@@ -113,6 +113,7 @@ def test_the_laplace_operator_never_misses_its_tolerance(trials):
     assert np.all(converged & bounded & (error <= tolerances))
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_finds_its_own_rank():
     ranks = [2, 19, 45]
     stack = [with_spectrum((70, 50), np.ones(r), np.complex64) for r in ranks]

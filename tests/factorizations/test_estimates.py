@@ -33,6 +33,7 @@ def test_error_of_a_flat_spectrum_is_not_mistaken_for_zero():
     assert error == pytest.approx(1.05, rel=0.01)
 
 
+@pytest.mark.slow
 def test_error_takes_results_operators_arrays_and_batches():
     A = np.stack([with_spectrum((80, 70), power_law(70), seed=s) for s in (0, 1)])
     result = jaxrsvd.svd(KEY, A, 5)

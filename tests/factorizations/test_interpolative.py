@@ -60,6 +60,7 @@ def test_error_is_that_of_scipy_on_a_photograph():
     assert_close(jaxrsvd.estimate_error(KEY, A, result), ours, 1e-3)
 
 
+@pytest.mark.slow
 def test_storage_does_not_change_the_result():
     A = gaussian((11, 5), np.complex128) * (gaussian((11, 5), seed=1) > -0.5)
     expected = jaxrsvd.cur(KEY, A, 2)

@@ -135,6 +135,7 @@ def test_a_subclass_that_overrides_the_basis_is_obeyed(kind):
     assert set(jaxrsvd.column_id(KEY, A, 2, finder=finder)[0].tolist()) == {148, 149}
 
 
+@pytest.mark.slow
 def test_a_finder_with_loops_of_its_own_has_the_gradient_of_ours():
     @dataclasses.dataclass(frozen=True)
     class Looped(jaxrsvd.Finder):

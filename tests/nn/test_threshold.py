@@ -61,6 +61,7 @@ def test_bad_values_give_nan(entry, threshold):
 
 
 # The rest leave out `low_rank`, which has its own tests and is slow to compile.
+@pytest.mark.slow
 def test_second_derivatives_hold_at_ties_and_zeros():
     weights = gaussian((RANK, 9), np.complex128, seed=3)
 

@@ -44,6 +44,25 @@ def test_a_sample_of_the_soak_keeps_the_promise(setting):
         assert info.converged and excess <= 1, (kind, rtol, info, excess)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_the_wide_blocks_of_accelerators_keep_it_too(setting, monkeypatch):
+    monkeypatch.setattr(jaxrsvd.Operator, "_prefers_wide_blocks", lambda _: True)
+    _, dtype, which, rank = SETTINGS[setting]
+    for warm in (False, True):
+        trial = Trial((260, 260), dtype, which, rank)
+        outcomes = runs(np.random.default_rng(1), trial, 14, warm)
+        claims = [excess for *_, info, excess in outcomes if info.converged]
+        assert len(claims) >= 13 and max(claims) <= 1
+
+
+@pytest.mark.parametrize("setting", slow_except(SETTINGS, "singular"))
+def test_a_matrix_smaller_than_the_basis_keeps_it_too(setting):
+    trial = Trial((48, 48), *SETTINGS[setting][1:])
+    for *problem, info, excess in runs(np.random.default_rng(2), trial, 70):
+        assert info.converged and excess <= 1, (problem, info, excess)
+
+
 @pytest.mark.parametrize(
     ("head", "edge", "rtol"),
     [
@@ -133,6 +152,15 @@ def test_what_is_not_hermitian_or_is_noisy_is_told_apart():
         result, info = trial.solve(KEY, A + size * E, rtol=1e-12)
         assert info.status == status and not info.converged
         assert np.isfinite(result.eigenvalues).all()
+
+
+def test_products_in_a_narrow_type_do_not_pass_for_accurate():
+    A = jax.numpy.asarray(gaussian((130, 120)), "bfloat16")
+    operator = jaxrsvd.LinearOperator(A.shape, lambda x: A @ x.astype(A.dtype))
+    result, info = jaxrsvd.svd(KEY, operator, 3, rtol=1e-5, full_output=True)
+    assert not info.converged and info.status == Status.LIMITED_BY_ROUNDING
+    exact = np.linalg.svdvals(np.asarray(A, float))[:3]
+    assert_close(result.S, exact, 2 * float(info.error))
 
 
 def test_a_plain_call_is_nan_only_where_it_runs_out_of_steps():

@@ -53,6 +53,15 @@ def test_a_blank_start_is_a_cold_one(blank, rtol):
     np.testing.assert_allclose(result.S, VALUES[:RANK], rtol=1e-4)
 
 
+def test_a_start_does_no_harm_on_a_flat_spectrum_or_if_blank():
+    values = np.linspace(1, 0.9, 300)
+    B, blank = TRIAL.matrix(values), jax.tree.map(np.zeros_like, START)
+    result, _ = TRIAL.solve(KEY, B, rtol=1e-5, start=START, max_steps=1)
+    np.testing.assert_allclose(result.S, values[:RANK], rtol=1e-5)
+    cold, warm = (TRIAL.solve(KEY, A, rtol=1e-4, start=it)[1] for it in (None, blank))
+    assert cold.products == warm.products
+
+
 def values_of(result):
     if isinstance(result, jaxrsvd.LowRank):
         return np.linalg.svdvals(result.right)
