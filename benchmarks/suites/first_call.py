@@ -46,6 +46,7 @@ CASES = {
     "first-svd": Call("jaxrsvd.svd(key, A, 20)"),
     "first-svd-large": Call("jaxrsvd.svd(key, A, 50)", (4096, 4096)),
     "first-svd-small": Call("jaxrsvd.svd(key, A, 5)", (100, 50)),
+    "first-svd-rtol": Call("jaxrsvd.svd(key, A, 20, rtol=1e-4)"),
     "first-eigh": Call("jaxrsvd.eigh(key, A, 20)", _SQUARE),
     "first-nystrom": Call("jaxrsvd.nystrom(key, A, 20)", _SQUARE),
     "first-pca": Call("jaxrsvd.pca(key, A, 20)"),

@@ -200,9 +200,9 @@ def _row(case: Case, rules: Rules) -> tuple[list[str], float | None]:
 
 
 def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
-    """Tabulate each case, and the mean lead for each function."""
+    """Tabulate each case as it ends, and then the mean lead for each function."""
     yield bullets(METHOD)
-    rows = []
+    header = ["Case", "jaxrsvd", "Error", "Products", "Faster peer", "Warm start"]
     leads: dict[str, list[float]] = {}
     for name, case in cases.items():
         try:
@@ -211,11 +211,9 @@ def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
         except UnavailableError as error:
             yield f"`{name}` is skipped: {error}"
             continue
-        rows.append([name, *cells])
+        yield table(header, [[name, *cells]])
         if lead:
             leads.setdefault(case.about.split()[0], []).append(lead)
-    header = ["Case", "jaxrsvd", "Error", "Products", "Faster peer", "Warm start"]
-    yield table(header, rows)
     yield bullets(
         f"`{function}`: {statistics.geometric_mean(it):.2f}× in the geometric mean"
         for function, it in leads.items()
