@@ -12,7 +12,7 @@ NARROW, WIDE_MULTIPLE = 8, 16
 GUARDS = 8
 # Most problems need a basis of about so many columns for each value, and so many more.
 # Double precision goes with tighter tolerances.
-PER_VALUE, SPARE = 2, {32: 40, 64: 56}
+PER_VALUE, SPARE = 2, {32: 40, 64: 64}
 
 
 class Plan(NamedTuple):
@@ -48,8 +48,10 @@ def cold_plan(A: Operator, rank: int) -> Plan:
 def warm_plan(A: Operator, rank: int) -> Plan:
     """Size a basis for a start, and for enough fresh blocks to find the next value."""
     plan = cold_plan(A, rank)
-    blocks = max(6, rank // 12) if plan.width == NARROW else 3
-    return plan._replace(size=rank + blocks * plan.width)
+    if plan.width > NARROW:
+        return plan._replace(keep=rank + plan.width, size=rank + 3 * plan.width)
+    blocks = 6 + rank // 12
+    return plan._replace(keep=rank + blocks // 2 * NARROW, size=rank + blocks * NARROW)
 
 
 def _round_up(count: int, multiple: int) -> int:

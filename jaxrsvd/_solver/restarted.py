@@ -18,7 +18,6 @@ from jaxrsvd._finders.krylov import Krylov, krylov_step, lanczos_step
 from jaxrsvd._finders.runner import repeat
 from jaxrsvd._jax.control import when, while_loop
 from jaxrsvd._jax.hashing import hashed_uniform
-from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.prefix import Prefix, first
 from jaxrsvd._linalg.products import matmul
 from jaxrsvd._linalg.scaling import reciprocal, scale
@@ -69,29 +68,22 @@ class Solver:
     plan: Plan
     rtol: Array
 
-    def run(self, max_steps: Array) -> Solution:
-        """Iterate from random columns."""
+    def run(self, max_steps: Array, known: tuple[Array, ...] = ()) -> Solution:
+        """Iterate from random columns, or probe beside `known` vectors Q and Z = AᴴQ."""
+        if known:
+            Q, Z = known
+            (values, _), _ = ritz_spectrum(Q, Z, self.plan.rank, self.which, self.rtol)
+        else:
+            Q, Z = (jnp.zeros((n, 0), self.A.dtype) for n in self.A.shape)
+            values = jnp.zeros(self.plan.rank, self.rtol.dtype)
 
         def step(state: _State) -> _State:
             state, residuals = self._step(state)
             state = state._replace(more=state.more & (state.steps < max_steps))
             return when(state.more, lambda it: self._restart(it, residuals), state)
 
-        Q, Z = (jnp.zeros((n, 0), self.A.dtype) for n in self.A.shape)
-        history = History.begin(
-            jnp.zeros(self.plan.rank, self.rtol.dtype), probing=False
-        )
-        state = self._begin(Q, Z, history, jnp.int32(0))
+        state = self._begin(Q, Z, History.begin(values, probing=bool(known)))
         return self._end(while_loop(lambda state: state.more, step, state))
-
-    def improve(self, start: Array, steps: Array) -> Solution:
-        """Take one step from estimates of the right vectors, and probe beside them."""
-        is_singular = self.which == "singular"
-        Q, _ = orthonormalize(self.A.matmat(start) if is_singular else start)
-        Z = self.A.rmatmat(Q)
-        (values, _), _ = ritz_spectrum(Q, Z, self.plan.rank, self.which, self.rtol)
-        state = self._begin(Q, Z, History.begin(values, probing=True), steps)
-        return self._end(self._step(state)[0])
 
     def _step(self, state: _State) -> tuple[_State, Residuals]:
         A, plan, which = self.A, self.plan, self.which
@@ -125,7 +117,7 @@ class Solver:
         lengths = (plan.keep - plan.checked) // plan.width + 1
         count = plan.keep - (state.steps - 1) % lengths * plan.width
         # A probe must find the next value itself. The worst vectors fill its last block.
-        padding = -plan.rank % plan.width
+        padding = (plan.size - plan.rank) % plan.width
         count = jnp.where(probe, plan.rank + padding, count)
         V = jnp.where(probe, jnp.roll(V, padding, axis=1), V)[:, : plan.keep]
         V = restart_matrix(basis.Q.panel, scale(V, first(count, plan.keep)))
@@ -151,14 +143,14 @@ class Solver:
         mix = np.random.default_rng(0).standard_normal((self.plan.width, len(norms)))
         return scale(jnp.asarray(mix, self.A.dtype), weights).T
 
-    def _begin(self, Q: Array, Z: Array, history: History, steps: Array) -> _State:
+    def _begin(self, Q: Array, Z: Array, history: History) -> _State:
         rank, size, no = self.plan.rank, self.plan.size, jnp.bool_(False)
         count, zeros = jnp.int32(Q.shape[1]), jnp.zeros(size, self.rtol.dtype)
-        basis = self._basis(Q, Z, count, self._random(steps, len(Z)))
+        zero = jnp.int32(0)
+        basis = self._basis(Q, Z, count, self._random(zero, len(Z)))
         spectrum = Spectrum(zeros, jnp.zeros((size, size), Q.dtype))
         verdict = Verdict(zeros[:rank], jnp.zeros(rank, bool), no, no)
-        products = count * (1 + (self.which == "singular"))
-        return _State(basis, spectrum, verdict, history, ~no, products, steps, ~no)
+        return _State(basis, spectrum, verdict, history, ~no, zero, zero, ~no)
 
     def _end(self, state: _State) -> Solution:
         rank, (values, V), verdict = self.plan.rank, state.spectrum, state.verdict
