@@ -110,7 +110,7 @@ def test_the_seed_gives_the_result_of_the_library_at_that_key():
 
 
 def test_a_long_list_of_values_says_how_many_are_left_out():
-    text = report.describe_result(np.ones(60), 0.0, 0, None)
+    text = report.describe_values(np.ones(60), 0, None)
     assert len(printed_values(text)) == 50
     assert "and 10 more" in text
 
