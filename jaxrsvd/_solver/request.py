@@ -24,7 +24,7 @@ from jaxrsvd._linalg.ties import relative_unit
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._solver.errors import rough_errors, scores_of
 from jaxrsvd._solver.info import Info, report
-from jaxrsvd._solver.plan import cold_plan
+from jaxrsvd._solver.plan import cold_plan, warm_plan
 from jaxrsvd._solver.ritz import images
 from jaxrsvd._solver.solve import solve
 
@@ -79,7 +79,8 @@ class Request:
         """
         if self.rtol is None:
             return self._by_finder(A, which, start, self.finder)
-        if cold_plan(A, self.rank).size >= min(A.shape):
+        plans = (cold_plan,) if start is None else (cold_plan, warm_plan)
+        if any(plan(A, self.rank).size >= min(A.shape) for plan in plans):
             return self._by_finder(A, which, None, BlockKrylov(min(A.shape)))  # Exact.
         return self._by_solver(A, which, start)
 

@@ -16,6 +16,7 @@ from tests.support import (
     power_law,
     slow_except,
     wide,
+    with_spectrum,
 )
 
 RANK, VALUES = 20, power_law(300)
@@ -171,3 +172,12 @@ class Plain(jaxrsvd.Finder):
 def test_a_mistake_gets_a_clear_error(options, error, message):
     with pytest.raises(error, match=message):
         jaxrsvd.svd(KEY, A, RANK, **options)
+
+
+def test_a_matrix_with_no_room_for_the_basis_of_a_start_is_exact():
+    B = with_spectrum((60, 49), power_law(49), np.float32)
+    U, S, Vh = np.linalg.svd(B)
+    start = jaxrsvd.SVD(U[:, :4], S[:4], Vh[:4])
+    result, info = jaxrsvd.svd(KEY, B, 4, rtol=1e-4, start=start, full_output=True)
+    assert info.converged and info.products == 49
+    assert_close(result.S, power_law(4), 1e-6)
