@@ -58,13 +58,14 @@ def _lanczos_by_pairs(A: Operator, Omega: Array, blocks: int) -> Krylov:
     width = Omega.shape[1]
 
     def step(A: Operator, carry: tuple[Krylov, Array]) -> tuple[Krylov, Array]:
-        state, shift = (
-            carry  # Without the shift, a constant diagonal would cost digits.
-        )
+        state, shift = carry
         pair, _ = orthonormalize(state.X, state.Q)
         more = state.Q.width + 2 * width < blocks * width
-        once, twice = A._round_trip(pair, more, -scale(pair, shift), first=width)
-        image, X = once + scale(pair, shift), jnp.hstack([once[:, width:], twice])
+        offset = scale(
+            pair, shift
+        )  # Without it, a constant diagonal would cost digits.
+        once, twice = A._round_trip(pair, more, -offset, first=width)
+        image, X = once + offset, jnp.hstack([once[:, width:], twice])
         return state.extend(pair, image, X), column_dots(pair, image)[-1]
 
     image = A.matmat(Omega)

@@ -48,8 +48,10 @@ def cholesky_qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Arr
     eye = identity(width, Y.dtype)
 
     def outside(X: Array, number: Array) -> Array:
-        if basis is None or not basis.is_deep(width):
-            return X if basis is None else basis.project_out(X)
+        if basis is None:
+            return X
+        if not basis.is_deep(width):
+            return basis.project_out(X)
         # Of a Krylov basis, only the last two blocks hold much of the next. The first round
         # removes just those, and the later ones see to the rest.
         X = when(number == 0, functools.partial(project_out, basis.last(2 * width)), X)

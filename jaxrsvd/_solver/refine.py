@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrsvd._jax.control import while_loop
-from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import matmul, project_out
 from jaxrsvd._linalg.scaling import column_norms, reciprocal
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._solver.errors import WINDOW
-from jaxrsvd._solver.info import ROUNDINGS
+from jaxrsvd._solver.info import allowed_errors
 from jaxrsvd._solver.ritz import ritz_spectrum
 
 # More iterations would cost as much as a cold start.
@@ -89,5 +88,5 @@ def _excess(Z: Array, residuals: Array, rtol: Array) -> Array:
     unit = reciprocal(sizes.max())
     sizes, residuals = sizes * unit, residuals * unit
     gaps = jnp.maximum(jnp.abs(sizes - sizes[-1]), jnp.ptp(sizes[-WINDOW - 1 :]))
-    goals = jnp.maximum(rtol * sizes, ROUNDINGS * epsilon(sizes.dtype))
+    goals = allowed_errors(sizes, rtol)
     return (residuals**2 / jnp.maximum(gaps, sizes / 100 + goals) / goals).max()
