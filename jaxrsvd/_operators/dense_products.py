@@ -10,9 +10,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxrsvd._linalg.products import stored_transpose
 from jaxrsvd._operators.row_blocks import fold_rows, map_rows
 
-# Storing the transpose of a panel selects a kernel that first repacks A. That does not pay
-# if A has this many rows per column, nor for a float32 panel up to this wide.
-TALL, NARROW = 4, 32
+# Storing the transpose of a panel selects a kernel that first repacks A. In float32 that
+# does not pay if A has this many rows per column, nor for a panel up to this wide.
+TALL, NARROW = 4, 64
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
@@ -42,8 +42,8 @@ def _product(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> A
     A = A.astype(X.dtype)
     if not transpose:
         return jnp.matmul(A, X, precision=precision)
-    narrow = X.dtype == jnp.float32 and X.shape[-1] <= NARROW
-    rows = X.mT if narrow or A.shape[-2] >= TALL * A.shape[-1] else stored_transpose(X)
+    is_slender = X.shape[-1] <= NARROW or A.shape[-2] >= TALL * A.shape[-1]
+    rows = X.mT if is_slender and X.dtype == jnp.float32 else stored_transpose(X)
     return stored_transpose(jnp.matmul(rows, A, precision=precision))
 
 
