@@ -17,17 +17,18 @@ from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Hashed
 
 # Products run fastest when the width fills whole vector registers.
-LANES = 16
-MIN_OVERSAMPLE = 6
+LANES = 8
+# With fewer, the last values of a slowly decaying spectrum lag at low ranks.
+OVERSAMPLE = 10
 
 
 @dataclasses.dataclass(frozen=True)
 class TunedKrylov(IterativeFinder):
     """`BlockKrylov`, tuned for speed. `TunedKrylov()` is what `finder=None` stands for.
 
-    It widens its blocks to a multiple of 16 columns. For an SVD it works on the shorter
-    side of `A`, and stops early if the singular values decay so quickly that more blocks
-    cannot help. Its `basis` holds the best directions of all the blocks, as many as one
+    It widens its blocks to a multiple of 8 columns. For an SVD it works on the shorter
+    side of `A`, and stops early if the singular values decay so quickly that they are right
+    to rounding. Its `basis` holds the best directions of all the blocks, as many as one
     block has columns.
 
     Args:
@@ -40,11 +41,11 @@ class TunedKrylov(IterativeFinder):
         >>> A, finder = jnp.diag(0.9 ** jnp.arange(100.0)), jaxrsvd.TunedKrylov()
         >>> pinned = jaxrsvd.svd(key, A, 3, finder=finder)
         >>> print(finder, (pinned.U == jaxrsvd.svd(key, A, 3).U).all())
-        TunedKrylov(iterations=3, oversample=6, sketch=Hashed()) True
+        TunedKrylov(iterations=3, oversample=10, sketch=Hashed()) True
     """
 
     iterations: int = 3
-    oversample: int = MIN_OVERSAMPLE
+    oversample: int = OVERSAMPLE
     sketch: Sketch = Hashed()
 
     def width(self, A: Operator, rank: int) -> int:
@@ -83,7 +84,7 @@ class TunedKrylov(IterativeFinder):
 
 def default_sampler(rank: int) -> Finder:
     """Return the default for a basis that only has to pick columns."""
-    return SubspaceIteration(1, _rounded(rank, MIN_OVERSAMPLE), Hashed())
+    return SubspaceIteration(1, _rounded(rank, OVERSAMPLE), Hashed())
 
 
 def _rounded(rank: int, oversample: int) -> int:
@@ -94,11 +95,13 @@ def _has_decayed(state: Krylov, rank: int) -> Array:
     """Tell whether further blocks cannot help, from the second block on.
 
     The columns of a block are graded, so their images show the spectrum: those of the first
-    block the least wanted value σ, and the last ones of a later block what is left, τ. The
-    wanted vectors are then off by about (τ/σ)².
+    block the least wanted value σ, and the last ones of a later block what is left, τ. Each
+    block after the first then brings the wanted vectors closer by about (τ/σ)².
     """
     (norms, filled), width, eps = state.norms, state.X.shape[1], epsilon(state.X.dtype)
     left = lax.dynamic_slice_in_dim(norms, filled - width // 4, width // 4, axis=1)
     # Skipped blocks must not pass for vectors, so σ has to stand above rounding.
     wanted = norms[:, :rank] - NOISE_LEVEL * eps * norms[0, :width].max()
-    return jnp.all((left < wanted.T * eps ** (1 / 3)) & (filled > width))
+    iterations = jnp.maximum(filled // width - 1, 1).astype(norms.dtype)
+    ratio = eps ** (1 / (3 * iterations))
+    return jnp.all((left < wanted.T * ratio) & (filled > width))

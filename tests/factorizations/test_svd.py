@@ -53,16 +53,19 @@ SPECTRA = {
 
 
 @pytest.mark.parametrize("spectrum", SPECTRA)
-@pytest.mark.sampled(2)
-def test_default_is_as_accurate_as_scikit_learn(spectrum):
+@pytest.mark.parametrize("rank", [10, 20, 26])
+@pytest.mark.sampled(3)
+def test_default_is_as_accurate_as_scikit_learn(spectrum, rank):
     values = SPECTRA[spectrum]
     A = with_spectrum((800, 600), values, np.float32)
 
     def error(compute):
-        return np.median([np.abs(compute(s) / values[:20] - 1).max() for s in range(5)])
+        return np.median(
+            [np.abs(compute(s) / values[:rank] - 1).max() for s in range(5)]
+        )
 
-    ours = error(lambda seed: np.asarray(jaxrsvd.svd(jax.random.key(seed), A, 20).S))
-    theirs = error(lambda seed: randomized_svd(A, 20, random_state=seed)[1])
+    ours = error(lambda seed: np.asarray(jaxrsvd.svd(jax.random.key(seed), A, rank).S))
+    theirs = error(lambda seed: randomized_svd(A, rank, random_state=seed)[1])
     assert ours <= max(1.25 * theirs, 1e-4)
 
 
@@ -170,7 +173,7 @@ def test_a_converged_svd_has_the_exact_gradient():
     assert_close(jax.jit(gradient)(A), U[:, :3] @ Vh[:3], 2e-3)
 
 
-@pytest.mark.parametrize(("decay", "products"), [(0.7, 4), (0.99, 8)])
+@pytest.mark.parametrize(("decay", "products"), [(0.7, 4), (0.88, 6), (0.99, 8)])
 def test_default_stops_early_only_where_the_spectrum_falls_fast(decay, products):
     values = decay ** np.arange(90)
     operator, calls = counting(with_spectrum((150, 90), values, np.float32))
