@@ -4,13 +4,16 @@ Each function converts the matrix to the library's own array type and returns a 
 of a seed, which computes both sets of vectors and has the singular values at index 1.
 """
 
+import math
 from typing import Any
 
 import jax
 import numpy as np
 
 import jaxrsvd
-from benchmarks.race import Call
+from benchmarks.race import Call, Contender
+
+BARE = "its products alone"
 
 
 def ours(A: np.ndarray, rank: int, **options: Any) -> Call:
@@ -21,6 +24,29 @@ def ours(A: np.ndarray, rank: int, **options: Any) -> Call:
 def ours_as_given(A: Any, rank: int, **options: Any) -> Call:
     """Prepare `jaxrsvd.svd` on `A` as it is, so that each call pays to convert it."""
     return lambda seed: jaxrsvd.svd(jax.random.key(seed), A, rank, **options)
+
+
+def products_alone(A: Any, rank: int, finder: Any = None) -> Contender:
+    """Repeat the products that `jaxrsvd.svd` makes with this matrix, and nothing else."""
+
+    def prepare() -> Call:
+        operator, key = jaxrsvd.as_operator(A), jax.random.key(0)
+        width = (finder or jaxrsvd.TunedKrylov()).width(operator, rank)
+        _, info = jaxrsvd.svd(key, operator, rank, finder=finder, full_output=True)
+        pairs = max((int(info.products.max()) - rank) // (2 * width), 1)
+        Y, X = (
+            jax.numpy.ones((*A.shape[:-2], n, width), A.dtype) for n in A.shape[-2:]
+        )
+        forward = jax.jit(lambda A, X: A.matmat(X))
+        adjoint = jax.jit(lambda A, Y: A.rmatmat(Y))
+
+        def call(_: int) -> None:
+            for product, block in pairs * ((forward, X), (adjoint, Y)):
+                product(operator, block).block_until_ready()
+
+        return call
+
+    return Contender(BARE, prepare, lambda _: math.nan)
 
 
 def scikit_learn(

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,9 @@ import numpy as np
 
 from benchmarks import solvers
 from benchmarks.race import Call, Contender, Outcome, Result, Rules
+
+Error = Callable[[Any], float]
+Setting = dict[str, Any]
 
 NEGLIGIBLE_ERROR = 1e-4
 SEEDS = (1, 2, 3)
@@ -35,43 +38,44 @@ def tuned_peers(
     peers: Iterable[str], A: Any, rank: int, ours: Contender, rules: Rules
 ) -> list[Contender]:
     """Return the admitted peers, tuned. One that cannot be tells the race why."""
-
-    def error(call: Call) -> float:
-        return float(np.median([ours.error(call(seed)) for seed in SEEDS]))
-
-    def tune(peer: str) -> dict[str, float]:
-        best, least = None, math.inf
-        for ladder in _ladders(peer, rank, min(A.shape)):
-            for setting in ladder:
-                call, start = SOLVERS[peer](A, rank, **setting), time.perf_counter()
-                result = call(0)
-                if (seconds := time.perf_counter() - start) > 1.2 * least:
-                    break  # The later settings are slower still.
-                # One seed rules out most settings, at a third of the cost.
-                if ours.error(result) <= 2 * goal:
-                    start, found = time.perf_counter(), error(call)
-                    seconds = (time.perf_counter() - start) / len(SEEDS)
-                    if found <= goal:
-                        best, least = (
-                            (setting, seconds) if seconds < least else (best, least)
-                        )
-                        break
-        if best is None:
-            raise NeverAccurateError(f"no setting reaches an error of {goal:.1e}")
-        return best
-
-    goal, contenders = max(error(ours.prepare()), NEGLIGIBLE_ERROR), []
+    goal, contenders = goal_of(ours.prepare(), ours.error), []
     for peer in peers:
         if rules.peers is None or peer in rules.peers:
             name = f"tuned {'PROPACK' if peer == 'scipy' else peer}"
             try:
-                setting = tune(peer)
+                setting = fastest_setting(peer, A, rank, ours.error, goal)
                 name += "".join(f", {it} {value:.3g}" for it, value in setting.items())
                 prepare = partial(SOLVERS[peer], A, rank, **setting)
             except Exception as failure:
                 prepare = partial(_raise, failure)
             contenders.append(Contender(name, prepare, ours.error, peer))
     return contenders
+
+
+def goal_of(ours: Call, error: Error) -> float:
+    """Return the error that a peer has to reach."""
+    return max(_median_error(ours, error), NEGLIGIBLE_ERROR)
+
+
+def fastest_setting(peer: str, A: Any, rank: int, error: Error, goal: float) -> Setting:
+    """Return the options of the peer's solver that reach `goal` soonest."""
+    best, least = None, math.inf
+    for ladder in _ladders(peer, rank, min(A.shape[-2:])):
+        for setting in ladder:
+            call, start = SOLVERS[peer](A, rank, **setting), time.perf_counter()
+            result = call(0)
+            if time.perf_counter() - start > 1.2 * least:
+                break  # The later settings are slower still.
+            if error(result) > 2 * goal:
+                continue  # One seed rules out most settings, at a third of the cost.
+            start = time.perf_counter()
+            if _median_error(call, error) <= goal:
+                if (seconds := (time.perf_counter() - start) / len(SEEDS)) < least:
+                    best, least = setting, seconds
+                break
+    if best is None:
+        raise NeverAccurateError(f"no setting reaches an error of {goal:.1e}")
+    return best
 
 
 def fastest_tuned(outcomes: Mapping[str, Outcome]) -> tuple[str, float]:
@@ -84,7 +88,11 @@ def fastest_tuned(outcomes: Mapping[str, Outcome]) -> tuple[str, float]:
     return min(times, key=lambda it: it[1], default=("none", math.nan))
 
 
-def _ladders(peer: str, rank: int, side: int) -> Iterator[list[dict[str, float]]]:
+def _median_error(call: Call, error: Error) -> float:
+    return float(np.median([error(call(seed)) for seed in SEEDS]))
+
+
+def _ladders(peer: str, rank: int, side: int) -> Iterator[list[Setting]]:
     """Yield lists of settings, each from the cheapest up."""
     if peer == "scipy":
         yield [{"tol": 10 ** (-j / 2)} for j in range(1, 9)]

@@ -14,11 +14,11 @@ import jaxrsvd
 from benchmarks import matrices, solvers, tuning
 from benchmarks.matrices import Matrix, UnavailableError, synthetic
 from benchmarks.program import temporary_bytes
-from benchmarks.race import Call, Contender, Outcome, Result, Rules, race
+from benchmarks.race import Contender, Outcome, Result, Rules, race
 from benchmarks.report import bullets, duration, standings, table
 from benchmarks.suite import Case, Suite
 
-OURS, BARE, BASELINE = "jaxrsvd", "its products alone", "scikit-learn randomized_svd"
+OURS, BASELINE = "jaxrsvd", "scikit-learn randomized_svd"
 DEFAULTS = (
     (OURS, solvers.ours, None),
     ("jaxrsvd, NumPy input", solvers.ours_as_given, None),
@@ -134,9 +134,7 @@ def _measure(
     ]
     peers = [it for it in tuning.SOLVERS if it != "fbpca" or jax.config.jax_enable_x64]  # type: ignore[attr-defined]
     lineup += tuning.tuned_peers(peers, A, rank, lineup[0], rules)
-    lineup.append(
-        Contender(BARE, partial(_products_alone, A, rank), lambda _: math.nan)
-    )
+    lineup.append(solvers.products_alone(A, rank))
     outcomes = race(lineup, rules)
     results = {name: it for name, it in outcomes.items() if isinstance(it, Result)}
     memory = temporary_bytes(partial(jaxrsvd.svd, rank=rank), jax.random.key(0), A)
@@ -144,20 +142,9 @@ def _measure(
         results[OURS],
         results.get(BASELINE),
         tuning.fastest_tuned(outcomes),
-        results[BARE].seconds,
+        results[solvers.BARE].seconds,
         memory / A.nbytes,
     )
-
-
-def _products_alone(A: np.ndarray, rank: int) -> Call:
-    """Repeat the products that the default makes on this matrix, and nothing else."""
-    operator = jaxrsvd.as_operator(A)
-    width = jaxrsvd.TunedKrylov().width(operator, rank)
-    info = jaxrsvd.svd(jax.random.key(0), operator, rank, full_output=True)[1]
-    pairs = max((int(info.products) - rank) // (2 * width), 1)
-    X, Y = (jax.numpy.ones((n, width), A.dtype) for n in A.shape[::-1])
-    both = jax.jit(lambda A, X, Y: A.matmat(X)), jax.jit(lambda A, X, Y: A.rmatmat(Y))
-    return lambda _: [it(operator, X, Y).block_until_ready() for it in pairs * both]
 
 
 def summary(scores: Mapping[str, Score]) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg.interpolative
 
 import jaxrsvd
-from benchmarks import solvers
+from benchmarks import solvers, tuning
 from benchmarks.matrices import Matrix, residual_norm, synthetic
 from benchmarks.race import Call, Contender, Rules, race
 from benchmarks.report import standings
@@ -25,21 +25,21 @@ def _stack() -> Matrix:
     return Matrix(np.ascontiguousarray(members), S)
 
 
-def _batch(A: np.ndarray, S: np.ndarray, rank: int) -> list[Contender]:
+def _batch(A: np.ndarray, S: np.ndarray, rank: int, rules: Rules) -> list[Contender]:
     def error(factors: Any) -> float:
         return float(
             np.median(np.abs(np.asarray(factors[1]) / S[:rank] - 1).max(axis=1))
         )
 
     finder = jaxrsvd.SubspaceIteration(2, 10)
+    default = Contender("jaxrsvd, default", partial(solvers.ours, A, rank), error)
+    same = partial(solvers.pytorch, A, rank, finder.iterations, finder.oversample)
     return [
         Contender("jaxrsvd", partial(solvers.ours, A, rank, finder=finder), error),
-        Contender(
-            "torch.svd_lowrank",
-            partial(solvers.pytorch, A, rank, 2, 10),
-            error,
-            "torch",
-        ),
+        solvers.products_alone(A, rank, finder),
+        Contender("torch.svd_lowrank", same, error, "torch"),
+        default,
+        *tuning.tuned_peers(["torch"], A, rank, default, rules),
     ]
 
 
@@ -53,7 +53,7 @@ def _data() -> Matrix:
     return Matrix(A, np.sqrt(np.linalg.eigvalsh(gram)[::-1]))
 
 
-def _pca(X: np.ndarray, S: np.ndarray, rank: int) -> list[Contender]:
+def _pca(X: np.ndarray, S: np.ndarray, rank: int, _: Rules) -> list[Contender]:
     def ours() -> Call:
         array = jax.block_until_ready(jax.device_put(X))
         return lambda seed: jaxrsvd.pca(jax.random.key(seed), array, rank)
@@ -82,10 +82,10 @@ def _pca(X: np.ndarray, S: np.ndarray, rank: int) -> list[Contender]:
     ]
 
 
-def _adaptive(A: np.ndarray, S: np.ndarray, _: int) -> list[Contender]:
+def _adaptive(A: np.ndarray, S: np.ndarray, rank: int, _: Rules) -> list[Contender]:
     def ours() -> Call:
         array = jax.block_until_ready(jax.device_put(A))
-        options: dict = {"max_rank": ADAPTIVE_MAX_RANK, "rtol": ADAPTIVE_RTOL}
+        options: dict = {"max_rank": rank, "rtol": ADAPTIVE_RTOL}
         return lambda seed: jaxrsvd.adaptive_svd(jax.random.key(seed), array, **options)
 
     def theirs(seed: int) -> Any:
@@ -126,7 +126,7 @@ def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
         yield f"### {name}: {case}"
         A, S = case.load()
         with jax.enable_x64(np.finfo(A.dtype).bits == 64):
-            outcomes = race(RACES[name][1](A, S, case.rank), rules)
+            outcomes = race(RACES[name][1](A, S, case.rank, rules), rules)
         yield standings(outcomes)
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import jaxrsvd
+from benchmarks import solvers, tuning
 from benchmarks.matrices import synthetic
 from benchmarks.race import Call, Contender, Rules, race
 from benchmarks.report import bullets, standings
@@ -16,11 +17,13 @@ from benchmarks.suite import Case, Suite
 ITERATIONS, OVERSAMPLE = 2, 10
 FINDER = jaxrsvd.SubspaceIteration(ITERATIONS, OVERSAMPLE)
 OURS, FORWARD, PEER = "jaxrsvd gradient", "jaxrsvd loss alone", "torch gradient"
-DEFAULT = "jaxrsvd gradient, default finder"
+DEFAULT, TUNED = "jaxrsvd gradient, default finder", "torch gradient, tuned"
 
 METHOD = (
     f"Both run {ITERATIONS} subspace iterations with oversampling {OVERSAMPLE}, truncate, "
     "and take the squared Frobenius distance of U S Vh from a fixed matrix.",
+    "Tuned, torch has its fastest setting that finds the singular values as accurately as "
+    "our default finder.",
     "Error is the relative difference of the loss from that of the exact truncated SVD.",
 )
 
@@ -45,18 +48,31 @@ def _ours(
     return lambda seed: compiled(*arrays, jax.random.key(seed))
 
 
-def _torch(A: np.ndarray, target: np.ndarray, rank: int) -> Call:
+def _torch(
+    A: np.ndarray,
+    target: np.ndarray,
+    rank: int,
+    iterations: int = ITERATIONS,
+    oversample: int = OVERSAMPLE,
+) -> Call:
     import torch
 
     matrix, goal = torch.tensor(A, requires_grad=True), torch.tensor(target)
 
     def call(seed: int) -> Any:
         torch.default_generator.manual_seed(seed)
-        U, S, V = torch.svd_lowrank(matrix, q=rank + OVERSAMPLE, niter=ITERATIONS)
+        U, S, V = torch.svd_lowrank(matrix, q=rank + oversample, niter=iterations)
         loss = (((U[:, :rank] * S[:rank]) @ V[:, :rank].T - goal) ** 2).sum()
         return loss.detach(), torch.autograd.grad(loss, matrix)
 
     return call
+
+
+def _tuned_torch(A: np.ndarray, S: np.ndarray, target: np.ndarray, rank: int) -> Call:
+    error = partial(solvers.singular_value_error, S[:rank])
+    goal = tuning.goal_of(solvers.ours(A, rank), error)
+    setting = tuning.fastest_setting("torch", A, rank, error, goal)
+    return _torch(A, target, rank, **setting)
 
 
 def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
@@ -72,6 +88,9 @@ def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
                 Contender(FORWARD, partial(_ours, A, target, rank, False), error),
                 Contender(DEFAULT, partial(_ours, A, target, rank, True, None), error),
                 Contender(PEER, partial(_torch, A, target, rank), error, "torch"),
+                Contender(
+                    TUNED, partial(_tuned_torch, A, S, target, rank), error, "torch"
+                ),
             ],
             rules,
         )

@@ -86,14 +86,12 @@ def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
         tuned = tuning.tuned_peers(
             ("scikit-learn", "torch", "scipy"), A, case.rank, ours, rules
         )
-        outcomes = race([ours, default, *tuned], rules)
+        outcomes = race(
+            [ours, default, *tuned, solvers.products_alone(A, case.rank)], rules
+        )
         yield f"### {name}: {case}"
         yield standings(outcomes)
-        yield bullets(
-            [
-                _growth(case, A, rules),
-            ]
-        )
+        yield bullets([_growth(case, A, rules)])
 
 
 def _exact(A: Any, rank: int) -> np.ndarray:

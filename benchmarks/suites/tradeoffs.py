@@ -21,7 +21,7 @@ from benchmarks.suite import Case, Suite
 from benchmarks.suites import dense
 from benchmarks.tuning import SOLVERS
 
-ITERATIONS = {"scikit-learn": (2, 7), "torch": (2, 7, 16), "fbpca": (2, 7)}
+ITERATIONS = {"scikit-learn": (1, 3, 6), "torch": (1, 3, 6, 10)}
 CASES = {
     "error-against-time": dense.CASES["square"],
     "ten-times-the-rows": dense.slow_decay(50_000, 1000, 50),
@@ -33,8 +33,8 @@ def _error_against_time(case: Case, rules: Rules) -> Iterator[str]:
     (A, S), rank = case.load(), case.rank
     error = partial(solvers.singular_value_error, S[:rank])
     settings: dict[str, dict] = {
-        "1 iteration": {"finder": jaxrsvd.BlockKrylov(1, 14)},
-        "2 iterations": {"finder": jaxrsvd.BlockKrylov(2, 14)},
+        "1 iteration": {"finder": jaxrsvd.TunedKrylov(1)},
+        "2 iterations": {"finder": jaxrsvd.TunedKrylov(2)},
         "default": {},
         "rtol 1e-5": {"rtol": 1e-5},
     }
@@ -44,11 +44,11 @@ def _error_against_time(case: Case, rules: Rules) -> Iterator[str]:
     ]
     for peer, counts in ITERATIONS.items():
         for q in counts:
-            prepare = partial(SOLVERS[peer], A, rank, q, 10)
+            prepare = partial(SOLVERS[peer], A, rank, q, oversample=rank)
             lineup.append(Contender(f"{peer}, {q} iterations", prepare, error, peer))
-    lineup.append(
-        Contender("PROPACK, default", partial(solvers.propack, A, rank), error, "scipy")
-    )
+    for tol in (0.3, 0.01):
+        prepare = partial(solvers.propack, A, rank, tol)
+        lineup.append(Contender(f"PROPACK, tol {tol}", prepare, error, "scipy"))
     outcomes = race(lineup, rules)
     yield standings(outcomes)
     if importlib.util.find_spec("matplotlib"):
