@@ -13,7 +13,7 @@ nav:
       - migrating.md
   - Guides:
       - tolerance.md
-      - methods.md
+      - finders.md
       - derivatives.md
       - layers.md
       - optimizer.md
@@ -27,6 +27,7 @@ nav:
       - accuracy.md
       - sketches.md
       - theory.md
+      - paper.md
       - command.md
       - performance.md
       - architecture.md

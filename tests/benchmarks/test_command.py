@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from benchmarks import solvers
 from benchmarks.__main__ import main
 from benchmarks.race import Rules
 from benchmarks.suites import dense
@@ -32,7 +33,7 @@ def test_a_users_matrix_is_raced_against_the_chosen_peer(tmp_path, capsys, monke
     assert list(errors) == [dense.OURS, "jaxrsvd, NumPy input", dense.BASELINE]
     assert max(errors.values()) < 1e-4
     names = [row[1].strip().partition(",")[0] for row in rows[5:8]]
-    assert names == ["tuned scikit-learn", dense.BARE, "Case"]  # No other peer ran.
+    assert names == ["tuned scikit-learn", solvers.BARE, "Case"]  # No other peer ran.
 
 
 @pytest.mark.parametrize(
