@@ -18,18 +18,19 @@ from jaxrsvd._sketches.independent import Hashed
 
 # Products run fastest when the width fills whole vector registers.
 LANES = 8
-# With fewer, the last values of a slowly decaying spectrum lag at low ranks.
-OVERSAMPLE = 10
+MIN_OVERSAMPLE = 6
+# A basis that is a small share of the space needs a few more columns to be as accurate.
+SMALL_SHARE, EXTRA = 1 / 4, 4
 
 
 @dataclasses.dataclass(frozen=True)
 class TunedKrylov(IterativeFinder):
     """`BlockKrylov`, tuned for speed. `TunedKrylov()` is what `finder=None` stands for.
 
-    It widens its blocks to a multiple of 8 columns. For an SVD it works on the shorter
-    side of `A`, and stops early if the singular values decay so quickly that they are right
-    to rounding. Its `basis` holds the best directions of all the blocks, as many as one
-    block has columns.
+    It widens its blocks by 4 columns if `A` is large beside them, and then to a multiple
+    of 8. For an SVD it works on the shorter side of `A`, and stops early if the singular
+    values decay so quickly that they are right to rounding. Its `basis` holds the best
+    directions of all the blocks, as many as one block has columns.
 
     Args:
         iterations: As for `BlockKrylov`. Three match seven subspace iterations, with half
@@ -41,20 +42,20 @@ class TunedKrylov(IterativeFinder):
         >>> A, finder = jnp.diag(0.9 ** jnp.arange(100.0)), jaxrsvd.TunedKrylov()
         >>> pinned = jaxrsvd.svd(key, A, 3, finder=finder)
         >>> print(finder, (pinned.U == jaxrsvd.svd(key, A, 3).U).all())
-        TunedKrylov(iterations=3, oversample=10, sketch=Hashed()) True
+        TunedKrylov(iterations=3, oversample=6, sketch=Hashed()) True
     """
 
     iterations: int = 3
-    oversample: int = OVERSAMPLE
+    oversample: int = MIN_OVERSAMPLE
     sketch: Sketch = Hashed()
 
     def width(self, A: Operator, rank: int) -> int:
         """Return the number of columns of a block, as far as `A` has room for them."""
-        return self._untuned(rank).width(A, rank)
+        return self._untuned(A, rank).width(A, rank)
 
     def basis(self, key: Array, A: Operator, rank: int) -> Array:
         """Return Q, with as many orthonormal columns as a block."""
-        finder, keep = self._untuned(rank), self.width(A, rank)
+        finder, keep = self._untuned(A, rank), self.width(A, rank)
         X = leading_range(A, key, None, finder=finder, rank=rank, keep=keep).ritz.X
         return matmul(X, smooth_rotation(key, X))
 
@@ -62,13 +63,13 @@ class TunedKrylov(IterativeFinder):
         self, key: Array, A: Operator, rank: int
     ) -> tuple[Array, Array]:
         """Return the basis Q of block Lanczos, and AQ, for a Hermitian `A`."""
-        return self._untuned(rank).project_hermitian(key, A, rank)
+        return self._untuned(A, rank).project_hermitian(key, A, rank)
 
     def _project_for_svd(
         self, key: Array, A: Operator, rank: int
     ) -> tuple[Array, Array]:
         until = functools.partial(_has_decayed, rank=rank)
-        return self._untuned(rank)._project(key, A, rank, until)
+        return self._untuned(A, rank)._project(key, A, rank, until)
 
     def _prefers_rows(self, A: Operator) -> bool:
         return A._iterates_on_rows()
@@ -76,15 +77,15 @@ class TunedKrylov(IterativeFinder):
     def _block_width(self, A: Operator, rank: int) -> int:
         return self.width(A, rank)
 
-    def _untuned(self, rank: int) -> BlockKrylov:
-        return BlockKrylov(
-            self.iterations, _rounded(rank, self.oversample), self.sketch
-        )
+    def _untuned(self, A: Operator, rank: int) -> BlockKrylov:
+        size = (self.iterations + 1) * (rank + self.oversample + EXTRA)
+        oversample = self.oversample + EXTRA * (size <= SMALL_SHARE * min(A.shape))
+        return BlockKrylov(self.iterations, _rounded(rank, oversample), self.sketch)
 
 
 def default_sampler(rank: int) -> Finder:
     """Return the default for a basis that only has to pick columns."""
-    return SubspaceIteration(1, _rounded(rank, OVERSAMPLE), Hashed())
+    return SubspaceIteration(1, _rounded(rank, MIN_OVERSAMPLE + EXTRA), Hashed())
 
 
 def _rounded(rank: int, oversample: int) -> int:

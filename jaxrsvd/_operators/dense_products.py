@@ -12,7 +12,7 @@ from jaxrsvd._operators.row_blocks import fold_rows, map_rows
 
 # Storing the transpose of a panel selects a kernel that first repacks A. In float32 that
 # does not pay if A has this many rows per column, nor for a panel up to this wide.
-TALL, NARROW = 4, 64
+TALL, NARROW = 4, 96
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
