@@ -3,6 +3,7 @@
 import collections
 import gc
 import os
+from pathlib import Path
 
 # Test processes share the cores, and BLAS threads that wait for each other then crawl.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -72,6 +73,8 @@ def _doctest_setup(request, doctest_namespace):
 
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_programs():
-    """Each program holds memory maps, of which a process may have only so many."""
+    """Share programs between modules, until their memory maps near Linux's limit."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()

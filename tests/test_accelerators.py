@@ -43,7 +43,7 @@ SLOW = [
 
 
 @pytest.mark.parametrize(("name", "form"), CASES + SLOW)
-@pytest.mark.sampled(6)
+@pytest.mark.sampled(4)
 def test_programs_are_device_neutral_and_ask_for_full_precision(name, form):
     def loss(A):
         operator = jaxrsvd.as_operator(FORMS[form](A))

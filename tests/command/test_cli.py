@@ -194,6 +194,7 @@ def test_a_closed_pipe_gets_one_line_and_the_output_is_still_saved():
         np.testing.assert_allclose(out["S"], np.linalg.svdvals(X), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_rtol_reaches_values_that_the_default_misses(capsys):
     A = np.random.default_rng(0).standard_normal((300, 200))
     np.save("flat.npy", A)

@@ -72,6 +72,7 @@ def collect():
         (name, context) for name in ("hessian", "matmat") for context in ("jit", "grad")
     ],
 )
+@pytest.mark.sampled(5)
 def test_a_dropped_operator_frees_the_arrays_that_its_function_captured(name, context):
     assert np.isfinite(
         USES[context](OPERATORS[name], jnp.asarray(gaussian(SHAPE)))

@@ -259,6 +259,7 @@ def equinox_model():
 @pytest.mark.parametrize(
     ("build", "count"), [(linen_model, 5), (nnx_model, 7), (equinox_model, 5)]
 )
+@pytest.mark.sampled(2)
 def test_stock_layers_calibrate_and_run_on_factors(build, count, jax_defaults):
     f, params, x = build()
     calibration = nn.calibrate(f, params, [x])

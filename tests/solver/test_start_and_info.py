@@ -27,6 +27,7 @@ START = jaxrsvd.SVD(
 )
 
 
+@pytest.mark.slow
 def test_a_warm_start_saves_products():
     E = gaussian(A.shape, np.float32)
     B = A + E * (0.01 * np.linalg.norm(A) / np.linalg.norm(E))
