@@ -35,8 +35,10 @@ def test_links_lead_to_files(page):
 )
 def test_every_public_name_is_documented(name):
     module = importlib.import_module(f"jaxrsvd{name}")
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
     assert module.__all__
     for public in module.__all__:
         # The source, since a named tuple or a dataclass gets a generated docstring.
         definition = ast.parse(inspect.getsource(getattr(module, public))).body[0]
         assert ast.get_docstring(definition), public
+        assert f"`{public}`" in reference
