@@ -3,7 +3,6 @@
 import collections
 import gc
 import os
-from pathlib import Path
 
 # Test processes share the cores, and BLAS threads that wait for each other then crawl.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -73,8 +72,6 @@ def _doctest_setup(request, doctest_namespace):
 
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_programs():
-    """Share programs between modules, until their memory maps near Linux's limit."""
+    """Each program holds memory maps, of which a process may have only so many."""
     yield
-    maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
-        jax.clear_caches()
+    jax.clear_caches()

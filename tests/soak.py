@@ -95,13 +95,14 @@ def main(draws=10_000, seed=0, only=None):
         shape = shape if kind_of(name) == "general" else 2 * shape[:1]
         options = draw_options(rng, name, int(min(shape) ** rng.random() ** 1.5 + 0.5))
         form = str(rng.choice(["transposed", *STORAGE]))
-        with as_if_large() if setting % 2 else contextlib.nullcontext():
-            for draw in range(DRAWS_PER_SETTING):
-                faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
-                if found := try_both_forms(rng, name, shape, dtype, options, form):
-                    failed += 1
-                    problem = name, shape, dtype.__name__, options
-                    print(f"{setting}.{draw}:", *problem, found, flush=True)
+        for draw in range(DRAWS_PER_SETTING):
+            faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
+            with as_if_large() if setting % 2 else contextlib.nullcontext():
+                found = try_both_forms(rng, name, shape, dtype, options, form)
+            if found:
+                failed += 1
+                problem = name, shape, dtype.__name__, options
+                print(f"{setting}.{draw}:", *problem, found, flush=True)
         jax.clear_caches()
     faulthandler.cancel_dump_traceback_later()
     print(f"{len(settings) * DRAWS_PER_SETTING} draws, {failed} with faults")

@@ -211,8 +211,6 @@ def as_if_large():
         "_operators.row_blocks.CACHE_BLOCK": 1000,
     }
     with contextlib.ExitStack() as stack:
-        jax.clear_caches()  # No program may pass between these limits and the real ones.
-        stack.callback(jax.clear_caches)
         for place, value in limits.items():
             stack.enter_context(mock.patch(f"jaxrsvd.{place}", value))
         yield

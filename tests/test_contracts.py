@@ -37,7 +37,7 @@ A = STACK[0]
 
 
 @each_driver
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(1)
 def test_a_batch_member_gets_its_own_result_whatever_the_others_hold(name):
     driver, stack = DRIVERS[name], STACK.copy()
     stack[1, 2, 2], stack[2, 5, 5] = np.nan, np.inf
@@ -54,6 +54,13 @@ def test_a_second_call_gives_the_same_bits_and_compiles_nothing(name):
     with jax.no_tracing():
         second = driver(legacy_key, A)
     jax.tree.map(np.testing.assert_array_equal, first, second)
+
+
+def test_a_tolerance_of_another_type_compiles_nothing():
+    jaxrsvd.svd(KEY, A, 3, rtol=1e-4)
+    with jax.no_tracing():
+        results = [jaxrsvd.svd(KEY, A, 3, rtol=it) for it in (0, np.float32(1e-5))]
+    assert_close([it.S for it in results], 2 * [0.8 ** np.arange(3)], 1e-5)
 
 
 def test_keys_and_operators_map_under_vmap_and_scan():

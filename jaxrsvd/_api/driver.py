@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import numbers
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -102,6 +103,10 @@ def _convert(arguments: dict[str, Any], usage: str) -> dict[str, Any]:
             value = check_rank(value, shape, name)
         elif name in TOLERANCES and value is not None:
             check_tolerance(value, name)
+            if isinstance(
+                value, numbers.Real
+            ):  # Each type would compile its own program.
+                value = float(value)
         elif name == "max_steps":
             value = check_steps(value)
         elif name == "start" and value is not None:
