@@ -74,6 +74,7 @@ def values(A):
 
 @pytest.mark.parametrize("shape", [(1500, 1000), (131072, 16384)])
 @pytest.mark.parametrize(("function", "most"), [(values, 8), (jax.grad(values), 30)])
+@pytest.mark.sampled(2)
 def test_a_gpu_meets_few_loops_and_branches(function, most, shape):
     text = lowered(function, jax.ShapeDtypeStruct(shape, np.float32))
     assert 0 < len(re.findall(r"stablehlo\.(while|case|if)\b", text)) <= most

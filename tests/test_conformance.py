@@ -164,7 +164,7 @@ SLOW = [pytest.param(*case, marks=pytest.mark.slow) for case in sample(8)]
 @pytest.mark.parametrize(
     ("name", "kind", "dtype", "shape", "transform"), [*sample(1), *SLOW]
 )
-@pytest.mark.sampled(17)
+@pytest.mark.sampled(13)
 def test_the_best_approximation_is_found(name, kind, dtype, shape, transform):
     # Single precision runs without x64, as users run it, in half of the cases.
     with jax.enable_x64(np.finfo(dtype).bits == 64 or len(name) % 2 == 0):

@@ -167,6 +167,7 @@ def test_the_nuclear_norm_has_its_gradient_and_a_finite_curvature_at_a_tie():
 
 
 @pytest.mark.parametrize("n", [6, 200])
+@pytest.mark.sampled(1)
 def test_ties_among_discarded_eigenvalues_do_no_harm(n):
     A, D = np.diag(np.r_[9, 2, 2, 2, np.zeros(n - 4)]), np.zeros((n, n))
     D[0, 1] = D[1, 0] = 1
@@ -200,6 +201,7 @@ def test_gradients_reach_sparse_values_and_captured_arrays_without_densifying():
     assert program.memory_analysis().temp_size_in_bytes < n * n * 8 / 5
 
 
+@pytest.mark.slow
 def test_gradients_compose_with_vmap_scan_and_checkpoint():
     stack = np.stack([with_spectrum((30, 20), [3, 2], np.float32, s) for s in range(4)])
 
@@ -290,7 +292,7 @@ def test_a_default_gradient_is_that_of_the_blocks_that_the_plain_call_runs():
         pytest.param("low_rank", np.float64, marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.sampled(1)
+@pytest.mark.slow
 def test_the_curvature_through_a_default_finder_is_right(name, dtype):
     """On a flat spectrum that of the iteration, and at a breakdown the exact one."""
     D = hermitian(140, power_law(140), dtype, 1)

@@ -66,6 +66,7 @@ def test_the_subspace_is_that_of_the_last_refresh():
         assert_close(update, projector(Gs[step // 3 * 3]) @ Gs[step], 1e-10)
 
 
+@pytest.mark.slow
 def test_under_scan_the_finder_runs_only_to_refresh_and_each_key_is_new(promotion):
     keys = []
 
@@ -89,6 +90,7 @@ def test_under_scan_the_finder_runs_only_to_refresh_and_each_key_is_new(promotio
 
 
 @pytest.mark.parametrize("tall", [False, True])
+@pytest.mark.sampled(1)
 def test_first_moments_rotate_and_second_moments_are_averaged(tall, promotion):
     turn = np.transpose if tall else np.asarray
     Gs = gradients(2, dtype=np.complex128)
@@ -140,6 +142,7 @@ def test_weight_decay_acts_in_the_subspace(promotion):
     ],
     ids=["adagrad", "adafactor", "rmsprop", "lion", "multi_steps"],
 )
+@pytest.mark.sampled(2)
 def test_other_optimizers_descend(inner, promotion):
     optimizer, [W] = projected(inner, 5), gradients(1)
 

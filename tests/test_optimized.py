@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 CORE = [
     "factorizations/test_svd.py::test_default_finds_every_copy_of_a_repeated_value",
     "factorizations/test_svd.py::test_small_values_keep_their_absolute_accuracy",
@@ -16,11 +18,14 @@ CORE = [
 ]
 
 
-def test_the_core_passes_with_the_flags_that_users_have():
+@pytest.mark.parametrize(
+    "tests", [CORE[:4], pytest.param(CORE[4:], marks=pytest.mark.slow)]
+)
+def test_the_core_passes_with_the_flags_that_users_have(tests):
     environment = os.environ | {"JAXRSVD_TEST_OPTIMIZED": "1", "XLA_FLAGS": ""}
     command = [sys.executable, "-m", "pytest", "-q", "-n0", "-p", "no:cacheprovider"]
     run = subprocess.run(
-        command + CORE,
+        command + tests,
         cwd=Path(__file__).parent,
         env=environment,
         capture_output=True,

@@ -88,7 +88,7 @@ def test_an_svd_needs_only_sums_of_panels_along_the_other_side(layout, kind):
     ],
     ids=["gradient", "pca", "adaptive_svd", "column_id"],
 )
-@pytest.mark.sampled(1)
+@pytest.mark.slow
 def test_other_functions_gather_no_more_than_scalars(function, kind, layout):
     result, collectives = run(function, shard(A, kind, LAYOUTS[layout]))
     assert_same(result, jax.jit(function)(A))

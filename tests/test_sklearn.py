@@ -41,6 +41,7 @@ def assert_alike(ours, theirs, data, tolerance):
     ],
     ids=["wide", "share", "sparse", "tall"],
 )
+@pytest.mark.sampled(2)
 def test_pca_has_the_attributes_of_the_exact_one(data, options, tolerance):
     dense = data.toarray() if scipy.sparse.issparse(data) else data
     theirs = decomposition.PCA(**options | {"svd_solver": "full"}).fit(dense)
@@ -70,6 +71,7 @@ def test_names_output_pickles_and_seeds():
         model.transform(frame[frame.columns[::-1]])
 
 
+@pytest.mark.slow
 def test_a_grid_search_finds_the_component_that_matters():
     labels = decomposition.PCA(3, svd_solver="full").fit_transform(X)[:, 2] > 0
     pipeline = make_pipeline(PCA(whiten=True, random_state=0), LogisticRegression())

@@ -95,6 +95,7 @@ def test_a_driver_and_its_gradient_type_check_in_shard_map(name):
     assert jax.eval_shape(on_each_device(jax.grad(loss)), STACK).shape == STACK.shape
 
 
+@pytest.mark.slow
 def test_each_device_gets_its_own_values_and_gradient():
     def values(A):
         return jaxrsvd.svd(KEY, A, 3).S

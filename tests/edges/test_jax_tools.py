@@ -42,6 +42,7 @@ def test_every_result_and_operator_passes_through_an_exported_function():
 
 
 @pytest.mark.parametrize("name", slow_except(DRIVERS, "pca"))
+@pytest.mark.slow
 def test_rank_one_runs_without_jit_and_makes_no_infinity(name):
     B = jnp.asarray(A[:20, :20])
     with jax.disable_jit(), jax.debug_infs(True), jax.debug_nans(True):

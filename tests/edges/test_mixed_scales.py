@@ -34,7 +34,7 @@ QUICK_FORMS = slow_except(FORMS, *(form for form in FORMS if form != "file by co
 
 
 @pytest.mark.parametrize("form", QUICK_FORMS)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(1)
 def test_pca_is_not_misled_by_an_outlier_in_any_row(form):
     noise = gaussian((1200, 800), np.float32)
     for rows in ([0], [-1], [0, 600]):

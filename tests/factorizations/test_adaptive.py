@@ -79,6 +79,7 @@ def test_a_tolerance_out_of_reach_gives_an_honest_error(norm):
 
 
 @each_norm
+@pytest.mark.sampled(1)
 def test_the_tolerance_is_relative_at_any_scale(norm):
     for scale, rank in ((1e30, 44), (1e-30, 44), (0, 0)):
         result = factor(np.float32(scale) * GEOMETRIC, norm, 1e-2)

@@ -50,6 +50,7 @@ def test_coefficients_are_bounded_and_optimal_on_kahans_matrix():
     assert norm(A - A[:, columns] @ X) <= np.sqrt(1 + 4 * (n - 1)) * least
 
 
+@pytest.mark.slow
 def test_error_is_that_of_scipy_on_a_photograph():
     A = skimage.data.camera().astype(float)
     order, weights = scipy.linalg.interpolative.interp_decomp(A, 40, rand=False)

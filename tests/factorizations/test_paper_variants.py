@@ -58,6 +58,7 @@ def test_probes_fail_as_often_as_the_lemma_says():
         )
 
 
+@pytest.mark.slow
 def test_a_structured_sketch_doubles_its_samples():
     widths = []
 

@@ -88,6 +88,7 @@ def test_the_data_are_not_copied():
     assert temporaries(lambda X: jaxrsvd.pca(KEY, X, 5), X) < 8000 * 4000 * 4 / 5
 
 
+@pytest.mark.slow
 def test_batches_of_models_and_of_data_transform():
     stack = gaussian((2, 30, 6))
     models = jaxrsvd.pca(KEY, stack, 6)

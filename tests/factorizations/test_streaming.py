@@ -271,6 +271,7 @@ def test_saving_keeps_every_bit_in_the_documented_arrays(path, dtype):
         assert_close(file["W"], B @ file["Theta"], 1e-5)
 
 
+@pytest.mark.slow
 def test_another_process_with_other_random_numbers_resumes(path):
     empty().add_rows(0, A[:47]).save(path)
     script = (

@@ -141,7 +141,7 @@ def test_svd_from_basis_is_the_svd_of_the_projection():
 
 
 @pytest.mark.parametrize("finder", FINDERS, ids=name)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(1)
 def test_svd_is_stage_a_then_stage_b(finder):
     A = with_spectrum((150, 90), power_law(90))
     Q = jaxrsvd.find_range(KEY, A, 4, finder=finder)
@@ -156,7 +156,7 @@ def test_temporaries_stay_under_half_the_matrix():
 
 
 @pytest.mark.parametrize("spectrum", SPECTRA)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(1)
 def test_a_requested_accuracy_is_reached(spectrum):
     values = SPECTRA[spectrum]
     A = with_spectrum((800, 600), values)

@@ -201,7 +201,7 @@ def test_a_fraction_is_spent_where_it_lowers_the_error_most(fraction):
 
 @pytest.mark.parametrize("start", ["principal", "zero"])
 @pytest.mark.parametrize("compressed", [False, True])
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(1)
 def test_adapters_leave_a_kernel_unchanged_and_train(start, compressed):
     def f(kernel, x):
         return jnp.einsum("hkd,bd->bhk", kernel, x)

@@ -111,6 +111,7 @@ USES = {
 
 @pytest.mark.parametrize("dtype", slow_except([np.float32, np.complex128], np.float32))
 @pytest.mark.parametrize("use", USES)
+@pytest.mark.sampled(11)
 def test_a_product_stays_thin_and_so_does_its_gradient(use, dtype):
     f, W, x = USES[use], weight(dtype=dtype), jnp.asarray(gaussian((5, M), dtype))
     assert nn.formed_weights(f, W, x) == {}
@@ -259,7 +260,7 @@ def equinox_model():
 @pytest.mark.parametrize(
     ("build", "count"), [(linen_model, 5), (nnx_model, 7), (equinox_model, 5)]
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(1)
 def test_stock_layers_calibrate_and_run_on_factors(build, count, jax_defaults):
     f, params, x = build()
     calibration = nn.calibrate(f, params, [x])

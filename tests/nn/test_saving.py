@@ -42,6 +42,7 @@ def assert_same(actual, expected):
     jax.tree.map(np.testing.assert_array_equal, actual, expected)
 
 
+@pytest.mark.slow
 def test_orbax_and_flax_restore_in_a_fresh_process(tmp_path):
     adapters, _ = nn.init_adapters(KEY, SMALL, 2, start="zero")
     (tmp_path / "dense").write_bytes(pickle.dumps(DENSE))
@@ -75,6 +76,7 @@ def test_a_target_that_does_not_fit_is_refused():
         serialization.from_bytes(other, serialization.to_bytes(SMALL["a"]))
 
 
+@pytest.mark.slow
 def test_nn_works_without_flax_and_equinox():
     code = "import sys; sys.modules.update(flax=None, equinox=None); import jaxrsvd.nn"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

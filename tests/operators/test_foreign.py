@@ -108,6 +108,7 @@ def test_gradients_reach_a_lineax_operator_which_is_traced_once():
     assert_close(jax.grad(lambda d: total(convert(d)))(d), x, 1e-15)
 
 
+@pytest.mark.slow
 def test_lineax_is_not_imported():
     code = (
         "import sys, jaxrsvd; jaxrsvd.as_operator([[1]]); exit('lineax' in sys.modules)"

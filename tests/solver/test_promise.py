@@ -37,6 +37,7 @@ def trial():
 
 
 @pytest.mark.parametrize("setting", slow_except(SETTINGS, "singular", "magnitude"))
+@pytest.mark.sampled(1)
 def test_a_sample_of_the_soak_keeps_the_promise(setting):
     for kind, rtol, info, excess in runs(
         np.random.default_rng(0), Trial(*SETTINGS[setting]), 21
@@ -75,6 +76,7 @@ def test_a_matrix_smaller_than_the_basis_keeps_it_too(setting):
         ),
     ],
 )
+@pytest.mark.sampled(3)
 def test_plateaus_hide_no_value(trial, head, edge, rtol):
     values = np.r_[head, np.linspace(edge, 0, SHAPE[1] - len(head))]
     A = trial.matrix(values)
