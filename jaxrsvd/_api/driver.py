@@ -103,10 +103,8 @@ def _convert(arguments: dict[str, Any], usage: str) -> dict[str, Any]:
             value = check_rank(value, shape, name)
         elif name in TOLERANCES and value is not None:
             check_tolerance(value, name)
-            if isinstance(
-                value, numbers.Real
-            ):  # Each type would compile its own program.
-                value = float(value)
+            # Each type of number would compile a program of its own.
+            value = float(value) if isinstance(value, numbers.Real) else value
         elif name == "max_steps":
             value = check_steps(value)
         elif name == "start" and value is not None:

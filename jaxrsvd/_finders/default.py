@@ -18,6 +18,8 @@ from jaxrsvd._sketches.independent import Hashed
 
 # Products run fastest when the width fills whole vector registers.
 LANES = 8
+# Up to this side a wider block costs next to nothing, and often makes the result exact.
+SHORT_SIDE = 256
 MIN_OVERSAMPLE = 6
 # A basis that is a small share of the space needs a few more columns to be as accurate.
 SMALL_SHARE, EXTRA = 1 / 4, 4
@@ -28,9 +30,9 @@ class TunedKrylov(IterativeFinder):
     """`BlockKrylov`, tuned for speed. `TunedKrylov()` is what `finder=None` stands for.
 
     It widens its blocks by 4 columns if `A` is large beside them, and then to a multiple
-    of 8. For an SVD it works on the shorter side of `A`, and stops early if the singular
-    values decay so quickly that they are right to rounding. Its `basis` holds the best
-    directions of all the blocks, as many as one block has columns.
+    of 8, or of 16 if `A` is small. For an SVD it works on the shorter side of `A`, and
+    stops early if the singular values decay so quickly that they are right to rounding. Its
+    `basis` holds the best directions of all the blocks, as many as one block has columns.
 
     Args:
         iterations: As for `BlockKrylov`. Three match seven subspace iterations, with half
@@ -78,18 +80,20 @@ class TunedKrylov(IterativeFinder):
         return self.width(A, rank)
 
     def _untuned(self, A: Operator, rank: int) -> BlockKrylov:
-        size = (self.iterations + 1) * (rank + self.oversample + EXTRA)
-        oversample = self.oversample + EXTRA * (size <= SMALL_SHARE * min(A.shape))
-        return BlockKrylov(self.iterations, _rounded(rank, oversample), self.sketch)
+        side, wider = min(A.shape), self.oversample + EXTRA
+        is_large = (self.iterations + 1) * (rank + wider) <= SMALL_SHARE * side
+        lanes = 2 * LANES if side <= SHORT_SIDE else LANES
+        oversample = _rounded(rank, wider if is_large else self.oversample, lanes)
+        return BlockKrylov(self.iterations, oversample, self.sketch)
 
 
 def default_sampler(rank: int) -> Finder:
     """Return the default for a basis that only has to pick columns."""
-    return SubspaceIteration(1, _rounded(rank, MIN_OVERSAMPLE + EXTRA), Hashed())
+    return SubspaceIteration(1, _rounded(rank, MIN_OVERSAMPLE, 2 * LANES), Hashed())
 
 
-def _rounded(rank: int, oversample: int) -> int:
-    return oversample + -(rank + oversample) % LANES
+def _rounded(rank: int, oversample: int, lanes: int) -> int:
+    return oversample + -(rank + oversample) % lanes
 
 
 def _has_decayed(state: Krylov, rank: int) -> Array:

@@ -22,7 +22,7 @@ def find_range(
         A: Anything that `as_operator` takes, of shape (..., m, n).
         rank: How many singular directions the basis must capture.
         finder: The method. By default `TunedKrylov()`, which gives `rank + 6` to
-            `rank + 17` columns.
+            `rank + 21` columns.
 
     Returns:
         Q, with at least `rank` columns: the finder decides how many.

@@ -69,6 +69,12 @@ def test_default_is_as_accurate_as_scikit_learn(spectrum, rank):
     assert ours <= max(1.25 * theirs, 1e-4)
 
 
+@pytest.mark.parametrize(("side", "rank"), [(64, 1), (128, 12)])
+def test_default_is_exact_on_a_small_flat_matrix(side, rank):
+    A = gaussian((150, side))
+    assert_close(jaxrsvd.svd(KEY, A, rank).S, np.linalg.svdvals(A)[:rank], 1e-13)
+
+
 def test_default_finds_every_copy_of_a_repeated_value():
     A = with_spectrum(
         (1000, 1000), np.r_[np.ones(40), 0.5 * power_law(960)], np.float32
