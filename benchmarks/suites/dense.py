@@ -132,7 +132,8 @@ def _measure(
         Contender(name, partial(solver, A, rank), error, peer)
         for name, solver, peer in DEFAULTS
     ]
-    peers = [it for it in tuning.SOLVERS if it != "fbpca" or jax.config.jax_enable_x64]  # type: ignore[attr-defined]
+    is_double = np.finfo(A.dtype).bits == 64
+    peers = [it for it in tuning.SOLVERS if it != "fbpca" or is_double]
     lineup += tuning.tuned_peers(peers, A, rank, lineup[0], rules)
     lineup.append(solvers.products_alone(A, rank))
     outcomes = race(lineup, rules)

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 import jaxrsvd
-from tests.support import DRIVERS, KEY, assert_close, floats, hermitian, slow_except
+from tests.support import DRIVERS, KEY, assert_close, floats, hermitian
 
 A = hermitian(140, 0.7 ** np.arange(140), np.float32)
 
@@ -41,7 +41,7 @@ def test_every_result_and_operator_passes_through_an_exported_function():
     jax.tree.map(np.testing.assert_array_equal, round_trip(lambda x: x, values), values)
 
 
-@pytest.mark.parametrize("name", slow_except(DRIVERS, "pca"))
+@pytest.mark.parametrize("name", DRIVERS)
 @pytest.mark.slow
 def test_rank_one_runs_without_jit_and_makes_no_infinity(name):
     B = jnp.asarray(A[:20, :20])

@@ -70,9 +70,7 @@ def values_of(result):
     return result[-1] if isinstance(result, jaxrsvd.PCA) else result[len(result) - 2]
 
 
-@pytest.mark.parametrize(
-    "name", slow_except(["eigh", "pca", "low_rank", "svd"], "eigh")
-)
+@pytest.mark.parametrize("name", ["eigh", "pca", "low_rank", "svd"])
 @pytest.mark.slow
 def test_repeated_starts_converge_without_a_tolerance_in_a_batch(name):
     stack = np.stack([hermitian(150, power_law(150, 0.2), complex, i) for i in (0, 1)])
