@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxrsvd
-from tests.stored.write import A, by_path, checkpoint, train
+from tests.stored.write import A, by_path, checkpoint, high_rank_training, train
 from tests.support import assert_close, dense
 
 HERE = Path(__file__).parent
@@ -19,18 +19,30 @@ def test_a_saved_sketch_of_version_1_resumes():
     assert_close(dense(sketch.svd()), A, 1e-5)
 
 
-def test_a_checkpoint_of_version_1_restores_and_resumes(jax_defaults):
-    stored, template = dict(np.load(HERE / "checkpoint_v1.npz")), checkpoint(steps=0)
+def restore(name, template):
+    """Return the stored tree, and the weight that the release had one step later."""
+    stored = dict(np.load(HERE / name))
     next_weight, expected = stored.pop("next_weight"), by_path(template)
     assert {path: (x.shape, x.dtype) for path, x in stored.items()} == {
         path: (x.shape, x.dtype) for path, x in expected.items()
     }
     assert list(stored) == list(expected), "Some formats keep only the order."
     tree = jax.tree.unflatten(jax.tree.structure(template), stored.values())
+    return tree, next_weight
 
+
+def test_a_checkpoint_of_version_1_restores_and_resumes(jax_defaults):
+    tree, next_weight = restore("checkpoint_v1.npz", checkpoint(steps=0))
     assert_close(tree["compressed"]["w"].to_dense(), A, 1e-5)
     assert_close(jaxrsvd.nn.merge_adapters(*tree["adapted"])["w"], A, 1e-5)
     assert_close(train(*tree["training"], 1)[0]["w"], next_weight, 1e-5)
+
+
+def test_a_state_of_version_1_with_a_basis_that_saves_nothing_resumes(jax_defaults):
+    assert high_rank_training(steps=0)[1].bases["w"] is None
+    template = high_rank_training(steps=0, only_if_smaller=False)
+    tree, next_weight = restore("high_rank_state_v1.npz", template)
+    assert_close(train(*tree, 1, rank=7)[0]["w"], next_weight, 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@
 |---|---|---|
 | sketch | 5c547c8 | sketch_v1.npz |
 | checkpoint | 49e8cff | checkpoint_v1.npz |
+| high-rank | 49e8cff | high_rank_state_v1.npz |
 
 Never write them again with a later release: they stand for what users have stored.
 """
@@ -21,15 +22,15 @@ KEY = jax.random.key(0)
 A = np.float32(np.add.outer(np.arange(12) % 5, np.arange(8) ** 2 % 7))
 
 
-def optimizer():
-    adam = optax.adam(0.1)
-    return jaxrsvd.optim.project_low_rank(adam, key=KEY, rank=2, update_every=3)
+def optimizer(rank=2, **options):
+    options |= {"key": KEY, "rank": rank, "update_every": 3}
+    return jaxrsvd.optim.project_low_rank(optax.adam(0.1), **options)
 
 
-def train(params, state, steps):
+def train(params, state, steps, **options):
     for _ in range(steps):
         gradient = {"w": params["w"] - A, "b": params["b"] - 1}
-        updates, state = optimizer().update(gradient, state, params)
+        updates, state = optimizer(**options).update(gradient, state, params)
         params = optax.apply_updates(params, updates)
     return params, state
 
@@ -43,6 +44,13 @@ def checkpoint(steps=2):
     }
 
 
+def high_rank_training(steps=2, **options):
+    """Train at a rank where the basis takes more numbers than it saves."""
+    noise = np.float32(np.arange(A.size).reshape(A.shape) ** 3 % 11)
+    params = {"w": noise, "b": np.zeros(8, np.float32)}
+    return train(params, optimizer(7, **options).init(params), steps, rank=7, **options)
+
+
 def by_path(tree):
     """Name each array by its path, as orbax and Flax do."""
     return {jax.tree_util.keystr(p): x for p, x in jax.tree.leaves_with_path(tree)}
@@ -52,6 +60,10 @@ if __name__ == "__main__":
     if sys.argv[1] == "sketch":
         sketch = jaxrsvd.StreamingSketch.create(KEY, A.shape, 2)
         sketch.add_rows(0, A[:7]).save("sketch_v1.npz")
+    elif sys.argv[1] == "high-rank":
+        tree = high_rank_training()
+        later = train(*tree, 1, rank=7)[0]["w"]
+        np.savez("high_rank_state_v1.npz", next_weight=later, **by_path(tree))
     else:
         tree = checkpoint()
         later = train(*tree["training"], 1)[0]["w"]
