@@ -54,7 +54,8 @@ def tuned_peers(
 
 def goal_of(ours: Call, error: Error) -> float:
     """Return the error that a peer has to reach."""
-    return max(_median_error(ours, error), NEGLIGIBLE_ERROR)
+    errors = [error(ours(seed)) for seed in SEEDS]
+    return max(float(np.median(errors)), NEGLIGIBLE_ERROR)
 
 
 def fastest_setting(peer: str, A: Any, rank: int, error: Error, goal: float) -> Setting:
@@ -62,16 +63,17 @@ def fastest_setting(peer: str, A: Any, rank: int, error: Error, goal: float) -> 
     best, least = None, math.inf
     for ladder in _ladders(peer, rank, min(A.shape[-2:])):
         for setting in ladder:
-            call, start = SOLVERS[peer](A, rank, **setting), time.perf_counter()
-            result = call(0)
-            if time.perf_counter() - start > 1.2 * least:
+            run = partial(_trial, SOLVERS[peer](A, rank, **setting), error)
+            # Other work on the machine only ever adds time, so the quickest call counts.
+            seconds, reached = run(0)
+            if seconds > least and run(0)[0] > least:
                 break  # The later settings are slower still.
-            if error(result) > 2 * goal:
+            if reached > 2 * goal:
                 continue  # One seed rules out most settings, at a third of the cost.
-            start = time.perf_counter()
-            if _median_error(call, error) <= goal:
-                if (seconds := (time.perf_counter() - start) / len(SEEDS)) < least:
-                    best, least = setting, seconds
+            times, errors = zip(*map(run, SEEDS), strict=True)
+            if np.median(errors) <= goal:
+                if min(times) < least:
+                    best, least = setting, min(times)
                 break
     if best is None:
         raise NeverAccurateError(f"no setting reaches an error of {goal:.1e}")
@@ -88,8 +90,11 @@ def fastest_tuned(outcomes: Mapping[str, Outcome]) -> tuple[str, float]:
     return min(times, key=lambda it: it[1], default=("none", math.nan))
 
 
-def _median_error(call: Call, error: Error) -> float:
-    return float(np.median([error(call(seed)) for seed in SEEDS]))
+def _trial(call: Call, error: Error, seed: int) -> tuple[float, float]:
+    """Return the time and the error of one call."""
+    start = time.perf_counter()
+    result = call(seed)
+    return time.perf_counter() - start, error(result)
 
 
 def _ladders(peer: str, rank: int, side: int) -> Iterator[list[Setting]]:

@@ -43,6 +43,24 @@ def test_a_peer_is_tuned_to_our_error_or_said_never_to_reach_it(reaches, monkeyp
         assert math.isnan(tuning.fastest_tuned(outcomes)[1])
 
 
+@pytest.mark.parametrize("delayed", range(4))
+def test_one_delayed_call_does_not_cost_a_peer_its_best_setting(delayed, monkeypatch):
+    now, calls = [0], itertools.count()
+
+    def peer(A, rank, iterations, oversample):
+        def call(_):
+            is_best = oversample == 8
+            now[0] += (100 if next(calls) == delayed else 1) if is_best else 2
+            return 0.0
+
+        return call
+
+    monkeypatch.setitem(tuning.SOLVERS, "torch", peer)
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
+    setting = tuning.fastest_setting("torch", np.eye(50), 4, float, 1e-4)
+    assert setting == {"iterations": 0, "oversample": 8}
+
+
 def test_a_kernel_that_is_held_back_gives_a_warning(monkeypatch):
     monkeypatch.setenv("OPENBLAS_CORETYPE", "Nehalem")
     monkeypatch.setattr("benchmarks.machine._own_choice", lambda: "Newer")
