@@ -1,7 +1,6 @@
 """Small dense decompositions that take any scale, and give NaN where LAPACK might hang.
 
-They have no derivative rules: only functions that have their own may call them. A matrix
-is passed transposed where that is the layout LAPACK needs, which spares a copy.
+They have no derivative rules: only functions that have their own may call them.
 """
 
 import functools
@@ -35,8 +34,9 @@ def small_svd(M: Array) -> tuple[Array, Array, Array]:
     """Return U, S and V with `M` = U S Vᴴ, for no more columns than rows."""
 
     def svd(M: Array, algorithm: lax.linalg.SvdAlgorithm | None = None) -> tuple:
-        V, S, U = lax.linalg.svd(M.T, full_matrices=False, algorithm=algorithm)
-        return U.T, S, V.conj()
+        # Passing the transpose would spare a copy, but LAPACK is slower on a wide matrix.
+        U, S, Vh = lax.linalg.svd(M, full_matrices=False, algorithm=algorithm)
+        return U, S, adjoint(Vh)
 
     def on_cpu(M: Array) -> tuple:
         if M.shape[1] <= QR_ALGORITHM_WIDTH:
@@ -54,7 +54,7 @@ def ordered_eigh(H: Array, which: str) -> tuple[Array, Array]:
     """Return the eigenpairs of a Hermitian matrix, most wanted first."""
     sign = -1 if which == "largest" else 1
 
-    def eigh(H: Array) -> tuple:
+    def eigh(H: Array) -> tuple:  # The adjoint has LAPACK's layout, and needs no copy.
         vectors, values = lax.linalg.eigh(sign * adjoint(H), symmetrize_input=False)
         return vectors, sign * values
 
