@@ -9,18 +9,14 @@ from jax import Array, lax
 
 from jaxrsvd._jax.control import while_loop
 from jaxrsvd._jax.opaque import opaque
-from jaxrsvd._linalg.products import (
-    adjoint,
-    inner,
-    matmul,
-    project_out,
-    stored_transpose,
-)
+from jaxrsvd._linalg.products import inner, matmul, stored_transpose
 
 T = TypeVar("T")
 
 # Columns multiplied at once on a CPU: trades wasted work for steps.
 CHUNK = 64
+# Blocks from this width on are the chunks themselves, and then no work is wasted.
+WIDE_BLOCK = 32
 # Up to this many multiplications, skipping the zeros does not pay for compiling a loop.
 SMALL_PRODUCT = 2**23
 # From this many entries on, reading a panel costs more than the arithmetic on a block.
@@ -66,11 +62,14 @@ class Prefix(NamedTuple):
 
     def project_out(self, X: Array) -> Array:
         """Remove from `X` its part in the span of orthonormal columns."""
-        if self.is_deep(X.shape[1]):
-            # Slicing chunks would cost more than the zeros, and XᴴQ is faster than QᴴX.
-            overlap = stored_transpose(matmul(adjoint(X), self.panel)).conj()
-            return X - matmul(self.panel, overlap)
-        return self._fold(lambda X, chunk, _: project_out(chunk, X), X, X.shape[1])
+
+        def remove(X: Array, chunk: Array, _: Array | int = 0) -> Array:
+            # XᴴQ is faster than QᴴX, if Q is the wider.
+            return X - matmul(chunk, stored_transpose(inner(X, chunk)).conj())
+
+        if self.is_deep(X.shape[1]):  # Slicing chunks would cost more than the zeros.
+            return remove(X, self.panel)
+        return self._fold(remove, X, X.shape[1])
 
     def is_deep(self, width: int) -> bool:
         """Tell whether the panel is large, and holds many blocks of so narrow a width."""
@@ -85,17 +84,18 @@ class Prefix(NamedTuple):
     def _fold(self, update: Callable[..., T], result: T, columns: int) -> T:
         """Call `update(result, chunk, start)` on chunks, the last of which may overlap."""
         padded, width = self.panel.shape[1], self.width
+        size = columns if columns >= WIDE_BLOCK else CHUNK
         if (
             width is None
-            or padded <= CHUNK
+            or padded <= size
             or self.panel.size * columns <= SMALL_PRODUCT
         ):
             return update(result, self.panel, 0)
 
         def step(state: tuple[Array, T]) -> tuple[Array, T]:
-            start = jnp.minimum(state[0], padded - CHUNK)
-            chunk = lax.dynamic_slice_in_dim(self.panel, start, CHUNK, axis=1)
-            return state[0] + CHUNK, update(state[1], chunk, start)
+            start = jnp.minimum(state[0], padded - size)
+            chunk = lax.dynamic_slice_in_dim(self.panel, start, size, axis=1)
+            return state[0] + size, update(state[1], chunk, start)
 
         def by_chunks(result: T) -> T:
             return while_loop(lambda it: it[0] < width, step, (jnp.int32(0), result))[1]
