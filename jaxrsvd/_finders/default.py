@@ -109,4 +109,5 @@ def _has_decayed(state: Krylov, rank: int) -> Array:
     wanted = norms[:, :rank] - NOISE_LEVEL * eps * norms[0, :width].max()
     iterations = jnp.maximum(filled // width - 1, 1).astype(norms.dtype)
     ratio = eps ** (1 / (3 * iterations))
-    return jnp.all((left < wanted.T * ratio) & (filled > width))
+    # Nothing helps a NaN, and it must not keep the rest of its batch going.
+    return ~jnp.any((left >= wanted.T * ratio) | (filled <= width))

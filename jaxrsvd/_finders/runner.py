@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrsvd._derivatives.outer_products import Recorder, gathers_outer_products
-from jaxrsvd._jax.control import fori_loop, while_loop
+from jaxrsvd._jax.control import any_in_batch, fori_loop, while_loop
 from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator
 
@@ -40,7 +40,8 @@ def iterate(
         A: The matrix.
         state: A pytree of arrays.
         steps: How often to repeat the step.
-        until: Tells from a state that no more steps are needed.
+        until: Tells from a state that no more steps are needed. A batch goes on as long as
+            any element needs to, which costs less than masking the others.
         round_trips: Whether a step multiplies `A` by `state.X`, then multiplies its adjoint
             by a block, and makes the result the next `X` by `equilibrate`. A file is then
             read once a step, and for a fixed number of steps.
@@ -76,7 +77,7 @@ def _run(
     if until is None:
         return repeat(step, A, state, steps, round_trips=round_trips)
     return while_loop(
-        lambda carry: (carry[0] < steps) & ~until(carry[1]),
+        lambda carry: (carry[0] < steps) & any_in_batch(~until(carry[1])),
         lambda carry: (carry[0] + 1, step(A, carry[1])),
         (jnp.int32(0), state),
     )[1]
@@ -86,7 +87,8 @@ def _unless(until: Any, step: Step[T], A: Operator, state: T) -> T:
     after = step(A, state)
     if until is None:
         return after
-    return jax.tree.map(functools.partial(jnp.where, until(state)), state, after)
+    needed = any_in_batch(~until(state))
+    return jax.tree.map(functools.partial(jnp.where, needed), after, state)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -189,6 +189,22 @@ def test_default_stops_early_only_where_the_spectrum_falls_fast(decay, products)
     assert products == 8 or np.abs(wide(S) - values[:5]).max() < 2e-6
 
 
+def test_a_batch_stops_together_and_a_nan_does_not_hold_it_up():
+    fast, slow = (
+        with_spectrum((150, 90), decay ** np.arange(90), np.float32)
+        for decay in (0.7, 0.99)
+    )
+    alike, mixed, spoiled = (
+        jaxrsvd.svd(KEY, np.stack([fast, other]), 5, full_output=True)
+        for other in (fast, slow, np.nan * slow)
+    )
+    assert alike[1].products.tolist() == [4 * 16 + 5] * 2
+    assert mixed[1].products.tolist() == [8 * 16 + 5] * 2
+    assert np.abs(wide(mixed[0].S[0]) - 0.7 ** np.arange(5)).max() < 2e-6
+    assert (spoiled[0].U[0] == alike[0].U[0]).all()
+    assert np.isnan(spoiled[0].S[1]).all()
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @as_if_large()
 @pytest.mark.sampled(1)
