@@ -158,6 +158,37 @@ def test_a_basis_that_breaks_down_still_gives_the_exact_gradient(
         assert np.isfinite(gradient(A.astype(np.float32))).all()
 
 
+@pytest.mark.parametrize(
+    ("dtype", "decay", "options"),
+    [
+        (np.float32, 0.7, {}),
+        (np.complex64, 0.65, {"rtol": 1e-4}),
+        (np.float64, 0.35, {"finder": BlockKrylov()}),
+    ],
+)
+@pytest.mark.sampled(1)
+def test_values_near_rounding_do_not_spoil_the_gradient_of_the_leading_pair(
+    dtype, decay, options
+):
+    A = with_spectrum((300, 200), decay ** np.arange(200), dtype)
+    D = gaussian(A.shape, dtype, 3)
+
+    def pair(U, _, Vh):
+        return U[:, :1] @ Vh[:1]
+
+    up, down = (pair(*np.linalg.svd(wide(A) + h * wide(D))) for h in (1e-6, -1e-6))
+    expected = (up - down) / 2e-6
+
+    @jax.jit
+    def both_modes(A, W):
+        _, push = jax.linearize(lambda A: pair(*jaxrsvd.svd(KEY, A, 30, **options)), A)
+        return push(D), jax.linear_transpose(push, A)(W)[0]
+
+    tangent, gradient = both_modes(A, expected.conj().astype(dtype))
+    assert_close(tangent, expected, 5e-3)
+    assert_close((wide(gradient) * D).sum().real, np.linalg.norm(expected) ** 2, 5e-3)
+
+
 def test_the_nuclear_norm_has_its_gradient_and_a_finite_curvature_at_a_tie():
     A = np.eye(12, 9) * np.r_[5, 5, 2, np.zeros(6)]
     gradient = jax.grad(lambda A: jaxrsvd.svd(KEY, A, 3).S.sum())

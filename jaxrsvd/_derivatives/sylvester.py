@@ -10,6 +10,7 @@ from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import self_adjoint_solve
 from jaxrsvd._linalg.products import column_dots, matmul, project_out
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, unscale
+from jaxrsvd._linalg.squares import diagonal
 
 Map = Callable[[Array], Array]
 
@@ -44,8 +45,14 @@ def solve_across(
         X = project_out(kept, X)
         return matmul(X, compressed) - project_out(kept, multiply(X))
 
+    def by_columns(X: Array) -> Array:
+        # Each column is solved at a scale of its own. The rounding errors off the diagonal
+        # of VᴴHV would mix them, and a small value would then spoil the largest.
+        X = project_out(kept, X)
+        return scale(X, diagonal(compressed).real) - project_out(kept, multiply(X))
+
     def solve(B: Array) -> Array:
-        return inverse(B) if exact else _conjugate_gradients(apply, inverse, B)
+        return inverse(B) if exact else _conjugate_gradients(by_columns, inverse, B)
 
     # The solve ignores the span of `kept`, and so does its derivative: project it back.
     return project_out(kept, self_adjoint_solve(apply, force, solve))
