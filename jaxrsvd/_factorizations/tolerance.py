@@ -116,9 +116,8 @@ class Search(NamedTuple):
         most = self._count(rounding < S)
         rank = jnp.minimum(self._count(S * (1 + slack) > tolerance), most)
         error = rounding + self._bound(factors, rank, tolerance - rounding)
-        return Attempt(
-            factors, rank, error, error <= tolerance, (rank == most) | jnp.isinf(slack)
-        )
+        uncut = (rank == most) | ~jnp.isfinite(slack)
+        return Attempt(factors, rank, error, error <= tolerance, uncut)
 
     def _cut_frobenius(
         self, factors: tuple, blocks: Array, probes: tuple, exact: Array | None
