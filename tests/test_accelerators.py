@@ -59,7 +59,7 @@ def test_programs_are_device_neutral_and_ask_for_full_precision(name, form):
         target for target in targets if re.search("lapack|cpu|callback", target)
     ]
     products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products
+    assert products or (name, form) == ("bound_error", "sparse")  # That has only sums.
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
