@@ -10,7 +10,7 @@ from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import self_adjoint_solve
 from jaxrsvd._linalg.products import column_dots, matmul, project_out
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, unscale
-from jaxrsvd._linalg.squares import diagonal
+from jaxrsvd._linalg.squares import diagonal, identity
 
 Map = Callable[[Array], Array]
 
@@ -41,18 +41,17 @@ def solve_across(
         exact: If not, `inverse` only preconditions conjugate gradients.
     """
 
-    def apply(X: Array) -> Array:
+    def apply(X: Array, compressed: Array = compressed) -> Array:
         X = project_out(kept, X)
         return matmul(X, compressed) - project_out(kept, multiply(X))
 
-    def by_columns(X: Array) -> Array:
+    def solve(B: Array) -> Array:
+        if exact:
+            return inverse(B)
         # Each column is solved at a scale of its own. The rounding errors off the diagonal
         # of VᴴHV would mix them, and a small value would then spoil the largest.
-        X = project_out(kept, X)
-        return scale(X, diagonal(compressed).real) - project_out(kept, multiply(X))
-
-    def solve(B: Array) -> Array:
-        return inverse(B) if exact else _conjugate_gradients(by_columns, inverse, B)
+        values = scale(identity(len(compressed), B.dtype), diagonal(compressed).real)
+        return _conjugate_gradients(lambda X: apply(X, values), inverse, B)
 
     # The solve ignores the span of `kept`, and so does its derivative: project it back.
     return project_out(kept, self_adjoint_solve(apply, force, solve))
