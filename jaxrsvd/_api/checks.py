@@ -1,5 +1,6 @@
 """Checks of static arguments, with errors that name the argument and the fix."""
 
+import numbers
 import operator
 from typing import Any
 
@@ -46,13 +47,15 @@ def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
         raise ValueError(f"`{name}` must be one of {choices}, but got {value!r}.")
 
 
-def check_tolerance(value: Any, name: str) -> None:
-    """Raise unless `value` is a real scalar, and not negative if that can be known."""
+def check_tolerance(value: Any, name: str) -> Any:
+    """Return a real scalar, which must not be negative if that can be known."""
     dtype = getattr(value, "dtype", np.dtype(type(value)))
     if dtype.kind not in "iuf" or np.ndim(value):
         raise TypeError(f"`{name}` must be a real scalar, but got {value!r}.")
     if not isinstance(value, Array) and not value >= 0:
         raise ValueError(f"`{name}` must be at least 0, but got {value}.")
+    # Each type of number would compile a program of its own.
+    return float(value) if isinstance(value, numbers.Real) else value
 
 
 def check_steps(value: Any) -> Any:

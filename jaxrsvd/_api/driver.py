@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import numbers
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -102,9 +101,7 @@ def _convert(arguments: dict[str, Any], usage: str) -> dict[str, Any]:
         elif name in RANKS and (value is not None or name in usage):
             value = check_rank(value, shape, name)
         elif name in TOLERANCES and value is not None:
-            check_tolerance(value, name)
-            # Each type of number would compile a program of its own.
-            value = float(value) if isinstance(value, numbers.Real) else value
+            value = check_tolerance(value, name)
         elif name == "max_steps":
             value = check_steps(value)
         elif name == "start" and value is not None:
