@@ -44,9 +44,9 @@ def pivot_columns(B: Array, count: int) -> Array:
         taken = (squares < TAKEN / 2) | (
             np.arange(len(squares), dtype=np.int32) == pivot
         )
-        q = project_out(Q, project_out(Q, select_columns(B, pivot[None])))
-        q = scale(q, lax.rsqrt(inner(q, q)[0, 0].real + jnp.finfo(B.dtype).tiny))
-        squares = jnp.where(taken, TAKEN, squares - squared(inner(q, B))[0])
+        q = _new_direction(Q, select_columns(B, pivot[None]))
+        left = jnp.maximum(squares - squared(inner(q, B))[0], 0)
+        squares = jnp.where(taken, TAKEN, left)
         Q = lax.dynamic_update_slice_in_dim(Q, q, step, axis=1)
         return (Q, squares, level), pivot
 
@@ -55,6 +55,20 @@ def pivot_columns(B: Array, count: int) -> Array:
         jnp.zeros(B.shape[1], B.real.dtype),
     )
     return scan(pick, (Q, unknown, 1 + unknown[0]), np.arange(count, dtype=np.int32))[1]
+
+
+def _new_direction(Q: Array, column: Array) -> Array:
+    """Return the unit vector that a column adds to the span of `Q`, or else zeros.
+
+    What one projection leaves of a dependent column is rounding, which may itself lie in
+    the span. A second projection then removes most of it, and no number of them helps.
+    """
+    once = project_out(Q, column)
+    twice = project_out(Q, once)
+    before, after = (inner(it, it)[0, 0].real for it in (once, twice))
+    tiny = jnp.finfo(Q.dtype).tiny
+    is_new = after > before / 4 + tiny / epsilon(Q.dtype)
+    return scale(twice, jnp.where(is_new, lax.rsqrt(after + tiny), 0))
 
 
 def complete_permutation(first: Array, length: int) -> Array:

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import scipy.linalg.interpolative
@@ -5,6 +6,7 @@ import scipy.sparse
 import skimage.data
 
 import jaxrsvd
+from jaxrsvd._linalg.pivoting import pivot_columns
 from tests.support import KEY, assert_close, eps, gaussian, norm, wide, with_spectrum
 
 FUNCTIONS = [jaxrsvd.column_id, jaxrsvd.row_id, jaxrsvd.two_sided_id, jaxrsvd.cur]
@@ -33,6 +35,31 @@ def test_a_matrix_of_at_most_the_rank_is_recovered(function):
         rebuilt = rebuild(A, jax_to_numpy(result))
         assert_close(rebuilt, A, 200 * eps(A.dtype))
         assert_close(result.as_operator(A).to_dense(), rebuilt, 200 * eps(A.dtype))
+
+
+def repeating(rng, rows, columns):
+    """Return 200 × 150 entries in so many distinct rows and columns."""
+    core = rng.standard_normal((rows, columns)).astype(np.float32)
+    return core[rng.integers(rows, size=200)][:, rng.integers(columns, size=150)]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_pivots_stay_distinct_once_only_rounding_is_left(dtype):
+    pivots = jax.jit(pivot_columns, static_argnums=1)
+    for seed in range(10):
+        for column in (gaussian((32, 1), dtype, seed), np.full((32, 1), seed, dtype)):
+            assert len(np.unique(pivots(np.tile(column, 200), 32))) == 32
+
+
+def test_repeated_rows_and_columns_are_recovered():
+    rng = np.random.default_rng(0)
+    for key in jax.random.split(KEY, 5):
+        distinct = (2, 150), (200, 3), (5, 4)
+        for A in (np.ones((200, 150), "f4"), *(repeating(rng, *n) for n in distinct)):
+            result = jax_to_numpy(jaxrsvd.two_sided_id(key, A, 32))
+            assert_close(rebuild(A, result), A, 1e-5)
+            S = jaxrsvd.row_extraction_svd(key, A, 12).S
+            assert_close(S, np.linalg.svdvals(wide(A))[:12], 1e-5)
 
 
 def jax_to_numpy(result):
