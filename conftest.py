@@ -1,11 +1,14 @@
 """Tests run with 64-bit types and strict promotion; examples with JAX's defaults."""
 
 import collections
+import contextlib
 import gc
 import os
 
 # Test processes share the cores, and BLAS threads that wait for each other then crawl.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# They share a GPU too, of whose memory each would otherwise take most.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +25,7 @@ if not os.environ.get("JAXRSVD_TEST_OPTIMIZED"):
     flags = (
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_parallel_codegen_split_count=1"
     )
+    flags += " --xla_gpu_enable_triton_gemm=false"
     if jax.__version_info__ < (0, 11):  # Later versions abort on this flag.
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ["XLA_FLAGS"] = flags
@@ -33,6 +37,23 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tests compute expected values too. One test checks that the library needs no such help.
+jax.config.update("jax_default_matmul_precision", "highest")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--target",
+        choices=("cpu", "gpu", "tpu"),
+        help="run the tests under `tuned_for` this, whatever the device",
+    )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _target(pytestconfig):
+    name = pytestconfig.getoption("target")
+    with jaxrsvd.tuned_for(name) if name else contextlib.nullcontext():
+        yield
 
 
 @pytest.hookimpl(tryfirst=True)

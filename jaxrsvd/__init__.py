@@ -70,6 +70,7 @@ from jaxrsvd._sketches.orthonormal import Orthonormal
 from jaxrsvd._sketches.sparse_sign import SparseSign
 from jaxrsvd._solver.info import Info, Status
 from jaxrsvd._streaming.sketch import StreamingSketch
+from jaxrsvd._target.choice import tuned_for
 
 __version__ = "0.1.0"
 
@@ -142,6 +143,7 @@ __all__ = [
     "svd_from_basis",
     "svd_from_factors",
     "svd_from_rows",
+    "tuned_for",
     "two_sided_id",
 ]
 

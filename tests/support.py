@@ -1,6 +1,7 @@
 """Matrices with known factors, and the checks that many tests share."""
 
 import contextlib
+import dataclasses
 from unittest import mock
 
 import jax
@@ -10,7 +11,10 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import jaxrsvd
+from jaxrsvd._jax.context import tuning
 from jaxrsvd._linalg.orthonormalize import orthonormalize
+from jaxrsvd._target import cpu
+from jaxrsvd._target.choice import target
 
 KEY = jax.random.key(0)
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
@@ -172,8 +176,17 @@ def equations(jaxpr):
 
 
 def temporaries(function, *arguments):
-    compiled = jax.jit(function).lower(*arguments).compile()
+    """Return the bytes that a program takes on a CPU, whose figures the manual gives."""
+    with jax.default_device(jax.devices("cpu")[0]), jaxrsvd.tuned_for("cpu"):
+        compiled = jax.jit(function).lower(*arguments).compile()
     return compiled.memory_analysis().temp_size_in_bytes
+
+
+def make_mesh(shape, *arguments, **options):
+    """Do `jax.make_mesh`, or skip the test on a machine with too few accelerators."""
+    if jax.device_count() < np.prod(shape):
+        pytest.skip(f"It needs {np.prod(shape)} devices.")
+    return jax.make_mesh(shape, *arguments, **options)
 
 
 def counting(A, widths=None):
@@ -198,19 +211,17 @@ def counting(A, widths=None):
 
 
 @contextlib.contextmanager
+def retuned(**changes):
+    """Change some choices of the target in force."""
+    with tuning(dataclasses.replace(target(), **changes)):
+        yield
+
+
+@contextlib.contextmanager
 def as_if_large():
     """Give small matrices the programs of large ones: blocks, chunks and Cholesky QR."""
-    limits = {
-        "_linalg.orthonormalize.SMALL_PANEL": 0,
-        "_linalg.prefix.DEEP_PANEL": 0,
-        "_linalg.prefix.SMALL_PRODUCT": 0,
-        "_linalg.svd.SMALL_PANEL": 0,
-        "_linalg.svd.SMALL_PANEL_IN_DERIVATIVE": 0,
-        "_operators.dense.SMALL_ARRAY": 0,
-        "_operators.row_blocks.SMALL_ARRAY": 0,
-        "_operators.row_blocks.CACHE_BLOCK": 1000,
-    }
-    with contextlib.ExitStack() as stack:
-        for place, value in limits.items():
-            stack.enter_context(mock.patch(f"jaxrsvd.{place}", value))
+    with (
+        mock.patch.multiple(cpu, DEEP_PANEL=0, SMALL_PRODUCT=0),
+        retuned(direct_qr=0, direct_svd=(0, 0), small_array=0, block=1000),
+    ):
         yield

@@ -10,7 +10,15 @@ from jax.sharding import PartitionSpec as P
 
 import jaxrsvd
 from jaxrsvd.optim import project_low_rank
-from tests.support import KEY, assert_close, gaussian, haar, wide, with_spectrum
+from tests.support import (
+    KEY,
+    assert_close,
+    gaussian,
+    haar,
+    make_mesh,
+    wide,
+    with_spectrum,
+)
 
 SHAPE, RANK = (6, 9), 2
 
@@ -322,7 +330,7 @@ def test_shardings_on_an_explicit_mesh_are_kept(jit, promotion):
     optimizer = projected(optax.adam(1.0), 1, finder=None)
     optimizer = optimizer._replace(update=jit(optimizer.update))
     expected = steps(optimizer, Gs)[-1][0]
-    with jax.set_mesh(jax.make_mesh((4,), ("x",), (AxisType.Explicit,))):
+    with jax.set_mesh(make_mesh((4,), ("x",), (AxisType.Explicit,))):
         Gs = jax.device_put(Gs, [specs, specs])
         update, state = steps(optimizer, Gs, Gs[0])[-1]
         before = Gs[0], optimizer.init(Gs[0])

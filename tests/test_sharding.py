@@ -16,6 +16,7 @@ from tests.support import (
     KEY,
     assert_close,
     hermitian,
+    make_mesh,
     power_law,
     slow_except,
     with_spectrum,
@@ -34,7 +35,7 @@ COLLECTIVE = re.compile(
 
 
 def shard(array, kind, spec):
-    mesh = jax.make_mesh((2, 2), ("x", "y"), axis_types=(AxisType[kind],) * 2)
+    mesh = make_mesh((2, 2), ("x", "y"), axis_types=(AxisType[kind],) * 2)
     return jax.device_put(array, NamedSharding(mesh, spec))
 
 

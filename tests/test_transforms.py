@@ -15,6 +15,7 @@ from tests.support import (
     floats,
     gaussian,
     hermitian,
+    make_mesh,
     power_law,
     slow_except,
 )
@@ -65,7 +66,7 @@ OTHERS = {
 
 
 def on_each_device(function):
-    mesh = jax.make_mesh((2,), ("x",), axis_types=(jax.sharding.AxisType.Auto,))
+    mesh = make_mesh((2,), ("x",), axis_types=(jax.sharding.AxisType.Auto,))
 
     def local(stack):
         return jax.tree.map(lambda leaf: leaf[None], function(stack[0]))

@@ -11,11 +11,11 @@ from jax import Array
 from jaxrsvd._api.checks import check_key, check_rank, check_steps, check_tolerance
 from jaxrsvd._api.mesh import on_mesh
 from jaxrsvd._jax.dtypes import working_dtype
-from jaxrsvd._jax.entry import compiled
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import as_matrix, as_named_operator
 from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._target.entry import compiled
 
 P = ParamSpec("P")
 R = TypeVar("R")

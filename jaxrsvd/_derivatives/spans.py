@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxrsvd._derivatives.sylvester import solve_across
 from jaxrsvd._jax.rules import with_jvp
+from jaxrsvd._linalg.eigh import ordered_eigh
 from jaxrsvd._linalg.gram_svd import gram_svd
-from jaxrsvd._linalg.lapack import ordered_eigh
 from jaxrsvd._linalg.prefix import first
 from jaxrsvd._linalg.products import inner, matmul, project_out
 from jaxrsvd._linalg.scaling import reciprocal, scale
@@ -54,7 +54,7 @@ def leading_svd(Z: Array, rank: int) -> tuple[Array, Array, Array]:
     Truncating first keeps the discarded values out of every later derivative.
     """
     kept = leading_subspace(Z, rank)
-    U, S, V = thin_svd(matmul(Z, kept))
+    U, S, V = thin_svd(matmul(Z, kept), is_ritz=rank < Z.shape[1])
     return U, S, matmul(kept, V)
 
 

@@ -137,7 +137,7 @@ def adaptive_svd(
     def replay(key: Array, A: Operator, blocks: Array, rank: Array) -> tuple:
         Q = growth.replay(key, A, blocks)
         X, W, _ = rayleigh_ritz(A, Q, A.rmatmat(Q), rank, rank=max_rank)
-        V, S, U = thin_svd(W)
+        V, S, U = thin_svd(W, is_ritz=True)
         return matmul(X, U), S, V
 
     factors = tuple(factor[..., :max_rank] for factor in factors)

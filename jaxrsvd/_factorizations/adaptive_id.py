@@ -19,8 +19,8 @@ from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._jax.keys import independent
 from jaxrsvd._jax.rules import with_derivative_of
 from jaxrsvd._jax.serialization import serializable
+from jaxrsvd._linalg.eigh import ordered_eigh
 from jaxrsvd._linalg.lanczos_bound import lanczos_bound
-from jaxrsvd._linalg.lapack import ordered_eigh
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.pivoting import pivot_columns
 from jaxrsvd._linalg.prefix import first

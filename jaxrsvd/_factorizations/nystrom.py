@@ -19,8 +19,7 @@ from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import differentiate_as
 from jaxrsvd._linalg.cholesky import cholesky
-from jaxrsvd._linalg.eigh import is_hermitian
-from jaxrsvd._linalg.lapack import ordered_eigh
+from jaxrsvd._linalg.eigh import is_hermitian, ordered_eigh
 from jaxrsvd._linalg.products import hermitian_part, inner, matmul
 from jaxrsvd._linalg.scaling import magnitude, nan_unless, scale, unscale
 from jaxrsvd._operators.base import Operator

@@ -15,9 +15,9 @@ from jaxrsvd._factorizations.rounding import above_cancellation, resolve
 from jaxrsvd._factorizations.svd import SVD, svd_of_factors
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._jax.dtypes import epsilon, working_dtype
-from jaxrsvd._jax.entry import compiled
 from jaxrsvd._jax.keys import independent
 from jaxrsvd._jax.serialization import serializable
+from jaxrsvd._jax.sparse import is_jax_sparse
 from jaxrsvd._jax.transfer import as_array, snapshot
 from jaxrsvd._linalg.phases import phases
 from jaxrsvd._linalg.products import adjoint, matmul
@@ -31,10 +31,10 @@ from jaxrsvd._operators.centring import (
 )
 from jaxrsvd._operators.convert import MatrixLike, as_named_operator
 from jaxrsvd._operators.low_rank import LowRank
-from jaxrsvd._operators.sparse.experimental import is_jax_sparse
 from jaxrsvd._sketches.independent import Rademacher
 from jaxrsvd._solver.info import Info
 from jaxrsvd._solver.request import Options, Request, check_start
+from jaxrsvd._target.entry import compiled
 
 # Vectors that measure the unexplained variance of an operator with no entries to read.
 PROBES = 128

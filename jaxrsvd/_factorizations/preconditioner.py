@@ -7,12 +7,12 @@ from jaxrsvd._api.checks import check_tolerance
 from jaxrsvd._factorizations.eigh import Eigh
 from jaxrsvd._factorizations.low_rank import svd_from_factors
 from jaxrsvd._factorizations.rp_cholesky import PivotedCholesky
-from jaxrsvd._jax.entry import compiled
 from jaxrsvd._linalg.products import adjoint
 from jaxrsvd._linalg.scaling import nan_unless, scale
 from jaxrsvd._operators.algebra import Scaled
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._target.entry import compiled
 
 
 def nystrom_preconditioner(

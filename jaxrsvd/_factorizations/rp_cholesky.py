@@ -31,10 +31,8 @@ from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.hermitian import as_hermitian
 from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._target.choice import target
 
-# A block has up to this many pivots, and up to so many candidates for each. Wider blocks
-# multiply faster, but read more columns in vain.
-BLOCK, CANDIDATES = 32, 8
 # What is left of a diagonal entry is noise below this many roundings of the entry.
 ROUNDINGS = 16
 # Inexact entries show by driving some of the diagonal negative. A pivot must exceed that
@@ -109,9 +107,10 @@ def rp_cholesky(key: Array, A: MatrixLike, rank: int) -> PivotedCholesky:
 
 def _search(key: Array, A: Operator, rank: int) -> _State:
     n, entries = A.shape[0], A._diagonal().real
-    width = min(-(-rank // 6), BLOCK)
+    most, candidates = target().pivot_block
+    width = min(-(-rank // 6), most)
     # The candidates' own entries should be few beside the columns of a block.
-    tries = min(max(math.isqrt(n * width // 8), width), CANDIDATES * width)
+    tries = min(max(math.isqrt(n * width // 8), width), candidates * width)
     noise = ROUNDINGS * epsilon(A.dtype) * entries
 
     def block(state: _State) -> _State:
@@ -150,7 +149,7 @@ def _search(key: Array, A: Operator, rank: int) -> _State:
 
     def more(state: _State) -> Array:
         is_left = (state.filled < rank) & state.residuals.any()
-        return is_left & state.valid & (state.blocks < rank + CANDIDATES)
+        return is_left & state.valid & (state.blocks < rank + candidates)
 
     F, zero = jnp.zeros((n, rank + width), A.dtype), jnp.int32(0)
     valid = (

@@ -133,8 +133,8 @@ def svd_from_basis(
 
 
 def svd_of_factors(X: Array, W: Array, flipped: bool) -> tuple[Array, Array, Array]:
-    """Return U, S and V of XWᴴ, or if flipped of WXᴴ, for orthonormal columns `X`."""
-    V, S, U = thin_svd(W)
+    """Return U, S and V of XWᴴ, or if flipped of WXᴴ, for Ritz vectors `X`."""
+    V, S, U = thin_svd(W, is_ritz=True)
     return (V, S, matmul(X, U)) if flipped else (matmul(X, U), S, V)
 
 

@@ -15,16 +15,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._jax.control import fori_loop, scan, when
-from jaxrsvd._linalg.lapack import small_svd
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.prefix import Prefix
 from jaxrsvd._linalg.products import matmul
+from jaxrsvd._linalg.svd import small_svd
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.structured import StructuredSketch
-
-# The smallest padded size at which the projected matrix is factored.
-MIN_RUNG = 128
+from jaxrsvd._target.choice import target
 
 
 class Basis(NamedTuple):
@@ -109,8 +107,8 @@ class Growth:
             jnp.zeros_like(W),
         )
         size, filled = self.size, self.filled(blocks)
-        while size:  # LAPACK takes static sizes, so compile a ladder of them.
-            smaller = -(-size // 2) if size >= 2 * MIN_RUNG else 0
+        while size:  # An SVD takes static sizes, so compile a ladder of them.
+            smaller = -(-size // 2) if size >= 2 * target().least_rung else 0
 
             def at_size(factors: tuple, size: int = size) -> tuple:
                 right, S, left = small_svd(R[:size, :size])

@@ -1,6 +1,5 @@
-"""What `vmap` does to LAPACK calls and to the library's own primitives."""
+"""What `vmap` does to dense solvers and to the library's own primitives."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,7 +10,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 
-from jaxrsvd._jax.opaque import opaque
+from jaxrsvd._jax.context import with_this_target
 
 T = TypeVar("T")
 
@@ -20,24 +19,6 @@ def is_sharded(X: Array) -> bool:
     """Tell whether the compiler may split `X` over several devices."""
     mesh = jax.typeof(X).sharding.mesh
     return any(mesh.shape[axis] > 1 for axis in (*mesh.auto_axes, *mesh.explicit_axes))
-
-
-def one_at_a_time(function: Callable[[Array], T]) -> Callable[[Array], T]:
-    """Make `vmap` loop over a LAPACK call where a batched one could hang.
-
-    Before version 0.11.2, jaxlib spreads a batch over the thread pool that the call itself
-    runs on, and waits. Two such calls at once on two cores then wait for each other.
-    """
-    if jax.__version_info__ >= (0, 11, 2):
-        return function
-
-    def in_turn(stack: Array) -> T:
-        # A loop would gather a sharded batch.
-        loop = None if is_sharded(stack) else functools.partial(lax.map, guarded)
-        return opaque(jax.vmap(function), cpu=loop)(stack)
-
-    guarded = _with_vmap(function, in_turn)
-    return guarded
 
 
 def direct_if_small(
@@ -49,18 +30,20 @@ def direct_if_small(
     """
     if Y.size * Y.shape[1] > limit or is_sharded(Y):
         return general(Y)
-    return _with_vmap(direct, jax.vmap(general))(Y)
+    return with_vmap(direct, jax.vmap(general))(Y)
 
 
-def _with_vmap(
+def with_vmap(
     single: Callable[[Array], T], mapped: Callable[[Array], T]
 ) -> Callable[[Array], T]:
+    """Return `single`, but under `vmap` call `mapped` on the whole stack."""
+
     def rule(size: int, _: list, stack: Array) -> tuple:
         result = mapped(stack)
         return result, jax.tree.map(lambda _: True, result)
 
     function = custom_vmap(single)
-    function.def_vmap(rule)
+    function.def_vmap(with_this_target(rule))
     return function
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrsvd._jax.context import with_this_target
 from jaxrsvd._jax.opaque import opaque, push_forward
 
 T = TypeVar("T")
@@ -25,7 +26,9 @@ def with_jvp(
         @functools.wraps(function)
         def call(*arguments: Any, **static: Any) -> T:
             ruled = jax.custom_jvp(lambda *arguments: function(*arguments, **static))
-            ruled.defjvp(lambda *pair: rule(*pair, **static), symbolic_zeros)
+            ruled.defjvp(
+                with_this_target(lambda *it: rule(*it, **static)), symbolic_zeros
+            )
             return opaque(ruled)(*arguments)
 
         return call

@@ -1,12 +1,14 @@
-"""A test for a Hermitian matrix, and eigenpairs whose derivative survives ties."""
+"""Small Hermitian matrices: a test, eigenpairs, and a derivative that survives ties."""
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._jax.rules import with_jvp
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import reciprocal, rescale, scale, squared
 from jaxrsvd._linalg.squares import diagonal, identity
-from jaxrsvd._linalg.ties import are_distinct, relative_unit
+from jaxrsvd._linalg.ties import are_distinct, relative_unit, tie_width
+from jaxrsvd._target.choice import target
 
 # A matrix that misses being Hermitian by this fraction is a mistake. Less may be rounding
 # in a narrow type, or a step of a finite difference.
@@ -17,6 +19,20 @@ def is_hermitian(H: Array) -> Array:
     """Tell whether a projected matrix could have come from a Hermitian one."""
     H = rescale(lax.stop_gradient(H))
     return (squared(H - adjoint(H)) - ASYMMETRY**2 * squared(H)).sum() <= 0
+
+
+def ordered_eigh(H: Array, which: str) -> tuple[Array, Array]:
+    """Return the eigenpairs of a Hermitian matrix, most wanted first, as constants."""
+    sign = -1 if which == "largest" else 1
+    vectors, values = target().eigh(sign * H)
+    if which != "magnitude":
+        return sign * values, vectors
+    # Of λ and -λ the positive one leads, despite rounding.
+    relative = values * relative_unit(values)
+    order = jnp.argsort(
+        -jnp.abs(relative) - jnp.where(values > 0, tie_width(relative), 0)
+    )
+    return values[order], vectors[:, order]
 
 
 def _diagonal_eigh_jvp(primals: tuple, tangents: tuple) -> tuple:

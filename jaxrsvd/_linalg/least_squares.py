@@ -5,10 +5,10 @@ from jax import Array, lax
 
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import self_adjoint_solve
-from jaxrsvd._linalg.lapack import small_svd
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, hermitian_part, inner, matmul
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale
+from jaxrsvd._linalg.svd import small_svd
 from jaxrsvd._linalg.triangular import live_solve
 
 

@@ -9,15 +9,12 @@ from jax import Array
 from jaxrsvd._jax.batching import direct_if_small
 from jaxrsvd._jax.rules import with_jvp
 from jaxrsvd._linalg.cholesky_qr import cholesky_qr
-from jaxrsvd._linalg.lapack import householder_qr
 from jaxrsvd._linalg.prefix import Prefix
 from jaxrsvd._linalg.products import adjoint, inner, matmul, project_out
-from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale
-from jaxrsvd._linalg.squares import identity, upper_triangle
+from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, zero_or_nan
+from jaxrsvd._linalg.squares import diagonal, identity, upper_triangle
 from jaxrsvd._linalg.triangular import live_columns, live_inverse
-
-# Up to this many rows × columns², LAPACK takes about a millisecond, and compiles faster.
-SMALL_PANEL = 2**20
+from jaxrsvd._target.choice import target
 
 
 @functools.partial(jax.jit, static_argnames="loose")
@@ -70,4 +67,11 @@ def _qr(Y: Array, basis: Prefix | None, *, loose: bool) -> tuple[Array, Array]:
     general = functools.partial(cholesky_qr, basis=basis, loose=loose)
     if basis is not None or loose:  # LAPACK's threads would slow the next product.
         return general(Y)
-    return direct_if_small(householder_qr, general, Y, SMALL_PANEL)
+    return direct_if_small(_householder_qr, general, Y, target().direct_qr)
+
+
+def _householder_qr(Y: Array) -> tuple[Array, Array]:
+    Q, R = target().qr(Y)
+    signs = jnp.where(diagonal(R).real < 0, -1, 1) + zero_or_nan(Y)
+    signs = scale(identity(len(R), R.dtype), signs)
+    return matmul(Q, signs), matmul(signs, R)

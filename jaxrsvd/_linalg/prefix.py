@@ -8,19 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrsvd._jax.control import while_loop
-from jaxrsvd._jax.opaque import opaque
-from jaxrsvd._linalg.products import inner, matmul, stored_transpose
+from jaxrsvd._linalg.products import inner, matmul
+from jaxrsvd._target.choice import target
 
 T = TypeVar("T")
-
-# Columns multiplied at once on a CPU: trades wasted work for steps.
-CHUNK = 64
-# Blocks from this width on are the chunks themselves, and then no work is wasted.
-WIDE_BLOCK = 32
-# Up to this many multiplications, skipping the zeros does not pay for compiling a loop.
-SMALL_PRODUCT = 2**23
-# From this many entries on, reading a panel costs more than the arithmetic on a block.
-DEEP_PANEL = 2**18
 
 
 def first(count: Array | int, length: int) -> Array:
@@ -29,7 +20,7 @@ def first(count: Array | int, length: int) -> Array:
 
 
 class Prefix(NamedTuple):
-    """A panel that is zero from column `width` on. On a CPU the zeros cost nothing."""
+    """A panel that is zero from column `width` on. The target may skip the zeros."""
 
     panel: Array
     width: Any = None  # None if all columns are in use.
@@ -65,7 +56,7 @@ class Prefix(NamedTuple):
 
         def remove(X: Array, chunk: Array, _: Array | int = 0) -> Array:
             # XᴴQ is faster than QᴴX, if Q is the wider.
-            return X - matmul(chunk, stored_transpose(inner(X, chunk)).conj())
+            return X - matmul(chunk, target().transpose(inner(X, chunk)).conj())
 
         if self.is_deep(X.shape[1]):  # Slicing chunks would cost more than the zeros.
             return remove(X, self.panel)
@@ -73,8 +64,7 @@ class Prefix(NamedTuple):
 
     def is_deep(self, width: int) -> bool:
         """Tell whether the panel is large, and holds many blocks of so narrow a width."""
-        is_large = self.panel.size >= DEEP_PANEL and self.panel.shape[1] >= 8 * width
-        return self.width is not None and width <= 8 and is_large
+        return self.width is not None and target().is_deep(self.panel, width)
 
     def last(self, count: int) -> Array:
         """Return the last `count` columns in use, or else the first `count`."""
@@ -84,12 +74,8 @@ class Prefix(NamedTuple):
     def _fold(self, update: Callable[..., T], result: T, columns: int) -> T:
         """Call `update(result, chunk, start)` on chunks, the last of which may overlap."""
         padded, width = self.panel.shape[1], self.width
-        size = columns if columns >= WIDE_BLOCK else CHUNK
-        if (
-            width is None
-            or padded <= size
-            or self.panel.size * columns <= SMALL_PRODUCT
-        ):
+        size = target().chunk(self.panel, columns)
+        if width is None or size is None:
             return update(result, self.panel, 0)
 
         def step(state: tuple[Array, T]) -> tuple[Array, T]:
@@ -97,9 +83,4 @@ class Prefix(NamedTuple):
             chunk = lax.dynamic_slice_in_dim(self.panel, start, size, axis=1)
             return state[0] + size, update(state[1], chunk, start)
 
-        def by_chunks(result: T) -> T:
-            return while_loop(lambda it: it[0] < width, step, (jnp.int32(0), result))[1]
-
-        return opaque(lambda result: update(result, self.panel, 0), cpu=by_chunks)(
-            result
-        )
+        return while_loop(lambda it: it[0] < width, step, (jnp.int32(0), result))[1]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._jax.batching import is_sharded
+from jaxrsvd._target.choice import target
 
 
 def matmul(*factors: Array) -> Array:
@@ -51,15 +52,6 @@ def select_columns(X: Array, indices: Array) -> Array:
     return matmul(X, jax.nn.one_hot(indices, X.shape[1], dtype=X.dtype, axis=0))
 
 
-def stored_transpose(X: Array) -> Array:
-    """Transpose a panel in memory, where XLA would fold the transpose into a product.
-
-    Folding turns `(Y.T @ A).T` into `A.T @ Y`, which on a CPU copies `A` and takes three
-    times as long. The barriers hold in the backward pass too.
-    """
-    return lax.optimization_barrier(lax.optimization_barrier(X).mT)
-
-
 def wide_inner(X: Array, Y: Array) -> Array:
-    """Do `inner` for a wide Y, where a CPU is faster for a copy of Xᴴ."""
-    return matmul(stored_transpose(X).conj(), Y)
+    """Do `inner` for a wide Y, where a copy of Xᴴ may be faster."""
+    return matmul(target().transpose(X).conj(), Y)

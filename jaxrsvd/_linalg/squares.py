@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-# Up to this size a fixed square goes into the program as a constant, and needs no kernel.
-LARGEST_CONSTANT = 256
+from jaxrsvd._target.choice import target
 
 
 def diagonal(M: Array) -> Array:
@@ -20,7 +19,7 @@ def diagonal(M: Array) -> Array:
 
 def upper_mask(size: int) -> Array:
     """Mark the diagonal and what lies above it."""
-    if size <= LARGEST_CONSTANT:
+    if size <= target().largest_constant:
         return jnp.asarray(np.tri(size, dtype=bool).T)
     return jnp.tri(size, dtype=bool).T
 
@@ -46,6 +45,6 @@ def identity(size: int, dtype: DTypeLike) -> Array:
     """Do `jnp.eye`."""
     return (
         jnp.asarray(np.eye(size, dtype=dtype))
-        if size <= LARGEST_CONSTANT
+        if size <= target().largest_constant
         else jnp.eye(size, dtype=dtype)
     )

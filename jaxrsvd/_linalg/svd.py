@@ -1,24 +1,31 @@
 """The SVD of a panel, with a derivative that stays finite at ties."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxrsvd._jax.batching import direct_if_small
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import with_jvp
 from jaxrsvd._linalg.cholesky_qr import cholesky_qr
-from jaxrsvd._linalg.lapack import small_svd
+from jaxrsvd._linalg.gram_svd import gram_svd
 from jaxrsvd._linalg.products import adjoint, inner, matmul
-from jaxrsvd._linalg.scaling import reciprocal, scale
-from jaxrsvd._linalg.squares import diagonal
+from jaxrsvd._linalg.scaling import reciprocal, scale, zero_or_nan
+from jaxrsvd._linalg.squares import diagonal, identity, upper_mask
 from jaxrsvd._linalg.ties import are_distinct, relative_unit
-
-# Up to this many rows × columns², LAPACK alone loses a few milliseconds to a Cholesky QR
-# first, and saves half a second of compiling. But its threads slow a backward pass.
-SMALL_PANEL, SMALL_PANEL_IN_DERIVATIVE = 2**24, 2**20
+from jaxrsvd._target.choice import target
 
 
-def _thin_svd_jvp(primals: tuple, tangents: tuple) -> tuple:
-    (U, S, V), (dZ,) = _thin_svd_in_derivative(*primals), tangents
+def small_svd(M: Array) -> tuple[Array, Array, Array]:
+    """Do `thin_svd` for a small matrix, with no derivative."""
+    if svd := target().svd:
+        return svd(M)
+    _, V = gram_svd(M, M.shape[1])
+    return *_normalized(matmul(M, V)), V
+
+
+def _thin_svd_jvp(primals: tuple, tangents: tuple, **options: bool) -> tuple:
+    U, S, V = thin_svd(*primals, **options | {"in_derivative": True})
+    (dZ,) = tangents
     unit, noise = relative_unit(S), NOISE_LEVEL * epsilon(S.dtype)
     moved, values = matmul(dZ, V), S * unit
     change = inner(U, moved)
@@ -40,17 +47,36 @@ def _thin_svd_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 @with_jvp(_thin_svd_jvp)
-def thin_svd(Z: Array) -> tuple[Array, Array, Array]:
-    """Return U, S and V with `Z` = U S Vᴴ, for a panel with no more columns than rows."""
-    return direct_if_small(small_svd, _through_qr, Z, SMALL_PANEL)
+def thin_svd(
+    Z: Array, *, is_ritz: bool = False, in_derivative: bool = False
+) -> tuple[Array, Array, Array]:
+    """Return U, S and V with `Z` = U S Vᴴ, for a panel with no more columns than rows.
 
-
-@with_jvp(_thin_svd_jvp)
-def _thin_svd_in_derivative(Z: Array) -> tuple[Array, Array, Array]:
-    return direct_if_small(small_svd, _through_qr, Z, SMALL_PANEL_IN_DERIVATIVE)
+    Args:
+        Z: The panel.
+        is_ritz: Whether `gram_svd` has made its columns orthogonal already.
+        in_derivative: Whether a backward pass may follow.
+    """
+    if target().svd:
+        limit = target().direct_svd[in_derivative]
+        return direct_if_small(small_svd, _through_qr, Z, limit)
+    if is_ritz:
+        U, S = _normalized(Z)
+        return U, S, scale(identity(len(S), Z.dtype), 1 + 0 * S)  # NaN stays NaN.
+    return small_svd(Z)
 
 
 def _through_qr(Z: Array) -> tuple[Array, Array, Array]:
     Q, R = cholesky_qr(Z, None, loose=False)
     U, S, V = small_svd(R)
     return matmul(Q, U), S, V
+
+
+def _normalized(W: Array) -> tuple[Array, Array]:
+    """Split nearly orthogonal columns into orthonormal ones and descending lengths.
+
+    Unlike its norm, the diagonal of R leaves out what a column holds of the larger ones.
+    """
+    U, R = cholesky_qr(W, None, loose=False)
+    S = diagonal(R).real
+    return U, jnp.where(upper_mask(len(S)), S[:, None], S[0]).min(0) + zero_or_nan(S)

@@ -15,6 +15,7 @@ from jaxrsvd._jax.control import when
 from jaxrsvd._linalg.products import adjoint
 from jaxrsvd._linalg.scaling import equilibrate
 from jaxrsvd._linalg.squares import diagonal
+from jaxrsvd._target.choice import target
 
 # A linear map that treats each row of a block alone.
 Transform = Callable[[Array], Array]
@@ -87,7 +88,7 @@ class Capabilities:
 
     def _prefers_wide_blocks(self) -> bool:
         """Tell whether a pass over the matrix costs more than the arithmetic on a block."""
-        return jax.default_backend() != "cpu"
+        return target().wide_blocks
 
     def _iterates_on_rows(self: Any) -> bool:
         """Tell whether a basis for the rows is cheaper than one for the columns."""

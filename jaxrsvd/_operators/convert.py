@@ -7,11 +7,11 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxrsvd._jax.dtypes import is_numeric
+from jaxrsvd._jax.sparse import is_jax_sparse
 from jaxrsvd._jax.transfer import as_array, snapshot
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.dense import Dense
 from jaxrsvd._operators.host.foreign import from_foreign
-from jaxrsvd._operators.sparse.experimental import is_jax_sparse
 from jaxrsvd._operators.sparse.matrix import from_jax, from_scipy
 
 MatrixLike: TypeAlias = Any  # Whatever `as_operator` takes.

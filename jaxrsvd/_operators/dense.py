@@ -14,8 +14,9 @@ from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator, pytree, static
 from jaxrsvd._operators.capabilities import Transform
 from jaxrsvd._operators.dense_products import multiply, multiply_by_blocks
-from jaxrsvd._operators.row_blocks import SMALL_ARRAY, fold_rows, map_rows
+from jaxrsvd._operators.row_blocks import fold_rows, map_rows
 from jaxrsvd._operators.two_sided import two_sided_product
+from jaxrsvd._target.choice import target
 
 # A fast transform holds about this many copies of its block.
 TRANSFORM_COPIES = 4
@@ -136,7 +137,7 @@ def _norm(A: Array, row: Array) -> Array:
         return euclidean_norm(A.astype(row.dtype) - row)
 
     def by_blocks(A: Array, row: Array) -> Array:
-        if A.size <= SMALL_ARRAY:
+        if A.size <= target().small_array:
             return whole(A, row)
         return fold_rows(
             lambda norm, _, rows: joint_norm(norm, rows),

@@ -7,44 +7,71 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxrsvd._linalg.products import stored_transpose
+from jaxrsvd._jax.context import with_this_target
+from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._operators.row_blocks import fold_rows, map_rows
-
-# Storing the transpose of a panel selects a kernel that first repacks A. In float32 that
-# does not pay if A has this many rows per column, nor for a panel up to this wide.
-TALL, NARROW = 4, 96
+from jaxrsvd._target.choice import target
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def multiply(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> Array:
     """Return A X or Aᵀ X in the type of `X`."""
+    ruled = jax.custom_jvp(functools.partial(_multiply, transpose, precision))
+    rule = with_this_target(functools.partial(_multiply_jvp, transpose, precision))
+    ruled.defjvp(rule, symbolic_zeros=True)
+    return ruled(A, X)
+
+
+def _multiply(transpose: bool, precision: lax.Precision, A: Array, X: Array) -> Array:
+    if (A.dtype, X.dtype) == (
+        jnp.bfloat16,
+        jnp.float32,
+    ) and target().multiplies_bfloat16:
+        return _by_parts(A, X, transpose, precision)
     if A.dtype == X.dtype or A.ndim > 2:
-        return _product(A, X, transpose, precision)
+        return _rounded_product(A, X, transpose, precision)
     return multiply_by_blocks(A, X, transpose, precision)  # A cast would copy A.
 
 
-@functools.partial(multiply.defjvp, symbolic_zeros=True)
 def _multiply_jvp(
     transpose: bool, precision: lax.Precision, primals: tuple, tangents: tuple
 ) -> tuple:
     (A, X), (dA, dX) = primals, tangents
     terms = []
     if not isinstance(dA, SymbolicZero):
-        terms.append(_product(dA, X, transpose, precision))
+        terms.append(_product(dA.astype(X.dtype), X, transpose, precision))
     if not isinstance(dX, SymbolicZero):
         # Without the detour, the backward pass of A X would be the slow `A.T @ Y`.
-        dX = dX if transpose else stored_transpose(dX).mT
-        terms.append(_product(A, dX, transpose, precision))
+        dX = dX if transpose else target().transpose(dX).mT
+        terms.append(_product(A.astype(X.dtype), dX, transpose, precision))
     return multiply(A, X, transpose, precision), sum(terms[1:], terms[0])
 
 
 def _product(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> Array:
-    A = A.astype(X.dtype)
+    times = functools.partial(
+        jnp.matmul, precision=precision, preferred_element_type=working_dtype(X.dtype)
+    )
     if not transpose:
-        return jnp.matmul(A, X, precision=precision)
-    is_slender = X.shape[-1] <= NARROW or A.shape[-2] >= TALL * A.shape[-1]
-    rows = X.mT if is_slender and X.dtype == jnp.float32 else stored_transpose(X)
-    return stored_transpose(jnp.matmul(rows, A, precision=precision))
+        return times(A, X)
+    return target().transpose(times(target().as_rows(X, A), A))
+
+
+def _rounded_product(
+    A: Array, X: Array, transpose: bool, precision: lax.Precision
+) -> Array:
+    A, X = (target().rounded(it.astype(X.dtype), precision) for it in (A, X))
+    return _product(A, X, transpose, precision)
+
+
+def _by_parts(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> Array:
+    """Multiply bfloat16 as it is stored. Three such numbers hold all of a float32."""
+    parts = []
+    for _ in range(3 if precision == lax.Precision.HIGHEST else 2):
+        # XLA may skip the rounding of a cast there and back.
+        parts.append(lax.reduce_precision(X, exponent_bits=8, mantissa_bits=7))
+        X -= parts[-1]
+    side_by_side = jnp.concatenate(parts[::-1], axis=-1).astype(A.dtype)
+    Y = _product(A, side_by_side, transpose, lax.Precision.DEFAULT)
+    return functools.reduce(jnp.add, jnp.split(Y, len(parts), axis=-1))
 
 
 def multiply_by_blocks(
@@ -61,8 +88,8 @@ def multiply_by_blocks(
 
     def add(Y: Array, start: Array | int, rows: Array) -> Array:
         own = lax.dynamic_slice_in_dim(X, start, len(rows))
-        return Y + _product(rows, own, True, precision)
+        return Y + _rounded_product(rows, own, True, precision)
 
     if transpose:
         return fold_rows(add, jnp.zeros((A.shape[1], X.shape[1]), X.dtype), A, read)
-    return map_rows(lambda rows: _product(rows, X, False, precision), A, read)
+    return map_rows(lambda rows: _rounded_product(rows, X, False, precision), A, read)

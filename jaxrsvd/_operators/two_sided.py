@@ -15,9 +15,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
 from jaxrsvd._jax.batching import define_vmap
+from jaxrsvd._jax.context import tuning
 from jaxrsvd._jax.manual import vary, varying_axes
 from jaxrsvd._jax.opaque import push_forward
 from jaxrsvd._operators.dense_products import multiply
+from jaxrsvd._target.base import Target
+from jaxrsvd._target.choice import target
 
 
 def two_sided_product(
@@ -25,11 +28,14 @@ def two_sided_product(
 ) -> list[Array]:
     """Return AX and AᵀY, for blocks in the type of `A`."""
     arguments = vary((A, X, Y), varying_axes((A, X, Y)))
-    return _pair_p.bind(*arguments, precision=precision)
+    return _pair_p.bind(*arguments, precision=precision, target=target())
 
 
-def _pair(A: Array, X: Array, Y: Array, *, precision: lax.Precision) -> list[Array]:
-    return [multiply(A, X, False, precision), multiply(A, Y, True, precision)]
+def _pair(
+    A: Array, X: Array, Y: Array, *, precision: lax.Precision, target: Target
+) -> list[Array]:
+    with tuning(target):
+        return [multiply(A, X, False, precision), multiply(A, Y, True, precision)]
 
 
 def _abstract(A: Any, X: Any, Y: Any, **_: Any) -> list:
@@ -47,7 +53,9 @@ def _jvp(primals: tuple, tangents: tuple, **options: Any) -> tuple:
     return _pair_p.bind(*primals, **options), sums
 
 
-def _transpose(cotangents: list, A: Any, X: Array, Y: Array, *, precision: Any) -> list:
+def _transpose(
+    cotangents: list, A: Any, X: Array, Y: Array, *, precision: Any, **_: Any
+) -> list:
     right, left = map(ad.instantiate_zeros, cotangents)
     columns, rows = jnp.hstack([right, Y]), jnp.hstack([X, left])
     return [jnp.matmul(columns, rows.T, precision=precision), None, None]

@@ -9,11 +9,11 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxrsvd._api.checks import check_shape
-from jaxrsvd._jax.entry import compiled
 from jaxrsvd._jax.rules import with_derivative_of
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.capabilities import Transform
 from jaxrsvd._sketches.base import Sketch
+from jaxrsvd._target.entry import compiled
 
 
 class StructuredSketch(Sketch):

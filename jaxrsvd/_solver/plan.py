@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxrsvd._operators.base import Operator
+from jaxrsvd._target.choice import target
 
-# Narrower blocks need fewer columns in all, but each pass over the matrix has a fixed cost.
-NARROW, WIDE_MULTIPLE = 8, 16
 # The fewest Ritz vectors past the rank whose residuals are measured.
 GUARDS = 8
 # Most problems need a basis of about so many columns for each value, and so many more.
@@ -37,21 +36,23 @@ class Plan(NamedTuple):
 
 def cold_plan(A: Operator, rank: int) -> Plan:
     """Size a basis that most problems fill once or twice."""
+    # Narrow blocks need fewer columns in all, but each pass over the matrix has a cost.
     if A._prefers_wide_blocks():
-        width = _round_up(rank + GUARDS, WIDE_MULTIPLE)
+        width = _round_up(rank + GUARDS, target().lanes)
         return Plan(rank, width, 2 * width, 5 * width, width, A.shape[0])
-    size = _round_up(PER_VALUE * rank + SPARE[jnp.finfo(A.dtype).bits], NARROW)
-    keep = _round_up((size + rank) // 2, NARROW)
-    return Plan(rank, rank + GUARDS, keep, size, NARROW, A.shape[0])
+    narrow = target().narrow_block
+    size = _round_up(PER_VALUE * rank + SPARE[jnp.finfo(A.dtype).bits], narrow)
+    keep = _round_up((size + rank) // 2, narrow)
+    return Plan(rank, rank + GUARDS, keep, size, narrow, A.shape[0])
 
 
 def warm_plan(A: Operator, rank: int) -> Plan:
     """Size a basis for a start, and for enough fresh blocks to find the next value."""
     plan = cold_plan(A, rank)
-    if plan.width > NARROW:
+    if plan.width > target().narrow_block:
         return plan._replace(keep=rank + plan.width, size=rank + 3 * plan.width)
-    blocks = 6 + rank // 12
-    return plan._replace(keep=rank + blocks // 2 * NARROW, size=rank + blocks * NARROW)
+    blocks, width = 6 + rank // 12, plan.width
+    return plan._replace(keep=rank + blocks // 2 * width, size=rank + blocks * width)
 
 
 def _round_up(count: int, multiple: int) -> int:

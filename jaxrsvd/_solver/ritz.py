@@ -9,9 +9,8 @@ from jax import Array
 
 from jaxrsvd._derivatives.spans import Spectrum
 from jaxrsvd._jax.dtypes import epsilon
-from jaxrsvd._linalg.eigh import is_hermitian
+from jaxrsvd._linalg.eigh import is_hermitian, ordered_eigh
 from jaxrsvd._linalg.gram_svd import gram_svd
-from jaxrsvd._linalg.lapack import ordered_eigh
 from jaxrsvd._linalg.products import hermitian_part, inner, matmul
 from jaxrsvd._linalg.scaling import scale, squared
 from jaxrsvd._linalg.ties import relative_unit

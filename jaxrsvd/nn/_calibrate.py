@@ -13,9 +13,9 @@ from jax.extend.core import JaxprEqn
 from jax.sharding import NamedSharding, PartitionSpec, reshard
 
 from jaxrsvd._jax.dtypes import working_dtype
-from jaxrsvd._jax.entry import compiled
 from jaxrsvd._linalg.products import wide_inner
 from jaxrsvd._operators.layout import Layout, Shape
+from jaxrsvd._target.entry import compiled
 from jaxrsvd.nn._factored import view_of
 from jaxrsvd.nn._tracing.interpreter import interpret
 from jaxrsvd.nn._tracing.products import is_plain_convolution

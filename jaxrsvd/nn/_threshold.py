@@ -14,13 +14,13 @@ from jaxrsvd import Finder, LowRank, low_rank
 from jaxrsvd._api.checks import check_key, check_tolerance
 from jaxrsvd._derivatives.spans import leading_subspace
 from jaxrsvd._jax.dtypes import epsilon, real_dtype
-from jaxrsvd._jax.entry import compiled
 from jaxrsvd._jax.rules import self_adjoint_solve, with_jvp
-from jaxrsvd._linalg.lapack import small_svd
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, hermitian_part, inner, matmul
 from jaxrsvd._linalg.scaling import nan_unless, rescale, scale
+from jaxrsvd._linalg.svd import small_svd
 from jaxrsvd._operators.convert import MatrixLike
+from jaxrsvd._target.entry import compiled
 
 
 def soft_threshold(

@@ -17,23 +17,21 @@ from jax import Array, lax
 from jaxrsvd import Finder, svd
 from jaxrsvd._api.mesh import on_mesh
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, working_dtype
-from jaxrsvd._jax.entry import compiled
 from jaxrsvd._jax.hashing import hashed_uniform
+from jaxrsvd._linalg.eigh import ordered_eigh
 from jaxrsvd._linalg.gram_svd import gram_svd
-from jaxrsvd._linalg.lapack import ordered_eigh
 from jaxrsvd._linalg.products import (
     adjoint,
     column_dots,
     matmul,
-    stored_transpose,
     wide_inner,
 )
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared, unscale
 from jaxrsvd._linalg.squares import diagonal, identity
 from jaxrsvd._operators.layout import Layout
+from jaxrsvd._target.choice import target
+from jaxrsvd._target.entry import compiled
 
-# From the shorter side over this, an exact decomposition is faster than a randomized one.
-EXACT_FROM = 5
 # Inputs that the calibration never saw count with this share of the mean second moment.
 RIDGE = 1e-4
 
@@ -75,7 +73,7 @@ def truncate(
 
     def one(key: Array, W: Array, moment: Array | None) -> Truncation:
         W, size = _normalized(W)
-        if finder is None and EXACT_FROM * rank >= min(W.shape):
+        if finder is None and target().exact_from * rank >= min(W.shape):
             left, right, squares = _exact(W, moment, rank)
         else:
             left, right, squares = _randomized(key, W, moment, rank, finder)
@@ -165,7 +163,7 @@ def _ridged(moment: Array, dtype: Any, times: Array | None = None) -> Array:
 
 def _root(moment: Array, dtype: Any) -> Array:
     L = lax.linalg.cholesky(_ridged(moment, dtype), symmetrize_input=False)
-    return stored_transpose(L).conj()
+    return target().transpose(L).conj()
 
 
 def _normalized(W: Array) -> tuple[Array, Array]:

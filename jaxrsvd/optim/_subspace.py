@@ -12,12 +12,12 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxrsvd import Finder, svd
-from jaxrsvd._jax.batching import one_at_a_time
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.hashing import hashed_uniform
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import unscale
 from jaxrsvd._operators.layout import Layout, Shape
+from jaxrsvd._target.solvers import one_at_a_time
 
 # A basis is stale one step after it is found, so more iterations buy little.
 ITERATIONS, OVERSAMPLE = 2, 10

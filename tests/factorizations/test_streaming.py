@@ -22,6 +22,7 @@ from tests.support import (
     assert_orthonormal,
     eps,
     gaussian,
+    make_mesh,
     power_law,
     wide,
     with_spectrum,
@@ -159,7 +160,7 @@ def test_the_nuclear_norm_has_the_slope_of_the_polar_factor():
 
 
 def test_a_block_may_be_sharded_over_explicit_axes():
-    rows = NamedSharding(jax.make_mesh((4,), ("x",)), PartitionSpec("x"))
+    rows = NamedSharding(make_mesh((4,), ("x",)), PartitionSpec("x"))
     sharded = empty().add_rows(8, jax.device_put(A[:16], rows))
     assert_same(sharded, empty().add_rows(8, A[:16]))
 

@@ -7,8 +7,8 @@ import pytest
 from jaxrsvd._derivatives.spans import leading_svd
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._linalg.gram_svd import gram_svd
-from jaxrsvd._linalg.lapack import _with_retries
 from jaxrsvd._linalg.phases import phases
+from jaxrsvd._target.solvers import with_retries
 from tests.support import (
     DTYPES,
     assert_close,
@@ -86,4 +86,4 @@ def test_a_decomposition_that_gives_up_is_tried_again_on_other_roundings():
     def fragile(B):
         return B, jax.numpy.where((B == M).all(), np.nan, jax.numpy.linalg.svdvals(B))
 
-    assert_close(_with_retries(fragile, jax.numpy.asarray(M))[1], power_law(6), 1e-6)
+    assert_close(with_retries(fragile, jax.numpy.asarray(M))[1], power_law(6), 1e-6)

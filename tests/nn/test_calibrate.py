@@ -16,6 +16,7 @@ from tests.support import (
     KEY,
     assert_close,
     gaussian,
+    make_mesh,
     power_law,
     slow_except,
     wide,
@@ -231,7 +232,7 @@ def test_adapters_leave_a_kernel_unchanged_and_train(start, compressed):
 
 
 def test_a_model_on_an_explicit_mesh_keeps_its_shardings():
-    with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"), 2 * (AxisType.Explicit,))):
+    with jax.set_mesh(make_mesh((2, 2), ("a", "b"), 2 * (AxisType.Explicit,))):
         sharded, batch = jax.device_put((W, X), (P(None, "b"), P("a")))
         calibration = nn.calibrate(linear, sharded, [batch])
         small, _ = nn.compress(KEY, sharded, rank=RANK, calibration=calibration)

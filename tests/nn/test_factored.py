@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec as P
 
 from jaxrsvd import LowRank, nn
 from jaxrsvd._operators.layout import Layout
-from tests.support import KEY, assert_close, equations, gaussian, slow_except
+from tests.support import KEY, assert_close, equations, gaussian, make_mesh, slow_except
 
 M, N, RANK, DEPTH = 12, 20, 3, 4
 
@@ -312,7 +312,7 @@ def test_shardings_are_those_of_the_dense_function(kind):
         spec = NamedSharding(mesh, P("data")) if kind == AxisType.Explicit else None
         return h, jnp.einsum("bn,dn->bd", h.reshape(-1, N), W, out_sharding=spec)
 
-    mesh = jax.make_mesh((2, 2), ("data", "model"), (kind, kind))
+    mesh = make_mesh((2, 2), ("data", "model"), (kind, kind))
     with jax.set_mesh(mesh):
         W = jax.device_put(weight(), LowRank(P(), P(None, "model")))
         x = jax.device_put(gaussian((6, M), np.float32), P("data"))
@@ -322,7 +322,7 @@ def test_shardings_are_those_of_the_dense_function(kind):
 
 def test_it_runs_inside_shard_map():
     W, x = weight(), gaussian((8, M), np.float32)
-    mesh = jax.make_mesh((4,), ("data",), (AxisType.Auto,))
+    mesh = make_mesh((4,), ("data",), (AxisType.Auto,))
     f = nn.factored(lambda W, x: layer(x, W))
     mapped = jax.shard_map(f, mesh=mesh, in_specs=(P(), P("data")), out_specs=P("data"))
     assert (M, N) not in [it.shape for it in outputs(mapped, W, x)]

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from scipy.spatial.distance import cdist
 
 from jaxrsvd import as_operator, kernel_operator
-from tests.support import assert_close, gaussian, temporaries
+from tests.support import assert_close, gaussian, retuned, temporaries
 
 X, Y = gaussian((37, 3)), gaussian((23, 3), seed=1)
 
@@ -22,8 +22,9 @@ def wave(x, y):
 
 
 @pytest.fixture(autouse=True)
-def small_tiles(monkeypatch):
-    monkeypatch.setattr("jaxrsvd._operators.functions.kernel.CACHE_BLOCK", 100)
+def small_tiles():
+    with retuned(tile=400):
+        yield
 
 
 def test_products_and_entries_are_those_of_the_matrix():
@@ -52,11 +53,10 @@ def test_gradients_reach_the_points_and_what_the_kernel_captures():
     jax.tree.map(lambda a, b: assert_close(a, b, 1e-12), actual, expected)
 
 
-def test_neither_a_product_nor_its_gradient_holds_the_matrix(monkeypatch):
+def test_neither_a_product_nor_its_gradient_holds_the_matrix():
     def loss(length, X):
         return (kernel_operator(Partial(rbf, length), X) @ X).sum()
 
-    monkeypatch.undo()
     points = jax.ShapeDtypeStruct((100_000, 10), np.float32)
     assert temporaries(jax.value_and_grad(loss, (0, 1)), np.float32(2), points) < 2e8
 

@@ -8,7 +8,6 @@ from jax.test_util import check_grads
 
 import jaxrsvd
 from jaxrsvd import as_operator
-from jaxrsvd._operators.sparse import csr
 from tests.support import KEY, assert_close, gaussian, temporaries
 
 INDICES = np.array(
@@ -58,14 +57,6 @@ def test_traced_and_concrete_patterns_agree():
         operator = convert(bcoo(values))
         assert_close(operator.to_dense(), scattered(values), 1e-15)
         assert_close(operator.H.to_dense(), scattered(values).conj().T, 1e-15)
-
-
-def test_the_product_for_accelerators_matches_the_native_one(monkeypatch):
-    monkeypatch.setattr(csr, "CACHE_BLOCK", 8)
-    values, X = gaussian(6), gaussian((3, 2))
-    op = as_operator(bcoo(values))
-    Y = csr._portable(op.values, jnp.asarray(X), *op.by_rows, *op.by_columns)
-    assert_close(Y, scattered(values) @ X, 1e-15)
 
 
 def test_products_differentiate_in_values_and_block():

@@ -18,8 +18,8 @@ from jaxrsvd._jax.lifetimes import (
 )
 from jaxrsvd._jax.manual import vary, varying_axes
 from jaxrsvd._jax.transfer import on_device
-from jaxrsvd._linalg.products import stored_transpose
 from jaxrsvd._operators.base import pytree, static
+from jaxrsvd._target.choice import target
 
 # JAX traces a `Partial` once. Giving it the same program again spares a compilation.
 _programs: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
@@ -65,9 +65,9 @@ class VectorFunction:
 
     def __call__(self, X: Array) -> Array:
         # The layouts in which a captured matrix multiplies as fast as a `Dense` one.
-        rows = stored_transpose(X)
+        rows = target().transpose(X)
         if self.transposed:
-            return stored_transpose(jax.vmap(self.traced)(rows))
+            return target().transpose(jax.vmap(self.traced)(rows))
         return jax.vmap(self.traced, out_axes=1)(rows)
 
 

@@ -14,12 +14,12 @@ from jax.typing import ArrayLike
 
 from jaxrsvd._jax.control import scan
 from jaxrsvd._jax.dtypes import working_dtype
-from jaxrsvd._jax.entry import compiled
 from jaxrsvd._jax.transfer import as_array, snapshot
 from jaxrsvd._linalg.products import matmul
 from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.functions.hoisting import Hoisted, fresh, hoist
-from jaxrsvd._operators.row_blocks import CACHE_BLOCK, MEMORY_BLOCK
+from jaxrsvd._target.choice import target
+from jaxrsvd._target.entry import compiled
 
 
 @pytree
@@ -94,10 +94,8 @@ class KernelMatrix(Operator):
     @property
     def _tile_size(self) -> int:
         """Count the entries of a tile, whose every entry may take a point's memory."""
-        numbers = 4 * CACHE_BLOCK if jax.default_backend() == "cpu" else MEMORY_BLOCK
-        return max(
-            numbers // max(*(it.size // len(it) for it in (self.X, self._right)), 4), 64
-        )
+        point = max(*(it.size // len(it) for it in (self.X, self._right)), 4)
+        return max(target().tile // point, 64)
 
     def _entries(self, X: Array, Y: Array) -> Array:
         row = jax.vmap(self.kernel.apply, (None, 0))

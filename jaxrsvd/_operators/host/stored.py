@@ -14,7 +14,7 @@ from jaxrsvd._jax.callbacks import call_host
 from jaxrsvd._jax.control import fori_loop, when
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.rules import differentiate_as
-from jaxrsvd._linalg.products import adjoint, matmul, stored_transpose
+from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import joint_norm, magnitude
 from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator, pytree
@@ -22,6 +22,7 @@ from jaxrsvd._operators.host import packing
 from jaxrsvd._operators.host.hosted import Hosted
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._operators.row_blocks import add_rows
+from jaxrsvd._target.choice import target
 
 T = TypeVar("T")
 
@@ -179,11 +180,11 @@ def _add_image(Y: Array, start: Array, rows: Array, X: Array) -> Array:
 
 def _times_rows(Y: Array, rows: Array) -> Array:
     """Return the block's term of YᴴA, in the layout that spares transposing the block."""
-    return matmul(stored_transpose(Y.conj()), rows)
+    return matmul(target().transpose(Y.conj()), rows)
 
 
 def _from_rows(Z: Array) -> Array:
-    return stored_transpose(Z).conj()
+    return target().transpose(Z).conj()
 
 
 def _product(A: _ReadInBlocks, X: Array, transpose: bool) -> Array:

@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.serialization import serializable
+from jaxrsvd._jax.sparse import coordinates
 from jaxrsvd._jax.transfer import snapshot, to_device
 from jaxrsvd._linalg.scaling import euclidean_norm, scale
 from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.sparse.csr import Pattern, csr_product
-from jaxrsvd._operators.sparse.experimental import coordinates
 
 MAX_INDEX = np.iinfo(np.int32).max
 

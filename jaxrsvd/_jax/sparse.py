@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.experimental import sparse
@@ -32,14 +31,9 @@ def coordinates(A: Any) -> tuple[Array, Array, Array]:
     return values, indices[..., 0], indices[..., 1]
 
 
-def uses_cusparse() -> bool:
-    """Tell whether the user lets JAX's sparse products on a GPU call cuSPARSE."""
-    return bool(jax.config.values.get("jax_bcoo_cusparse_lowering"))
-
-
 def native_csr_product(
     values: Array, columns: Array, pointers: Array, X: Array
 ) -> Array:
-    """Multiply a CSR matrix by a block with JAX's own kernel."""
+    """Multiply a CSR matrix by a block with JAX's own kernel for a CPU."""
     A = sparse.BCSR((values, columns, pointers), shape=(len(pointers) - 1, len(X)))
     return sparse.bcsr_dot_general(A, X, dimension_numbers=(((1,), (0,)), ((), ())))

@@ -1,0 +1,11 @@
+"""All that differs between devices. Algorithms ask `target()`, and never the device.
+
+| File | Its job |
+|---|---|
+| `base.py` | The interface: sizes, precisions and kernels, as accelerators want them |
+| `cpu.py`, `gpu.py`, `tpu.py` | Where each device departs from that |
+| `solvers.py` | Guards around a device's dense solvers |
+| `gathers.py` | A sparse product that adds in a fixed order |
+| `choice.py` | Which target holds: `target()` and `tuned_for` |
+| `entry.py` | The way into a compiled program, which fixes its target |
+"""

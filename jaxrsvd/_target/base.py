@@ -1,0 +1,121 @@
+"""The interface of a target, with the choices that suit an accelerator."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrsvd._jax.opaque import opaque
+from jaxrsvd._target import gathers, solvers
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Target:
+    """The methods for one kind of device. They give right results on every other too.
+
+    On an accelerator, arithmetic is nearly free. What costs is a pass over the matrix, each
+    turn of a loop, and a dense solver, whose results are not to be trusted either.
+    """
+
+    name: str
+    # Options for XLA, where the library's own `jit` is the outermost.
+    compiler_options: tuple[tuple[str, bool], ...] = ()
+
+    # Whether the default finder for a dense array is a Chebyshev filter, which takes more
+    # products than block Krylov and a far smaller eigendecomposition.
+    filters: bool = True
+    # Whether the solver for `rtol` takes blocks wider than the rank.
+    wide_blocks: bool = True
+    # The width of its narrow blocks, and the multiple that wide ones are rounded up to.
+    narrow_block: int = 8
+    lanes: int = 16
+    # From the shorter side over this, an exact decomposition beats a randomized one.
+    exact_from: int = 5
+    # The smallest padded size at which a growing basis is factored.
+    least_rung: int = 128
+    # A block of a pivoted Cholesky factor has up to so many pivots, and up to so many
+    # candidates for each. Wider blocks multiply faster, but read more columns in vain.
+    pivot_block: tuple[int, int] = (32, 8)
+
+    # The precision of a product that only steers a basis.
+    steering: lax.Precision = lax.Precision.HIGH
+    # The bits that the precisions "default" and "high" keep of a float32 mantissa.
+    mantissas: tuple[int, int]
+    # Whether products take bfloat16 as it is, and add in float32.
+    multiplies_bfloat16: bool = True
+
+    # Entries of a block of rows that is converted at once, and of a tile of a kernel.
+    block: int = 2**26
+    tile: int = 2**26
+    # The fewest and the most blocks of a large array. The first bounds the memory.
+    steps: tuple[int, int] = (8, 128)
+    # A copy of up to this many entries costs less than a loop.
+    small_array: int = 2**22
+    # Up to this size a fixed square goes into the program as a constant.
+    largest_constant: int = 256
+
+    # An SVD that keeps its vectors orthogonal and the small values of a graded matrix.
+    # Without one, the library builds it from `eigh`.
+    svd: Callable[[Array], tuple[Array, Array, Array]] | None = None
+    # Up to so many rows × columns², a panel goes whole to `qr`, to `svd`, and to `svd`
+    # within a derivative. Cholesky QR takes the others.
+    direct_qr: int = 0
+    direct_svd: tuple[int, int] = (0, 0)
+    # Whether a scatter adds its terms in the same order each time.
+    scatters_in_order: bool = False
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def eigh(self, H: Array) -> tuple[Array, Array]:
+        """Return orthonormal vectors and ascending values, or NaN if `H` is not finite."""
+        return solvers.checked_eigh(solvers.eigh, H)
+
+    def qr(self, Y: Array) -> tuple[Array, Array]:
+        """Return thin Householder factors, with a diagonal of any sign in R."""
+        return solvers.scaled_qr(Y)
+
+    def invert(self, R: Array) -> Array:
+        """Invert an upper triangle whose entries are of size about 1 or less."""
+        eye = jnp.eye(len(R), dtype=R.dtype)
+        return lax.linalg.triangular_solve(R, eye, left_side=True)
+
+    def sparse_product(
+        self, values: Array, columns: Array, pointers: Array, X: Array
+    ) -> Array:
+        """Multiply a CSR matrix by a block, with the same bits each time."""
+        return gathers.csr_product(values, columns, pointers, X, 2 * self.block)
+
+    def transpose(self, X: Array) -> Array:
+        """Transpose a panel that a product is about to take, or has just given."""
+        return X.mT
+
+    def as_rows(self, X: Array, A: Array) -> Array:
+        """Do `transpose` for the product XᵀA."""
+        return X.mT
+
+    def slice(self, A: Array, start: Array, count: int, axis: int) -> Array:
+        """Do `lax.dynamic_slice_in_dim` inside a loop."""
+        return lax.dynamic_slice_in_dim(A, start, count, axis)
+
+    def chunk(self, panel: Array, columns: int) -> int | None:
+        """Return how much of a padded panel to multiply at once, to skip its zeros."""
+        return None
+
+    def is_deep(self, panel: Array, columns: int) -> bool:
+        """Tell whether reading a basis costs more than its arithmetic with a block."""
+        return False
+
+    def rounded(self, X: Array, precision: lax.Precision) -> Array:
+        """Round the factor of a product as this device does, if a CPU stands in for it."""
+        if precision == lax.Precision.HIGHEST or jnp.finfo(X.dtype).bits != 32:
+            return X
+        bits = self.mantissas[precision == lax.Precision.HIGH]
+
+        def round_off(X: Array) -> Array:
+            if jnp.iscomplexobj(X):
+                return lax.complex(round_off(X.real), round_off(X.imag))
+            return lax.reduce_precision(X, exponent_bits=8, mantissa_bits=bits)
+
+        return X if bits == 23 else opaque(lambda X: X, cpu=round_off)(X)

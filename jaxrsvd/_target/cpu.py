@@ -1,0 +1,154 @@
+"""The CPU: its cache, LAPACK, and what XLA and OpenBLAS do badly there.
+
+A kernel that only a CPU has stands behind `opaque`, with a portable one beside it.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrsvd._jax.opaque import opaque
+from jaxrsvd._jax.sparse import native_csr_product
+from jaxrsvd._target import solvers
+from jaxrsvd._target.base import Target
+from jaxrsvd._target.solvers import matmul, one_at_a_time, polished
+
+# Up to this width the QR algorithm is little slower than divide and conquer. It needs no
+# second attempt and no polish.
+QR_ALGORITHM_WIDTH = 64
+# Up to this width an LU factorization runs on one thread.
+QUIET_WIDTH = 96
+# Storing the transpose of a panel selects a kernel that first repacks A. In float32 that
+# does not pay if A has this many rows per column, nor for a panel up to this wide.
+TALL, NARROW = 4, 96
+# Columns of a padded panel multiplied at once: trades wasted work for steps. Blocks from
+# the second width on are the chunks themselves, and then no work is wasted.
+CHUNK, WIDE_BLOCK = 64, 32
+# Up to this many multiplications, skipping the zeros does not pay for compiling a loop.
+SMALL_PRODUCT = 2**23
+# From this many entries on, reading a panel costs more than the arithmetic on a block.
+DEEP_PANEL = 2**18
+REGISTER_BYTES = 32
+
+
+class Cpu(Target):
+    """Arithmetic costs, loops are free, and each distinct kernel is slow to compile."""
+
+    def eigh(self, H: Array) -> tuple[Array, Array]:
+        portable = functools.partial(solvers.checked_eigh, solvers.plain_eigh)
+        lapack = functools.partial(solvers.with_retries, solvers.plain_eigh)
+        return one_at_a_time(opaque(portable, cpu=lapack))(H)
+
+    def qr(self, Y: Array) -> tuple[Array, Array]:
+        lapack = functools.partial(lax.linalg.qr, full_matrices=False)
+        return opaque(super().qr, cpu=lapack)(Y)
+
+    def invert(self, R: Array) -> Array:
+        return opaque(super().invert, cpu=_by_elimination)(R)
+
+    def sparse_product(
+        self, values: Array, columns: Array, pointers: Array, X: Array
+    ) -> Array:
+        # The native kernel has no stable interface, so `jax.export` refuses it.
+        product = opaque(super().sparse_product, cpu=_native, exportable=False)
+        return product(values, columns, pointers, X)
+
+    def transpose(self, X: Array) -> Array:
+        """Transpose in memory, where XLA would fold the transpose into the product.
+
+        Folding turns `(Y.T @ A).T` into `A.T @ Y`, which copies `A` and takes three times
+        as long. The barriers hold in the backward pass too.
+        """
+        return lax.optimization_barrier(lax.optimization_barrier(X).mT)
+
+    def as_rows(self, X: Array, A: Array) -> Array:
+        is_slender = X.shape[-1] <= NARROW or A.shape[-2] >= TALL * A.shape[-1]
+        return X.mT if is_slender and X.dtype == jnp.float32 else self.transpose(X)
+
+    def slice(self, A: Array, start: Array, count: int, axis: int) -> Array:
+        if A.dtype != jnp.bfloat16:
+            return super().slice(A, start, count, axis)
+        # To slice bfloat16 XLA casts all of it, so slice its bits. The barrier keeps them
+        # from being copied ahead of the loop.
+        A, start = lax.optimization_barrier((A, start))
+        return self.slice(A.view(jnp.uint16), start, count, axis).view(jnp.bfloat16)
+
+    def chunk(self, panel: Array, columns: int) -> int | None:
+        size = columns if columns >= WIDE_BLOCK else CHUNK
+        pays = panel.shape[1] > size and panel.size * columns > SMALL_PRODUCT
+        return size if pays else None
+
+    def is_deep(self, panel: Array, columns: int) -> bool:
+        is_large = panel.size >= DEEP_PANEL and panel.shape[1] >= 8 * columns
+        return columns <= self.narrow_block and is_large
+
+
+@one_at_a_time
+def _lapack_svd(M: Array) -> tuple[Array, Array, Array]:
+    def svd(M: Array, algorithm: lax.linalg.SvdAlgorithm | None = None) -> tuple:
+        # Passing the transpose would spare a copy, but LAPACK is slower on a wide matrix.
+        U, S, Vh = lax.linalg.svd(M, full_matrices=False, algorithm=algorithm)
+        return U, S, Vh.T.conj()
+
+    def portable(M: Array) -> tuple:
+        # Another solver may return any left vectors for the small values.
+        U, S, V = solvers.scaled(svd, M)
+        Q, R = lax.linalg.qr(U, full_matrices=False)
+        return jnp.where(jnp.diagonal(R).real[None] < 0, -Q, Q), S, polished(V)
+
+    def on_cpu(M: Array) -> tuple:
+        if M.shape[1] <= QR_ALGORITHM_WIDTH:
+            return solvers.guarded(lambda M: svd(M, lax.linalg.SvdAlgorithm.QR), M, M)
+        U, S, V = solvers.with_retries(svd, M)
+        return polished(U), S, polished(V)
+
+    return opaque(portable, cpu=on_cpu, exportable=M.shape[1] > QR_ALGORITHM_WIDTH)(M)
+
+
+def _by_elimination(R: Array) -> Array:
+    """Read R⁻¹ off the LU factors of R stacked on an identity too small to pivot on.
+
+    OpenBLAS's triangular solve wakes its threads from a width of 32 on, and they then spin
+    for long enough to halve the speed of the next product. Its LU does so far later,
+    and a wider triangle goes by halves.
+    """
+    if len(R) > QUIET_WIDTH:
+        half = len(R) // 2
+        upper = _by_elimination(R[:half, :half])
+        lower = _by_elimination(R[half:, half:])
+        corner = -matmul(matmul(upper, R[:half, half:]), lower)
+        return jnp.block([[upper, corner], [jnp.zeros_like(corner.T), lower]])
+    small = float(jnp.finfo(R.dtype).tiny) ** 0.5
+    stack = jnp.vstack([R, small * np.eye(len(R), dtype=R.dtype)])
+    return lax.linalg.lu(stack)[0][len(R) :] * (1 / small)
+
+
+def _native(values: Array, columns: Array, pointers: Array, X: Array) -> Array:
+    # The kernel is several times slower on columns that do not fill a vector register.
+    width, lanes = X.shape[1], max(REGISTER_BYTES // X.dtype.itemsize, 1)
+    X = jnp.pad(X, ((0, 0), (0, -width % lanes)))
+    return native_csr_product(values, columns, pointers, X)[:, :width]
+
+
+CPU = Cpu(
+    name="cpu",
+    filters=False,
+    wide_blocks=False,
+    steering=lax.Precision.HIGHEST,
+    mantissas=(23, 23),
+    multiplies_bfloat16=False,
+    # A block stays in the cache, however many steps that takes.
+    block=2**20,
+    tile=2**22,
+    steps=(1, 2**31),
+    small_array=2**21,
+    svd=_lapack_svd,
+    # LAPACK then takes about a millisecond for a QR, and compiles faster. For an SVD it
+    # loses a few milliseconds, and saves half a second of compiling. But its threads slow
+    # a backward pass.
+    direct_qr=2**20,
+    direct_svd=(2**24, 2**20),
+    scatters_in_order=True,
+)

@@ -1,0 +1,80 @@
+"""The one way into a compiled program, for arguments that come from a user."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from jaxrsvd._jax.callbacks import hosts_in, supervised
+from jaxrsvd._jax.context import tuning
+from jaxrsvd._jax.lifetimes import PerOwner, borrowed
+from jaxrsvd._jax.transfer import on_device
+from jaxrsvd._target.choice import target
+
+P = ParamSpec("P")
+R = TypeVar("R")
+Options = tuple[tuple[str, bool], ...]
+
+
+def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable[P, R]:
+    """Do `jax.jit`, with the arguments named in `static` passed by keyword.
+
+    The program is traced for the device of its arguments, sees host memory as it is at the
+    call, raises what a host operator raises, and is cached no longer than the user's
+    functions and objects live.
+    """
+
+    def new_programs() -> Callable[[Options], Callable]:
+        copy = functools.wraps(function)(lambda *args, **kw: function(*args, **kw))
+        jit = functools.partial(jax.jit, copy, static_argnames=static)
+        return functools.cache(lambda options: jit(compiler_options=dict(options)))
+
+    programs = PerOwner(new_programs)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        options: Any = {name: kwargs.pop(name) for name in static if name in kwargs}
+        arguments = on_device((args, kwargs))
+        (weak, owners), chosen = borrowed(arguments), target(arguments)
+        if owners and _is_staging():
+            # The outer program may be compiled after the objects die, so it owns them.
+            program, weak = function, arguments
+        elif hosts_in(arguments) and _is_transformed(arguments):
+            program, weak = (
+                programs[frozenset()](()),
+                arguments,
+            )  # So may a backward pass.
+        else:
+            program = programs[owners](_usable(chosen.compiler_options, arguments))
+        run = functools.partial(program, *weak[0], **weak[1], **options)
+        with tuning(chosen):
+            return supervised(run, hosts_in(weak))
+
+    return call
+
+
+def _usable(options: Options, arguments: Any) -> Options:
+    """Return the options for XLA, or none if this might not be the outermost `jit`."""
+    is_outermost = options and not _is_transformed(arguments) and not _is_staging()
+    return options if is_outermost and _are_known(options) else ()
+
+
+@functools.cache
+def _are_known(options: Options) -> bool:
+    """XLA renames and drops options without notice, and refuses those it does not know."""
+    probe = jax.jit(lambda x: x, compiler_options=dict(options))
+    try:
+        probe.lower(jax.ShapeDtypeStruct((), np.float32)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _is_staging() -> bool:
+    return isinstance(jax.device_put(0), jax.core.Tracer)
+
+
+def _is_transformed(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

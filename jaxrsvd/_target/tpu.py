@@ -1,0 +1,71 @@
+"""The TPU. Its choices follow JAX's source, and none was timed."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrsvd._jax.control import fori_loop, while_loop
+from jaxrsvd._jax.dtypes import epsilon
+from jaxrsvd._target import solvers
+from jaxrsvd._target.base import Target
+from jaxrsvd._target.solvers import matmul, polished
+
+# Each sweep about squares what is left off the diagonal, so one or two do.
+MAX_SWEEPS = 8
+# So many roundings of the largest value may stay off the diagonal, as with LAPACK.
+ROUNDINGS = 4
+
+
+class Tpu(Target):
+    """Products in three passes of bfloat16, and an `eigh` that goes on to rounding."""
+
+    def eigh(self, H: Array) -> tuple[Array, Array]:
+        return solvers.checked_eigh(_finished_eigh, H)
+
+
+def _finished_eigh(H: Array) -> tuple[Array, Array]:
+    """Go on by Jacobi sweeps where the TPU's own stop: at 1e-6 of the norm, in any type."""
+    V, n = polished(solvers.eigh(H)[0]), len(H)
+    T = matmul(matmul(V.T.conj(), H), V)
+    # A row and a column of zeros make the size even, and never rotate.
+    T = jnp.pad((T + T.T.conj()) / 2, (0, n % 2))
+    V = jnp.pad(V, ((0, 0), (0, n % 2)))
+
+    def sweep(state: tuple) -> tuple:
+        pair = fori_loop(len(T) - 1, lambda _, it: _jacobi_round(*it), state[:2])
+        return *pair, state[2] + 1
+
+    def is_coupled(state: tuple) -> Array:
+        sizes = jnp.abs(state[0])
+        off = jnp.where(jnp.eye(len(T), dtype=bool), 0, sizes).max()
+        return (off > ROUNDINGS * epsilon(H.dtype) * sizes.max()) & (
+            state[2] < MAX_SWEEPS
+        )
+
+    T, V, _ = while_loop(is_coupled, sweep, (T, V, jnp.int32(0)))
+    values = jnp.diagonal(T).real[:n]
+    order = jnp.argsort(values)
+    return V[:, order], values[order]
+
+
+def _jacobi_round(T: Array, V: Array) -> tuple[Array, Array]:
+    """Decouple index i from i + n/2, and seat new pairs. n - 1 rounds bring all home."""
+    half, diagonal = len(T) // 2, jnp.diagonal(T).real
+    coupling, gap = jnp.diagonal(T, half), (diagonal[half:] - diagonal[:half]) / 2
+    divisor = jnp.abs(gap) + jnp.hypot(gap, jnp.abs(coupling))
+    divisor = jnp.where(gap < 0, -divisor, jnp.where(divisor == 0, 1, divisor))
+    tangent = coupling[None] / divisor[None].astype(T.dtype)
+    cosine = lax.rsqrt(1 + tangent * tangent.conj())
+    ring = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
+    seats = np.arange(2 * half)
+    seats[ring] = np.roll(ring, 1)
+
+    def rotate(M: Array) -> Array:
+        left, right = M[:, :half], M[:, half:]
+        turned = left - right * tangent.conj(), right + left * tangent
+        return jnp.hstack([cosine * it for it in turned])[:, seats]
+
+    return rotate(rotate(T).T.conj()), rotate(V)
+
+
+TPU = Tpu(name="tpu", mantissas=(7, 15))
