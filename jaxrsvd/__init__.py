@@ -52,6 +52,7 @@ from jaxrsvd._factorizations.single_pass import (
 )
 from jaxrsvd._factorizations.svd import SVD, svd, svd_from_basis
 from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.chebyshev import ChebyshevIteration
 from jaxrsvd._finders.default import TunedKrylov
 from jaxrsvd._finders.find_range import find_range
 from jaxrsvd._finders.krylov import BlockKrylov
@@ -84,6 +85,7 @@ __all__ = [
     "AdaptiveRange",
     "AdaptiveSVD",
     "BlockKrylov",
+    "ChebyshevIteration",
     "ColumnID",
     "Eigh",
     "ErrorBound",

@@ -58,6 +58,15 @@ def check_tolerance(value: Any, name: str) -> Any:
     return float(value) if isinstance(value, numbers.Real) else value
 
 
+def check_share(value: Any, name: str) -> float:
+    """Return a static number between 0 and 1."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"`{name}` must be a number from 0 to 1, but got {value!r}.")
+    if not 0 <= float(value) <= 1:
+        raise ValueError(f"`{name}` must be from 0 to 1, but got {value}.")
+    return float(value)
+
+
 def check_steps(value: Any) -> Any:
     """Return a number of steps, which may be traced."""
     if (

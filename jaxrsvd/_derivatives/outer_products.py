@@ -89,6 +89,13 @@ class Recorder(Operator):
     def __getattr__(self, name: str) -> Any:
         return getattr(self._moving, name)  # A user's finder may know its operator.
 
+    def _steered(self, cheap: Array) -> Operator | None:
+        if (constant := self.constant._steered(cheap)) is None:
+            return None
+        twin = Recorder(constant, self._moving._steered(cheap), self._offsets)
+        twin.blocks, twin._trace = self.blocks, self._trace
+        return twin
+
     def offset(self, side: int) -> Any:
         """Return zeros whose tangent is that of `A` times the next block on this side."""
         return self._offsets[side][len(self.blocks[side])] if self._offsets else 0.0

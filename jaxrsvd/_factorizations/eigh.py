@@ -91,8 +91,9 @@ def eigh(
         A: Anything that `as_operator` takes, of shape (..., n, n).
         rank: The number of eigenpairs, from 1 to n.
         which: "magnitude", or "largest" or "smallest" by signed value.
-        finder: The method of Stage A. By default block Lanczos, with 8 products. For a
-            signed `which`, any finder but `BlockKrylov` runs twice, once with a shift.
+        finder: The method of Stage A. By default block Lanczos, with 8 products, or by
+            magnitude on a GPU or TPU as for `svd`. For a signed `which`, any finder but the
+            two Krylov ones runs twice, once with a shift.
         rtol: The relative accuracy of each eigenvalue, as for `svd`.
         max_steps: With `rtol`, the most restarts, as for `svd`.
         start: An earlier result for a nearby matrix, as for `svd`.

@@ -64,7 +64,7 @@ def low_rank(
         key: A PRNG key.
         A: Anything that `as_operator` takes, of shape (..., m, n).
         rank: The inner dimension, from 1 to min(m, n).
-        finder: The method of Stage A. By default `TunedKrylov()`.
+        finder: The method of Stage A, as for `svd`.
         rtol: The relative accuracy of each singular value, as for `svd`.
         max_steps: With `rtol`, the most restarts, as for `svd`.
         start: An earlier result for a nearby matrix, as for `svd`.

@@ -13,7 +13,7 @@ from jaxrsvd._factorizations.eigh import (
     normalized_eigh,
 )
 from jaxrsvd._finders.base import Finder, choose_finder, project, shortcut
-from jaxrsvd._finders.default import TunedKrylov
+from jaxrsvd._finders.default import default_finder
 from jaxrsvd._finders.hermitian import wanted_range
 from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
@@ -44,7 +44,7 @@ def nystrom(
         key: A PRNG key.
         A: Anything that `as_operator` takes, of shape (..., n, n).
         rank: The number of eigenpairs, from 1 to n.
-        finder: The method of Stage A. By default block Lanczos, with 8 products.
+        finder: The method of Stage A, as for `eigh`.
 
     Returns:
         `eigenvalues`, descending and never negative, and `eigenvectors` as columns.
@@ -53,7 +53,8 @@ def nystrom(
         >>> print(jaxrsvd.nystrom(key, jnp.ones((200, 200)), 2).eigenvalues.round(2))
         [200.   0.]
     """
-    A, finder = as_hermitian(A), choose_finder(finder, TunedKrylov())
+    A = as_hermitian(A)
+    finder = choose_finder(finder, default_finder(A, rank, "magnitude"))
     if shortcut(finder, "project_hermitian"):
         # Most of so wide a basis adds only rounding.
         found = wanted_range(A, key, None, finder=finder, rank=rank, which="magnitude")

@@ -8,7 +8,7 @@ from jaxtyping import Inexact, Int
 
 from jaxrsvd._api.driver import driver
 from jaxrsvd._finders.base import Finder, choose_finder
-from jaxrsvd._finders.default import TunedKrylov
+from jaxrsvd._finders.default import default_finder
 from jaxrsvd._finders.rayleigh_ritz import leading_factors
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.orthonormalize import orthonormalize
@@ -51,7 +51,7 @@ def qr(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) ->
         key: A PRNG key.
         A: Anything that `as_operator` takes, of shape (..., m, n).
         rank: The number of columns of `Q`, from 1 to min(m, n).
-        finder: The method of Stage A. By default `TunedKrylov()`.
+        finder: The method of Stage A, as for `svd`.
 
     Returns:
         `Q`, `R` and `permutation`, with `A[:, permutation]` ≈ `Q @ R`.
@@ -61,7 +61,7 @@ def qr(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) ->
         >>> print(Q[:, 0], R, permutation)
         [0.6 0.8] [[10.  5.]] [1 0]
     """
-    finder = choose_finder(finder, TunedKrylov())
+    finder = choose_finder(finder, default_finder(A, rank))
     X, W = left_factors(*leading_factors(finder, key, A, rank))
     return projected_qr(X, adjoint(W))
 

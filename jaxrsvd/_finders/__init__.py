@@ -8,6 +8,7 @@
 | Algorithm 4.4, subspace iteration | `subspace.py` |
 | Algorithm 4.5, a structured sample | Algorithm 4.1 with the sketch `SRFT` |
 | Block Krylov and block Lanczos | `krylov.py`, tuned in `default.py` |
+| Subspace iteration with a Chebyshev filter | `chebyshev.py` |
 | Block Lanczos with restarts, for `rtol` | `../_solver/` |
 
 `runner.py` repeats a method's step, and `rayleigh_ritz.py` cuts its basis down.

@@ -37,6 +37,10 @@ class Finder(Strategy):
         Q = self.basis(key, A, rank)
         return Q, A.rmatmat(Q)
 
+    def _with_both_signs(self, A: Operator, Q: Array, Z: Array) -> tuple[Array, Array]:
+        """Return the basis to take eigenvectors from, and its image, given Q and AQ."""
+        return Q, Z
+
     def _block_width(self, A: Operator, rank: int) -> int | None:
         """Return the width of the blocks of a Krylov basis, or None for any other."""
         return None

@@ -1,4 +1,4 @@
-"""The default finder: block Krylov iteration, tuned for speed."""
+"""The default finders, and block Krylov iteration tuned for speed."""
 
 import dataclasses
 import functools
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._finders.base import Finder, IterativeFinder
+from jaxrsvd._finders.chebyshev import ChebyshevIteration
 from jaxrsvd._finders.krylov import BlockKrylov, Krylov
 from jaxrsvd._finders.rayleigh_ritz import leading_range, smooth_rotation
 from jaxrsvd._finders.subspace import SubspaceIteration
@@ -15,6 +16,7 @@ from jaxrsvd._linalg.products import matmul
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Hashed
+from jaxrsvd._target.choice import target
 
 # Products run fastest when the width fills whole vector registers.
 LANES = 8
@@ -27,7 +29,7 @@ SMALL_SHARE, EXTRA = 1 / 4, 4
 
 @dataclasses.dataclass(frozen=True)
 class TunedKrylov(IterativeFinder):
-    """`BlockKrylov`, tuned for speed. `TunedKrylov()` is what `finder=None` stands for.
+    """`BlockKrylov`, tuned for speed. It is the default on a CPU, and for operators.
 
     It widens its blocks by 4 columns if `A` is large beside them, and then to a multiple
     of 8, or of 16 if `A` is small. For an SVD it works on the shorter side of `A`, and
@@ -42,9 +44,8 @@ class TunedKrylov(IterativeFinder):
 
     Examples:
         >>> A, finder = jnp.diag(0.9 ** jnp.arange(100.0)), jaxrsvd.TunedKrylov()
-        >>> pinned = jaxrsvd.svd(key, A, 3, finder=finder)
-        >>> print(finder, (pinned.U == jaxrsvd.svd(key, A, 3).U).all())
-        TunedKrylov(iterations=3, oversample=6, sketch=Hashed()) True
+        >>> print(finder, jaxrsvd.svd(key, A, 3, finder=finder).S)
+        TunedKrylov(iterations=3, oversample=6, sketch=Hashed()) [1.   0.9  0.81]
     """
 
     iterations: int = 3
@@ -85,6 +86,19 @@ class TunedKrylov(IterativeFinder):
         lanes = 2 * LANES if side <= SHORT_SIDE else LANES
         oversample = _rounded(rank, wider if is_large else self.oversample, lanes)
         return BlockKrylov(self.iterations, oversample, self.sketch)
+
+
+def default_finder(A: Operator, rank: int, which: str = "singular") -> Finder:
+    """Return what `finder=None` stands for, given which values are wanted.
+
+    Block Krylov gets the most from each product, finds either end of a spectrum, and is
+    exact if its basis fills a side. Elsewhere the target may prefer a filter.
+    """
+    krylov, blocks = TunedKrylov(), 4 if which == "singular" else 8
+    is_exact = blocks * krylov.width(A, rank) >= min(A.shape)
+    if is_exact or not target().filters or which in ("largest", "smallest"):
+        return krylov
+    return ChebyshevIteration() if A._steered(jnp.bool_(True)) else krylov
 
 
 def default_sampler(rank: int) -> Finder:

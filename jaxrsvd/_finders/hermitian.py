@@ -49,7 +49,7 @@ def project_hermitian(
         is_paired = A._fuses_round_trip() and Q.shape[1] < len(Q)  # Half goes in twice.
         return Q, Z, Q.shape[1] // 2 * is_paired
     if which == "magnitude":
-        Q, Z = project(finder, key, A, rank)
+        Q, Z = finder._with_both_signs(A, *project(finder, key, A, rank))
         return Q, Z, finder._products(A, rank, Q.shape[1])
 
     # A finder sees magnitudes. So take the large values of either sign first, and then

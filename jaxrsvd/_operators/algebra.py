@@ -83,6 +83,9 @@ class Adjoint(Wrapper):
     def _fuses_round_trip(self, axis: int = 0) -> bool:
         return self.operator._fuses_round_trip(1 - axis)
 
+    def _steered(self, cheap: Array) -> Operator | None:
+        return (inner := self.operator._steered(cheap)) and inner.H
+
     def _layout(self) -> tuple:
         *batch, rows, columns = self.operator._layout()
         return *batch, columns, rows

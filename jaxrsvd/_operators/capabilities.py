@@ -86,6 +86,14 @@ class Capabilities:
         """Tell whether `_round_trip` takes one pass over data that are costly to read."""
         return False
 
+    def _steered(self, cheap: Array) -> Any:
+        """Return a dense array as an operator whose products may be coarse if `cheap`.
+
+        Their errors are relative to its entries. So this is None for any other operator,
+        in which terms may cancel.
+        """
+        return None
+
     def _prefers_wide_blocks(self) -> bool:
         """Tell whether a pass over the matrix costs more than the arithmetic on a block."""
         return target().wide_blocks

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxrsvd._linalg.products import adjoint
 from jaxrsvd._linalg.scaling import reciprocal, scale, squared
 from jaxrsvd._operators.algebra import Wrapper
-from jaxrsvd._operators.base import Operator, pytree
+from jaxrsvd._operators.base import Operator, pytree, static
 from jaxrsvd._operators.low_rank import LowRank
 
 
@@ -30,7 +30,13 @@ class Centring(NamedTuple):
 
 @pytree
 class Centred(Wrapper):
-    """An operator followed by the projector that removes the mean of each column."""
+    """An operator followed by the projector that removes the mean of each column.
+
+    Attributes:
+        is_shifted: Whether its entries have lost most of that mean already.
+    """
+
+    is_shifted: bool = static()
 
     def matmat(self, X: Array) -> Array:
         return _without_mean(self.operator.matmat(X))
@@ -42,6 +48,10 @@ class Centred(Wrapper):
         right, left = self.operator._both_products(X, _without_mean(Y))
         return _without_mean(right), left
 
+    def _steered(self, cheap: Array) -> Operator | None:
+        inner = self.operator._steered(cheap) if self.is_shifted else None
+        return inner and Centred(inner, True)
+
 
 def centre(X: Operator) -> Centring:
     """Centre the rows of `X`.
@@ -52,7 +62,9 @@ def centre(X: Operator) -> Centring:
     rough = _mean_row(lax.stop_gradient(X))
     if (shifting := X._shifted(rough)) is None:
         rest = _mean_row(X)
-        return Centring(Centred(X), jnp.zeros_like(rest), rest, _norm_about(X, rest))
+        return Centring(
+            Centred(X, False), jnp.zeros_like(rest), rest, _norm_about(X, rest)
+        )
     shifted, origin = shifting
     if (
         moments := shifted._mean_and_norm()
@@ -63,7 +75,7 @@ def centre(X: Operator) -> Centring:
     shifted, shift = shift_entries(X, origin + offset)
     # The barrier keeps XLA from cancelling the rounding that this is meant to catch.
     rest = (origin - lax.optimization_barrier(shift)) + offset
-    return Centring(Centred(shifted), shift, rest, _norm_about(shifted, rest))
+    return Centring(Centred(shifted, True), shift, rest, _norm_about(shifted, rest))
 
 
 def shift_entries(X: Operator, row: Array) -> tuple[Operator, Array]:

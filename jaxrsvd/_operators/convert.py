@@ -10,7 +10,7 @@ from jaxrsvd._jax.dtypes import is_numeric
 from jaxrsvd._jax.sparse import is_jax_sparse
 from jaxrsvd._jax.transfer import as_array, snapshot
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._operators.dense import Dense
+from jaxrsvd._operators.dense import Dense, ExactDense
 from jaxrsvd._operators.host.foreign import from_foreign
 from jaxrsvd._operators.sparse.matrix import from_jax, from_scipy
 
@@ -27,9 +27,10 @@ def as_operator(A: MatrixLike, *, precision: str | None = None) -> Operator:
         A: An operator; a JAX or NumPy array, or anything that converts to one; a SciPy
             sparse matrix; a BCOO or BCSR array; or a SciPy or lineax operator. Leading
             axes form a batch.
-        precision: For a dense `A`, the `jax.lax.Precision` of the products with it:
-            "highest" unless given, "high" or "default". The lower ones are faster on
-            TPUs and recent GPUs, and keep as few as three digits there.
+        precision: For a dense `A`, the `jax.lax.Precision` of all products with it:
+            "highest", "high" or "default". The lower ones are faster on TPUs and recent
+            GPUs, and keep as few as three digits there. Unless given it is "highest",
+            except in products that only steer a basis, where that costs no accuracy.
 
     Examples:
         >>> jaxrsvd.as_operator([[1, 2], [3, 4]]).H @ jnp.ones(2)
@@ -47,7 +48,9 @@ def as_operator(A: MatrixLike, *, precision: str | None = None) -> Operator:
             f"`precision` applies to a dense array, but got {operator}. Set it on the "
             "arrays that the operator is built from."
         )
-    return Dense(operator.array, lax.Precision(str(precision).lower()))
+    level = lax.Precision(str(precision).lower())
+    kind = ExactDense if level == lax.Precision.HIGHEST else Dense
+    return kind(operator.array, level)
 
 
 def as_named_operator(A: MatrixLike, name: str) -> Operator:

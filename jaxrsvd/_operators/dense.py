@@ -15,6 +15,7 @@ from jaxrsvd._operators.base import Operator, pytree, static
 from jaxrsvd._operators.capabilities import Transform
 from jaxrsvd._operators.dense_products import multiply, multiply_by_blocks
 from jaxrsvd._operators.row_blocks import fold_rows, map_rows
+from jaxrsvd._operators.steering import Steered
 from jaxrsvd._operators.two_sided import two_sided_product
 from jaxrsvd._target.choice import target
 
@@ -91,6 +92,24 @@ class Dense(Operator):
         right, left = two_sided_product(self.array, X, Y.conj(), self.precision)
         return right, left.conj()
 
+    def _steered(self, cheap: Array) -> Operator:
+        return Steered(self, coarse, cheap) if (coarse := self._coarse()) else self
+
+    def _coarse(self) -> "Dense | None":
+        """Return the array at the precision that may steer, if that is any lower."""
+        is_full = self.precision == lax.Precision.HIGHEST != target().steering
+        is_single = jnp.finfo(self.dtype).bits == 32
+        return Dense(self.array, target().steering) if is_full and is_single else None
+
+
+@serializable
+@pytree
+class ExactDense(Dense):
+    """A `Dense` whose user has asked for full precision in every product."""
+
+    def _coarse(self) -> None:
+        return None
+
 
 @pytree
 class ShiftedDense(Wrapper):
@@ -116,6 +135,10 @@ class ShiftedDense(Wrapper):
         # Only a gradient asks for this, and the row is a constant to it.
         entries = self.operator.array.astype(self.dtype) - self.row
         return Dense(entries, self.operator.precision)._both_products(X, Y)
+
+    def _steered(self, cheap: Array) -> Operator:
+        coarse = self.operator._coarse()
+        return Steered(self, ShiftedDense(coarse, self.row), cheap) if coarse else self
 
     def _multiply(self, X: Array, transpose: bool) -> Array:
         precision = self.operator.precision

@@ -40,6 +40,10 @@ class Hermitian(Wrapper):
     def _fuses_round_trip(self, axis: int = 0) -> bool:
         return self.shift is None and any(map(self.operator._fuses_round_trip, (0, 1)))
 
+    def _steered(self, cheap: Array) -> Operator | None:
+        inner = self.operator._steered(cheap) if self.shift is None else None
+        return inner and Hermitian(inner)
+
 
 def as_hermitian(A: Operator) -> Hermitian:
     """Return `A` as an operator that needs only its forward product."""

@@ -12,7 +12,7 @@ from jaxrsvd._derivatives.breakdown import with_exact_tangents
 from jaxrsvd._derivatives.outer_products import Recorder, gathers_outer_products
 from jaxrsvd._derivatives.spans import Spectrum
 from jaxrsvd._finders.base import Finder, choose_finder
-from jaxrsvd._finders.default import TunedKrylov
+from jaxrsvd._finders.default import default_finder
 from jaxrsvd._finders.hermitian import wanted_range
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.rayleigh_ritz import leading_range, works_on_rows
@@ -62,7 +62,8 @@ class Request:
         self, A: Operator, U: Array | None, V: Array | None
     ) -> tuple[tuple[Array, Array, bool], Any]:
         """Do `leading_factors`, from earlier singular vectors if given. Add the `Info`."""
-        flipped = works_on_rows(choose_finder(self.finder, TunedKrylov()), A)
+        finder = choose_finder(self.finder, default_finder(A, self.rank))
+        flipped = works_on_rows(finder, A)
         B, (left, right) = (A.H, (V, U)) if flipped else (A, (U, V))
         spent = 0
         if right is None and left is not None:
@@ -91,7 +92,8 @@ class Request:
     def _by_finder(
         self, A: Operator, which: str, start: Array | None, finder: Finder | None
     ) -> tuple[Array, Array, Array, Any]:
-        rank, finder = self.rank, choose_finder(finder, TunedKrylov())
+        rank = self.rank
+        finder = choose_finder(finder, default_finder(A, rank, which))
         if which == "singular":
             found = leading_range(A, self.key, start, finder=finder, rank=rank)
         else:

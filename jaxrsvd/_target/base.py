@@ -58,6 +58,8 @@ class Target:
     # An SVD that keeps its vectors orthogonal and the small values of a graded matrix.
     # Without one, the library builds it from `eigh`.
     svd: Callable[[Array], tuple[Array, Array, Array]] | None = None
+    # Its left vectors alone, of a finite panel, with no guard to compile.
+    left_vectors: Callable[[Array], Array] | None = None
     # Up to so many rows × columns², a panel goes whole to `qr`, to `svd`, and to `svd`
     # within a derivative. Cholesky QR takes the others.
     direct_qr: int = 0

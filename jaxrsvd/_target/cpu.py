@@ -86,25 +86,33 @@ class Cpu(Target):
 
 
 @one_at_a_time
-def _lapack_svd(M: Array) -> tuple[Array, Array, Array]:
-    def svd(M: Array, algorithm: lax.linalg.SvdAlgorithm | None = None) -> tuple:
-        # Passing the transpose would spare a copy, but LAPACK is slower on a wide matrix.
-        U, S, Vh = lax.linalg.svd(M, full_matrices=False, algorithm=algorithm)
-        return U, S, Vh.T.conj()
-
-    def portable(M: Array) -> tuple:
-        # Another solver may return any left vectors for the small values.
-        U, S, V = solvers.scaled(svd, M)
-        Q, R = lax.linalg.qr(U, full_matrices=False)
-        return jnp.where(jnp.diagonal(R).real[None] < 0, -Q, Q), S, polished(V)
-
+def _guarded_svd(M: Array) -> tuple[Array, Array, Array]:
     def on_cpu(M: Array) -> tuple:
         if M.shape[1] <= QR_ALGORITHM_WIDTH:
-            return solvers.guarded(lambda M: svd(M, lax.linalg.SvdAlgorithm.QR), M, M)
-        U, S, V = solvers.with_retries(svd, M)
+            return solvers.guarded(lambda M: _svd(M, lax.linalg.SvdAlgorithm.QR), M, M)
+        U, S, V = solvers.with_retries(_svd, M)
         return polished(U), S, polished(V)
 
-    return opaque(portable, cpu=on_cpu, exportable=M.shape[1] > QR_ALGORITHM_WIDTH)(M)
+    is_wide = M.shape[1] > QR_ALGORITHM_WIDTH
+    return opaque(_portable_svd, cpu=on_cpu, exportable=is_wide)(M)
+
+
+@one_at_a_time
+def _left_vectors(M: Array) -> Array:
+    return opaque(lambda M: _portable_svd(M)[0], cpu=lambda M: _svd(M)[0])(M)
+
+
+def _portable_svd(M: Array) -> tuple:
+    """Another solver than LAPACK may return any left vectors for the small values."""
+    U, S, V = solvers.scaled(_svd, M)
+    Q, R = lax.linalg.qr(U, full_matrices=False)
+    return jnp.where(jnp.diagonal(R).real[None] < 0, -Q, Q), S, polished(V)
+
+
+def _svd(M: Array, algorithm: lax.linalg.SvdAlgorithm | None = None) -> tuple:
+    # Passing the transpose would spare a copy, but LAPACK is slower on a wide matrix.
+    U, S, Vh = lax.linalg.svd(M, full_matrices=False, algorithm=algorithm)
+    return U, S, Vh.T.conj()
 
 
 def _by_elimination(R: Array) -> Array:
@@ -144,7 +152,8 @@ CPU = Cpu(
     tile=2**22,
     steps=(1, 2**31),
     small_array=2**21,
-    svd=_lapack_svd,
+    svd=_guarded_svd,
+    left_vectors=_left_vectors,
     # LAPACK then takes about a millisecond for a QR, and compiles faster. For an SVD it
     # loses a few milliseconds, and saves half a second of compiling. But its threads slow
     # a backward pass.

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxrsvd import Finder, svd
-from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd import SVD, ChebyshevIteration, Finder, as_operator, svd
+from jaxrsvd._jax.dtypes import real_dtype, working_dtype
 from jaxrsvd._jax.hashing import hashed_uniform
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import unscale
 from jaxrsvd._operators.layout import Layout, Shape
-from jaxrsvd._target.solvers import one_at_a_time
+from jaxrsvd._target.choice import target
+from jaxrsvd._target.entry import compiled
 
 # A basis is stale one step after it is found, so more iterations buy little.
 ITERATIONS, OVERSAMPLE = 2, 10
@@ -79,14 +80,20 @@ def largest_entries(G: Array, layout: Layout) -> Array:
     return sizes.max(layout.inputs + layout.outputs)
 
 
-@functools.partial(jax.jit, static_argnames=("layout", "finder"))
+@functools.partial(compiled, static=("layout", "finder"))
 def refreshed(
-    key: Array, G: Array, Q: Array, sizes: Array, layout: Layout, finder: Finder | None
+    key: Array,
+    G: Array,
+    Q: Array,
+    sizes: Array,
+    *,
+    layout: Layout,
+    finder: Finder | None,
 ) -> Array:
     """Return the leading left singular vectors of each matrix whose size is not 0."""
     G = layout.matrices(G)
     if finder is None:
-        iterate = functools.partial(_iterate, key)
+        iterate = functools.partial(_iterate if target().left_vectors else _filter, key)
         for _ in layout.stack:
             iterate = jax.vmap(iterate)  # type: ignore[assignment]
         U = iterate(G, Q, sizes)
@@ -107,16 +114,21 @@ def _iterate(key: Array, G: Array, Q: Array, size: Array) -> Array:
     start = jnp.pad(adjoint(Q), ((0, width - rank), (0, 0))).astype(G.dtype)
 
     def step(_: Any, rows: Array) -> Array:
-        Y = matmul(unscale(rows, size), G, adjoint(G))
-        return _leading_rows(jnp.where(jnp.isfinite(Y), Y, 0))  # LAPACK might hang.
+        Y = unscale(matmul(unscale(rows, size), G, adjoint(G)), size)
+        Y = jnp.where(jnp.isfinite(Y), Y, 0)  # LAPACK might hang.
+        return target().left_vectors(Y.T).T  # type: ignore[misc]
 
     rows = lax.fori_loop(0, ITERATIONS, step, start + noise.astype(G.dtype))
     return adjoint(rows[:rank])
 
 
-@one_at_a_time
-def _leading_rows(Y: Array) -> Array:
-    return lax.linalg.svd(Y.T, full_matrices=False)[0].T
+def _filter(key: Array, G: Array, Q: Array, size: Array) -> Array:
+    """Do the same where the SVD of a panel is dear, with one small `eigh` at the end."""
+    A = as_operator(G)
+    V = unscale(A.rmatmat(Q), size.astype(real_dtype(A.dtype)))
+    finder = ChebyshevIteration(ITERATIONS - 1, OVERSAMPLE, margin=0)
+    start = SVD(Q.astype(A.dtype), jnp.ones(Q.shape[1]), adjoint(V))
+    return svd(key, A, Q.shape[1], finder=finder, start=start).U
 
 
 def _sharding(X: Array, axes: tuple[int | None, ...]) -> NamedSharding | None:

@@ -16,6 +16,7 @@ from jaxrsvd._jax.transfer import snapshot, to_device
 from jaxrsvd._linalg.scaling import euclidean_norm, scale
 from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.sparse.csr import Pattern, csr_product
+from jaxrsvd._target.choice import target
 
 MAX_INDEX = np.iinfo(np.int32).max
 
@@ -49,6 +50,8 @@ class Sparse(Operator):
         return _multiply(self.values.conj(), Y, self.by_columns, self.by_rows)
 
     def _take_columns(self, indices: Array) -> Array:
+        if not target().scatters_in_order:
+            return super()._take_columns(indices)
         (m, n), width, pattern = self.shape, len(indices), self.by_rows
         slots = jnp.full(n, width).at[indices].set(jnp.arange(width))
         panel = jnp.zeros((m, width), self.dtype).at[
@@ -64,16 +67,14 @@ class Sparse(Operator):
     def _diagonal(self) -> Array:
         rows, pattern = self.by_rows.rows, self.by_rows
         values = jnp.where(rows == pattern.columns, self.values[pattern.positions], 0)
-        return (
-            jnp.zeros(self.shape[0], self.dtype).at[rows].add(values.astype(self.dtype))
-        )
+        return _sum_by(rows, self.shape[0], values.astype(self.dtype))
 
     def _frobenius_norm(self) -> Array:
         return euclidean_norm(self._merged()[0])
 
     def _centred_norm(self, mean: Array) -> Array:
         values, first = self._merged()
-        entries = jnp.where(first, values - mean[0, self.by_columns.rows], 0)
+        entries = jnp.where(first, values - _spread(self.by_columns.rows, mean[0]), 0)
         zeros = (self.shape[0] - self._column_counts(first)).astype(mean.real.dtype)
         return euclidean_norm(jnp.append(entries, scale(mean, jnp.sqrt(zeros))))
 
@@ -100,9 +101,32 @@ class Sparse(Operator):
         )
         first = jnp.logical_or(*steps)
         values = self.values[pattern.positions].astype(self.dtype)
-        runs = jnp.cumsum(first) - 1
-        sums = jnp.zeros_like(values).at[runs].add(values)
-        return jnp.where(first, sums[runs], 0), first
+        runs = jnp.cumsum(first, dtype=jnp.int32) - 1
+        return jnp.where(first, _sum_by(runs, len(runs), values)[runs], 0), first
+
+
+def _sum_by(groups: Array, count: int, values: Array) -> Array:
+    """Sum the values of each group, in a fixed order. The groups ascend."""
+    if target().scatters_in_order:
+        return jnp.zeros(count, values.dtype).at[groups].add(values)
+    return _membership(groups, count, values.dtype).matvec(values)
+
+
+def _spread(groups: Array, values: Array) -> Array:
+    """Return `values[groups]`, whose gradient adds in a fixed order."""
+    if target().scatters_in_order:
+        return values[groups]
+    return _membership(groups, len(values), values.dtype).rmatvec(values)
+
+
+def _membership(groups: Array, count: int, dtype: np.dtype) -> Sparse:
+    """Return the matrix with a one in row `groups[j]` of each column j."""
+    edges = jnp.arange(len(groups) + 1, dtype=jnp.int32)
+    pointers = jnp.searchsorted(groups, jnp.arange(count + 1, dtype=jnp.int32))
+    by_rows = Pattern(pointers.astype(jnp.int32), edges[:-1], edges[:-1])
+    return Sparse(
+        jnp.ones(len(groups), dtype), by_rows, Pattern(edges, groups, edges[:-1])
+    )
 
 
 def _multiply(values: Array, X: Array, own: Pattern, transposed: Pattern) -> Array:
