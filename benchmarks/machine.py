@@ -35,7 +35,8 @@ def describe() -> list[str]:
         f"jaxrsvd {jaxrsvd.__version__}, {versions}",
         f"Python {platform.python_version()} on {platform.system()}",
         f"{_processor()} ({platform.machine()}), {_cores()} logical cores",
-        f"JAX runs on: {jax.devices()[0].device_kind}. The peers run on the CPU.",
+        f"JAX runs on: {jax.devices()[0].device_kind}. Outside the suite `gpu`, the "
+        "peers run on the CPU.",
         *_kernels(),
         *(f"{name}={os.environ[name]}" for name in VARIABLES if name in os.environ),
     ]

@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxrsvd
 from benchmarks.race import Call, Contender
+from jaxrsvd._finders.default import default_finder
 
 BARE = "its products alone"
 
@@ -31,7 +32,7 @@ def products_alone(A: Any, rank: int, finder: Any = None) -> Contender:
 
     def prepare() -> Call:
         operator, key = jaxrsvd.as_operator(A), jax.random.key(0)
-        width = (finder or jaxrsvd.TunedKrylov()).width(operator, rank)
+        width = (finder or default_finder(operator, rank)).width(operator, rank)
         _, info = jaxrsvd.svd(key, operator, rank, finder=finder, full_output=True)
         pairs = max((int(info.products.max()) - rank) // (2 * width), 1)
         Y, X = (

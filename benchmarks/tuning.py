@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import solvers
 from benchmarks.race import Call, Contender, Outcome, Result, Rules
+from benchmarks.solvers import facebook_pca, propack, pytorch, scikit_learn
 
 Error = Callable[[Any], float]
 Setting = dict[str, Any]
@@ -18,10 +18,10 @@ NEGLIGIBLE_ERROR = 1e-4
 SEEDS = (1, 2, 3)
 ITERATIONS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 30, 40)
 SOLVERS: dict[str, Any] = {
-    "scikit-learn": solvers.scikit_learn,
-    "torch": solvers.pytorch,
-    "fbpca": solvers.facebook_pca,
-    "scipy": solvers.propack,
+    "scikit-learn": scikit_learn,
+    "torch": pytorch,
+    "fbpca": facebook_pca,
+    "scipy": propack,
 }
 METHOD = (
     "A tuned peer runs at its fastest setting that reaches our error, or 1e-4: among "
@@ -35,7 +35,12 @@ class NeverAccurateError(Exception):
 
 
 def tuned_peers(
-    peers: Iterable[str], A: Any, rank: int, ours: Contender, rules: Rules
+    peers: Iterable[str],
+    A: Any,
+    rank: int,
+    ours: Contender,
+    rules: Rules,
+    solvers: Mapping[str, Any] = SOLVERS,
 ) -> list[Contender]:
     """Return the admitted peers, tuned. One that cannot be tells the race why."""
     goal, contenders = goal_of(ours.prepare(), ours.error), []
@@ -43,9 +48,9 @@ def tuned_peers(
         if rules.peers is None or peer in rules.peers:
             name = f"tuned {'PROPACK' if peer == 'scipy' else peer}"
             try:
-                setting = fastest_setting(peer, A, rank, ours.error, goal)
+                setting = fastest_setting(peer, A, rank, ours.error, goal, solvers)
                 name += "".join(f", {it} {value:.3g}" for it, value in setting.items())
-                prepare = partial(SOLVERS[peer], A, rank, **setting)
+                prepare = partial(solvers[peer], A, rank, **setting)
             except Exception as failure:
                 prepare = partial(_raise, failure)
             contenders.append(Contender(name, prepare, ours.error, peer))
@@ -58,12 +63,19 @@ def goal_of(ours: Call, error: Error) -> float:
     return max(float(np.median(errors)), NEGLIGIBLE_ERROR)
 
 
-def fastest_setting(peer: str, A: Any, rank: int, error: Error, goal: float) -> Setting:
+def fastest_setting(
+    peer: str,
+    A: Any,
+    rank: int,
+    error: Error,
+    goal: float,
+    solvers: Mapping[str, Any] = SOLVERS,
+) -> Setting:
     """Return the options of the peer's solver that reach `goal` soonest."""
     best, least = None, math.inf
     for ladder in _ladders(peer, rank, min(A.shape[-2:])):
         for setting in ladder:
-            run = partial(_trial, SOLVERS[peer](A, rank, **setting), error)
+            run = partial(_trial, solvers[peer](A, rank, **setting), error)
             # Other work on the machine only ever adds time, so the quickest call counts.
             seconds, reached = run(0)
             if seconds > least and run(0)[0] > least:
@@ -101,6 +113,9 @@ def _ladders(peer: str, rank: int, side: int) -> Iterator[list[Setting]]:
     """Yield lists of settings, each from the cheapest up."""
     if peer == "scipy":
         yield [{"tol": 10 ** (-j / 2)} for j in range(1, 9)]
+        return
+    if peer == "cupy":  # Its tolerance is absolute.
+        yield [{"tol": 10.0**j} for j in range(3, -8, -1)]
         return
     for extra in dict.fromkeys(min(it, side - rank) for it in (rank, 2 * rank, 10)):
         yield [{"iterations": q, "oversample": extra} for q in ITERATIONS]

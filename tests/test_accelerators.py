@@ -1,15 +1,18 @@
-"""Every driver and its gradient lower for GPUs and TPUs. Nothing is run on either."""
+"""The programs that GPUs and TPUs get. They are lowered here, and not run."""
 
 import itertools
 import re
 
 import jax
 import numpy as np
+import optax
 import pytest
+import scipy.sparse
 from jax.experimental import sparse
 
 import jaxrsvd
 from jaxrsvd._operators.host import packing
+from jaxrsvd._target.choice import target
 from tests.support import DRIVERS, KEY, floats
 
 N = 140  # Wider than every default basis, so that no finder takes its exact shortcut.
@@ -44,7 +47,7 @@ SLOW = [
 
 @pytest.mark.parametrize(("name", "form"), CASES + SLOW)
 @pytest.mark.sampled(4)
-def test_programs_are_device_neutral_and_ask_for_full_precision(name, form):
+def test_programs_are_device_neutral_and_state_their_precision(name, form):
     def loss(A):
         operator = jaxrsvd.as_operator(FORMS[form](A))
         return sum(x.sum() for x in floats(DRIVERS[name](KEY, operator, 3)))
@@ -60,25 +63,83 @@ def test_programs_are_device_neutral_and_ask_for_full_precision(name, form):
     ]
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products or (name, form) == ("bound_error", "sparse")  # That has only sums.
-    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+    steers = target().filters and form == "dense"
+    allowed = ["HIGHEST", *["HIGH"] * steers]
+    assert all(any(f"precision = [{p}, {p}]" in it for p in allowed) for it in products)
 
 
 def lowered(function, *arguments, platform="cuda"):
-    traced = jax.jit(function).trace(*arguments)
+    with jaxrsvd.tuned_for("gpu" if platform == "cuda" else platform):
+        traced = jax.jit(function).trace(*arguments)
     return traced.lower(lowering_platforms=(platform,)).as_text()
+
+
+def single(*shape):
+    return jax.ShapeDtypeStruct(shape, np.float32)
 
 
 def values(A):
     return jaxrsvd.svd(KEY, A, 20).S.sum()
 
 
+def solvers(text):
+    """Return the name and the operand of each call to cuSOLVER's decompositions."""
+    return re.findall(r"@cusolver_(syev|gesvd|geqrf)\w*\(.*: \(tensor<(\w+)xf32>", text)
+
+
 @pytest.mark.parametrize("shape", [(1500, 1000), (131072, 16384)])
-@pytest.mark.parametrize(("function", "most"), [(values, 8), (jax.grad(values), 30)])
+@pytest.mark.parametrize(("function", "most"), [(values, 14), (jax.grad(values), 30)])
 @pytest.mark.sampled(2)
 def test_a_gpu_meets_few_loops_and_branches(function, most, shape):
-    text = lowered(function, jax.ShapeDtypeStruct(shape, np.float32))
+    text = lowered(function, single(*shape))
     assert 0 < len(re.findall(r"stablehlo\.(while|case|if)\b", text)) <= most
-    assert "triangular_solve" in text
+    assert "triangular_solve" in text and "optimization_barrier" not in text
+
+
+def refresh(key, G, rank):
+    optimizer = jaxrsvd.optim.project_low_rank(
+        optax.identity(), key=key, rank=rank, update_every=1
+    )
+    return optimizer.update(G, optimizer.init(G))
+
+
+@pytest.mark.parametrize(
+    ("function", "widths"),
+    [
+        (jaxrsvd.svd, [80]),
+        (jaxrsvd.low_rank, [80]),
+        (jaxrsvd.pca, [80]),
+        (jaxrsvd.eigh, [160]),
+        (jaxrsvd.nystrom, [80, 80]),
+        (refresh, [64]),
+        (
+            lambda key, A, rank: jax.grad(lambda A: jaxrsvd.svd(key, A, rank).S[0])(A),
+            [80],
+        ),
+    ],
+)
+@pytest.mark.sampled(3)
+def test_cusolver_gets_a_small_batched_eigh_and_no_svd(function, widths):
+    text = lowered(lambda A: function(KEY, A, 50), single(4096, 4096))
+    assert solvers(text) == [("syev", f"2x{n}x{n}") for n in widths]
+
+
+def test_a_batch_goes_to_cusolver_at_once_and_as_it_is():
+    assert solvers(lowered(values, single(32, 2048, 2048))) == [("syev", "32x48x48")]
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_an_svd_has_four_distinct_products_with_the_matrix(platform):
+    def products(A, **options):
+        text = lowered(
+            lambda A: values(jaxrsvd.as_operator(A, **options)), A, platform=platform
+        )
+        found = re.findall(r"dot_general.*precision = \[(\w+).* : (.*)", text)
+        return [precision for precision, types in set(found) if "1500x1000" in types]
+
+    A = single(1500, 1000)
+    assert sorted(products(A)) == ["HIGH", "HIGH", "HIGHEST", "HIGHEST"]
+    assert products(A, precision="highest") == ["HIGHEST", "HIGHEST"]
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
@@ -87,26 +148,50 @@ def test_a_gpu_meets_few_loops_and_branches(function, most, shape):
     [
         lambda A: jaxrsvd.pca(KEY, A, 20).mean,
         lambda A: jaxrsvd.SRFT().sample(KEY, jaxrsvd.as_operator(A), 64),
+        lambda A: jaxrsvd.as_operator(A.astype(np.uint8)) @ A[0],
     ],
-    ids=["pca", "SRFT"],
+    ids=["pca", "SRFT", "uint8"],
 )
-def test_blocks_of_rows_are_sized_by_memory(function, platform):
-    A = jax.ShapeDtypeStruct((131072, 16384), np.float32)
-    text = lowered(function, A, platform=platform)
-    heights = re.findall(r"dynamic_slice.* sizes = \[(\d+), 16384\]", text)
+@pytest.mark.parametrize(("m", "n", "fewest"), [(131072, 16384, 32), (8000, 4000, 8)])
+@pytest.mark.sampled(4)
+def test_blocks_of_rows_are_a_small_share_of_the_matrix(
+    function, platform, m, n, fewest
+):
+    text = lowered(function, single(m, n), platform=platform)
+    heights = re.findall(rf"dynamic_slice.* sizes = \[(\d+), {n}\]", text)
     assert heights
-    assert all(32 <= A.shape[0] / int(height) <= 128 for height in heights)
+    assert all(fewest <= m / int(height) <= 128 for height in heights)
 
 
-def test_a_sparse_product_takes_few_scatters():
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda A, _: jaxrsvd.svd(KEY, A, 3),
+        lambda A, _: jaxrsvd.cur(KEY, A, 3),
+        lambda A, _: jaxrsvd.rp_cholesky(KEY, A, 3).factor,
+        lambda _, B: jaxrsvd.SparseSign().sample(KEY, jaxrsvd.as_operator(B), 20),
+    ],
+    ids=["svd", "cur", "rp_cholesky", "SparseSign"],
+)
+def test_sparse_products_neither_add_by_a_scatter_nor_call_cusparse(function):
+    A = jaxrsvd.as_operator(
+        scipy.sparse.random_array((N, N), density=0.1, dtype="f4", rng=0)
+    )
+    text = lowered(function, A, SQUARE)
+    assert "gather" in text and "cusparse" not in text
+    assert not re.search(
+        r"stablehlo\.add .*<f32>\n\s*stablehlo\.return.*\n\s*\}\) :", text
+    )
+
+
+def test_a_sparse_product_holds_a_bounded_number_of_partial_sums():
     def product(values, indices, X):
         return jaxrsvd.as_operator(sparse.BCOO((values, indices), shape=(N, N))) @ X
 
-    shapes = ((10**8,), "f4"), ((10**8, 2), "i4"), ((N, 32), "f4")
-    text = lowered(product, *(jax.ShapeDtypeStruct(*shape) for shape in shapes))
-    chunks = re.findall(r"reshape.*-> tensor<(\d+)x\d{7}xf32>", text)
-    assert chunks
-    assert all(int(count) <= 64 for count in chunks)
+    indices = jax.ShapeDtypeStruct((10**8, 2), np.int32)
+    text = lowered(product, single(10**8), indices, single(N, 32))
+    widths = {int(it) for it in re.findall(r"tensor<12500000x8x(\d+)xf32>", text)}
+    assert max(widths) * 12_500_000 < 1.1 * 2**27
 
 
 def test_doubles_from_the_host_are_refused_for_a_tpu():

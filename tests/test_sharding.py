@@ -12,6 +12,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxrsvd
+from jaxrsvd._finders.default import default_finder
 from tests.support import (
     KEY,
     assert_close,
@@ -104,8 +105,11 @@ def test_eigh_passes_on_one_block_for_each_product():
     )
     assert_same(result, jaxrsvd.eigh(KEY, H, 5))
     assert collectives
+    width = default_finder(jaxrsvd.as_operator(H), 5).width(H, 5)
     assert all(
-        np.prod(sizes) <= M * 16 for kind, sizes in collectives if kind != "all-reduce"
+        np.prod(sizes) <= M * width
+        for kind, sizes in collectives
+        if kind != "all-reduce"
     )
 
 
@@ -122,6 +126,7 @@ def test_members_of_a_sharded_batch_exchange_no_data(kind):
 WORKER = """
 import sys, jax, numpy as np
 port, me = sys.argv[1], int(sys.argv[2])
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_disable_most_optimizations", True)
 address = f"127.0.0.1:{port}"
 jax.distributed.initialize(address, 2, me, coordinator_bind_address=address)
@@ -147,7 +152,8 @@ def test_two_processes_that_hold_only_their_own_rows_agree_with_one(tmp_path):
     finally:
         for worker in workers:
             worker.kill()
-    U, S, Vh = map(np.asarray, svd(A))
+    with jaxrsvd.tuned_for("cpu"):
+        U, S, Vh = map(np.asarray, svd(A))
     for me, rows in enumerate(np.split(U, 2)):
         assert_same(list(np.load(tmp_path / f"out{me}.npz").values()), [rows, S, Vh])
 

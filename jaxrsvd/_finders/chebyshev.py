@@ -41,11 +41,15 @@ class _Filter(NamedTuple):
 def chebyshev_step(A: Operator, state: _Filter) -> _Filter:
     """Multiply by AAᴴ - αI, where α is the next root of the polynomial."""
     Q, _ = orthonormalize(state.Y, loose=True)
-    X, norms = _normalized(_steered(A, state.cheap).rmatmat(Q))
-    least, cheap = norms.min(), _is_mild(lax.stop_gradient(norms))
-    # The norms are the roots of the Rayleigh quotients. No value is ever squared.
-    shifts = state.roots[0] * least * (least * reciprocal(norms))
-    Y = _steered(A, cheap).matmat(X) - scale(Q, shifts)
+    Z, norms = _without_leaks(_steered(A, state.cheap).rmatmat(Q))
+    # The norms are the roots of the Rayleigh quotients. Dividing by them changes no span,
+    # and so no value is ever squared.
+    least, norms = norms.min(), lax.stop_gradient(norms)
+    shifts, cheap = (
+        state.roots[0] * least * (least * reciprocal(norms)),
+        _is_mild(norms),
+    )
+    Y = _steered(A, cheap).matmat(unscale(Z, norms)) - scale(Q, shifts)
     return _Filter(Y, jnp.roll(state.roots, -1), cheap)
 
 
@@ -120,8 +124,8 @@ def _steered(A: Operator, cheap: Array) -> Operator:
     return A._steered(cheap) or A
 
 
-def _normalized(Z: Array) -> tuple[Array, Array]:
-    """Return unit columns, and their former lengths.
+def _without_leaks(Z: Array) -> tuple[Array, Array]:
+    """Return the columns, orthogonal if they are steeply graded, and their norms.
 
     Beside a huge value, a small column is mostly what rounding left of the large ones. The
     next product would make that all of it, so it is taken out first.
@@ -129,11 +133,11 @@ def _normalized(Z: Array) -> tuple[Array, Array]:
 
     def orthogonal(_: object) -> tuple[Array, Array]:
         X, R = orthonormalize(Z, loose=True)
-        return X, diagonal(R).real
+        return scale(X, diagonal(R)), diagonal(R).real
 
     norms = column_norms(Z)
     is_steep = norms.min() < epsilon(Z.dtype) ** 0.5 * norms.max()
-    return when(is_steep, orthogonal, (unscale(Z, norms), norms))
+    return when(is_steep, orthogonal, (Z, norms))
 
 
 def _is_mild(norms: Array) -> Array:

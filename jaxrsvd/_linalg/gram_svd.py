@@ -4,9 +4,6 @@ This is several times faster than a QR and an SVD, but squaring multiplies round
 σ₁/σ. So only the vectors of the large values are accepted, and then deflated: the rest get
 a Gram matrix at their own scale. Of the unwanted values, the small ones keep about half
 their digits.
-
-Where no SVD follows to separate the wanted vectors, they must keep digits of their own,
-also beside a huge row or column. Each level then spans less, and is rid of the ones above.
 """
 
 from typing import NamedTuple
@@ -18,7 +15,7 @@ from jax import Array, lax
 from jaxrsvd._jax.control import when, while_loop
 from jaxrsvd._linalg.eigh import ordered_eigh
 from jaxrsvd._linalg.products import inner, matmul, project_out
-from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared
+from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared, unscale
 from jaxrsvd._linalg.squares import identity
 from jaxrsvd._target.choice import target
 
@@ -42,21 +39,27 @@ def gram_svd(
     Z: Array, wanted: Array | int, span: Array | float = SPAN
 ) -> tuple[Array, Array]:
     """Return all values and right vectors of `Z`, the `wanted` leading ones accurately."""
+    width, real = Z.shape[1], jnp.finfo(Z.dtype).dtype
+    eye = identity(width, Z.dtype)
+    start = _Level(jnp.zeros(width, real), eye, jnp.int32(0), jnp.bool_(True))
+    descend = _to_rounding if target().svd else _to_own_digits
+    return descend(Z, start, wanted, span)
+
+
+def _to_rounding(
+    Z: Array, start: _Level, wanted: Array | int, span: Array | float
+) -> tuple[Array, Array]:
+    """Separate the vectors to rounding in σ₁. The SVD that follows does the rest."""
     width, limits, size = Z.shape[1], jnp.finfo(Z.dtype), magnitude(Z)
     # If it squares safely, the first level needs no scaled copy of the panel.
     safe = (size > limits.tiny**0.125) & (size < limits.max**0.25)
     unit, plain = jnp.where(safe, 1, 1 / jnp.maximum(size, limits.tiny)), inner(Z, Z)
     index, eye = np.arange(width, dtype=np.int32), identity(width, Z.dtype)
-    is_final = target().svd is None
 
     def descend(level: _Level) -> _Level:
         def deflate(_: Array) -> Array:
             old = index < level.found
             Y = matmul(Z, scale(level.V, jnp.where(old, 0, unit)))
-            if is_final:
-                U = matmul(Z, scale(level.V, unit))
-                U = scale(U, reciprocal(level.S, old))
-                Y = project_out(U, project_out(U, Y))
             # Accepted vectors get diagonal entries that keep them first, and in order.
             bound = squared(Y).sum() + limits.tiny**0.5
             marks = bound * np.linspace(3, 2, width, dtype=limits.dtype)
@@ -65,14 +68,59 @@ def gram_svd(
         G = when((unit != 1) | (level.found > 0), deflate, plain)
         squares, rotation = ordered_eigh(G, "largest")
         S = jnp.where(index < level.found, level.S, jnp.sqrt(jnp.maximum(squares, 0)))
-        top, least = S[level.found], S[wanted - 1]
-        floor = top * jnp.sqrt(top / jnp.maximum(S[0], limits.tiny)) / span
-        if is_final:
-            floor = jnp.maximum(floor, top * (limits.eps / OWN_ERROR) ** 0.5)
-        more = (least <= floor) & (top > limits.eps ** (1.5 if is_final else 1) * S[0])
-        found = lax.argmin((floor < S).astype(jnp.int32), 0, np.dtype(np.int32))
-        return _Level(S, matmul(level.V, rotation), found, more)
+        V = matmul(level.V, rotation)
+        return _accept(S, V, level.found, wanted, span, 0, limits.eps)
 
-    start = _Level(jnp.zeros(width, limits.dtype), eye, jnp.int32(0), jnp.bool_(True))
     S, V, *_ = while_loop(lambda level: level.more, descend, start)
     return S / unit, V
+
+
+def _to_own_digits(
+    Z: Array, start: _Level, wanted: Array | int, span: Array | float
+) -> tuple[Array, Array]:
+    """Separate them for good, with digits of their own beside a huge row or column.
+
+    One rounding in a vector leaks a large value into the column of a small one. So what is
+    accepted leaves the panel on the left too, as in Gram-Schmidt.
+    """
+    width, limits = Z.shape[1], jnp.finfo(Z.dtype)
+    index, eye = np.arange(width, dtype=np.int32), identity(width, Z.dtype)
+    depths = (limits.eps / OWN_ERROR) ** 0.5, limits.eps**1.5
+
+    def descend(state: tuple[_Level, Array]) -> tuple[_Level, Array]:
+        level, Y = state
+        old, size = index < level.found, magnitude(Y)
+        G = inner(*2 * [unscale(Y, size)])
+        bound = 1 + jnp.sqrt(squared(G).sum())
+        marks = bound * np.linspace(2, 1.5, width, dtype=limits.dtype)
+        G += scale(eye, jnp.where(old, marks, 0))
+        squares, rotation = ordered_eigh(G, "largest")
+        S = jnp.where(old, level.S, size * jnp.sqrt(jnp.maximum(squares, 0)))
+        V = matmul(level.V, rotation)
+        level = _accept(S, V, level.found, wanted, span, *depths)
+
+        def deflate(Y: Array) -> Array:
+            Y, accepted = matmul(Y, rotation), index < level.found
+            U = scale(Y, reciprocal(S, accepted & ~old))
+            return project_out(U, project_out(U, scale(Y, ~accepted)))
+
+        return level, when(level.more, deflate, Y)
+
+    return while_loop(lambda state: state[0].more, descend, (start, Z))[0][:2]
+
+
+def _accept(
+    S: Array,
+    V: Array,
+    found: Array,
+    wanted: Array | int,
+    span: Array | float,
+    depth: float,
+    noise: float,
+) -> _Level:
+    """Accept values down to `depth` of the level's top at most, and none below `noise`."""
+    top, least, tiny = S[found], S[wanted - 1], jnp.finfo(S.dtype).tiny
+    floor = top * jnp.maximum(jnp.sqrt(top / jnp.maximum(S[0], tiny)) / span, depth)
+    accepted = (floor < S) | (np.arange(len(S), dtype=np.int32) <= found)
+    found = lax.argmin(accepted.astype(jnp.int32), 0, np.dtype(np.int32))
+    return _Level(S, V, found, (least <= floor) & (top > noise * S[0]) & (found > 0))

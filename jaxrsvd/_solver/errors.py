@@ -13,7 +13,7 @@ from jaxrsvd._linalg.scaling import reciprocal
 
 # A gap is measured across this many values, which is fewer than any block holds.
 WINDOW = 6
-# Two blocks of Ritz values within a spread hide no value this many spreads above them.
+# More than a block of Ritz values within a spread hide none this many spreads above them.
 SPREADS = 4
 
 

@@ -114,7 +114,7 @@ class Solver:
         probe = state.verdict.finished
 
         # Restarts of one length fall into a rut, and take several times the products.
-        lengths = (plan.keep - plan.checked) // plan.width + 1
+        lengths = (plan.keep - plan.least) // plan.width + 1
         count = plan.keep - (state.steps - 1) % lengths * plan.width
         # A probe must find the next value itself. The worst vectors fill its last block.
         padding = (plan.size - plan.rank) % plan.width

@@ -23,7 +23,7 @@ from jaxrsvd._solver.errors import (
     spreads_to,
 )
 from jaxrsvd._solver.info import ROUNDINGS, allowed_errors
-from jaxrsvd._solver.plan import Plan
+from jaxrsvd._solver.plan import GUARDS, Plan
 from jaxrsvd._solver.ritz import Residuals, ends
 
 # The error, in roundings of the largest value, that is not worth reducing.
@@ -77,7 +77,7 @@ def judge(
     """Judge all the Ritz values of a basis by the residuals of the first ones."""
     (_, residuals, noise), unit = measured, relative_unit(values)
     k, eps = plan.rank, epsilon(values.dtype)
-    spreads = spreads_to(values * unit, which, k, 2 * plan.width)[: plan.checked]
+    spreads = spreads_to(values * unit, which, k, plan.width + GUARDS)[: plan.checked]
     values = values[: plan.checked]
     scores, sizes = scores_of(values * unit, which), jnp.abs(values * unit)
     allowed, rounding = allowed_errors(sizes, rtol), ROUNDINGS * eps

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrsvd._jax.batching import with_vmap
+from jaxrsvd._jax.batching import is_sharded, with_vmap
 from jaxrsvd._target import solvers
 from jaxrsvd._target.base import Target
 
@@ -23,8 +23,9 @@ class Gpu(Target):
             V, values = batched(jnp.stack([H, H]))
             return V[0], values[0]
 
-        is_small = len(H) <= PAIRED_WIDTH
-        decompose = with_vmap(paired, batched) if is_small else solvers.eigh
+        # On a mesh of CPUs a batch could hang, as `one_at_a_time` explains.
+        pairs = len(H) <= PAIRED_WIDTH and not is_sharded(H)
+        decompose = with_vmap(paired, batched) if pairs else solvers.eigh
         return solvers.checked_eigh(decompose, H)
 
 

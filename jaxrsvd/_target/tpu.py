@@ -25,7 +25,7 @@ class Tpu(Target):
 
 def _finished_eigh(H: Array) -> tuple[Array, Array]:
     """Go on by Jacobi sweeps where the TPU's own stop: at 1e-6 of the norm, in any type."""
-    V, n = polished(solvers.eigh(H)[0]), len(H)
+    V, n = polished(polished(solvers.eigh(H)[0])), len(H)
     T = matmul(matmul(V.T.conj(), H), V)
     # A row and a column of zeros make the size even, and never rotate.
     T = jnp.pad((T + T.T.conj()) / 2, (0, n % 2))

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -124,14 +126,19 @@ def test_values_scale_with_the_matrix(finder):
         assert_close(jaxrsvd.svd(KEY, A, 4, finder=finder).S, values, 2e-6)
 
 
-def test_storage_does_not_change_the_result():
+@pytest.mark.parametrize(
+    "finder", [jaxrsvd.TunedKrylov(), jaxrsvd.ChebyshevIteration()], ids=name
+)
+@pytest.mark.sampled(1)
+def test_storage_does_not_change_the_result(finder):
     A = gaussian((150, 90), np.complex128) * (gaussian((150, 90), seed=1) > 1)
-    expected = jaxrsvd.svd(KEY, A, 4)
+    svd = functools.partial(jaxrsvd.svd, KEY, rank=4, finder=finder)
+    expected = svd(A)
     for form in (
         scipy.sparse.csr_array(A),
         jaxrsvd.LinearOperator(A.shape, lambda x: A @ x),
     ):
-        for actual, wanted in zip(jaxrsvd.svd(KEY, form, 4), expected, strict=True):
+        for actual, wanted in zip(svd(form), expected, strict=True):
             assert_close(actual, wanted, 1e-10)
 
 
@@ -194,8 +201,9 @@ def test_a_batch_stops_together_and_a_nan_does_not_hold_it_up():
         with_spectrum((150, 90), decay ** np.arange(90), np.float32)
         for decay in (0.7, 0.99)
     )
+    finder = jaxrsvd.TunedKrylov()
     alike, mixed, spoiled = (
-        jaxrsvd.svd(KEY, np.stack([fast, other]), 5, full_output=True)
+        jaxrsvd.svd(KEY, np.stack([fast, other]), 5, finder=finder, full_output=True)
         for other in (fast, slow, np.nan * slow)
     )
     assert alike[1].products.tolist() == [4 * 16 + 5] * 2

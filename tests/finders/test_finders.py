@@ -8,6 +8,7 @@ import pytest
 
 import jaxrsvd
 from jaxrsvd import BlockKrylov, PowerIteration, SubspaceIteration
+from jaxrsvd._target.choice import target
 from tests.support import (
     FINDERS,
     KEY,
@@ -120,9 +121,11 @@ ITERATING = ("svd", "eigh", "nystrom", "qr", "low_rank", "pca", "find_range")
 def test_the_default_can_be_named_and_gives_the_same_program(function):
     def program(finder):
         call = functools.partial(getattr(jaxrsvd, function), rank=3, finder=finder)
-        return jax.jit(call).lower(KEY, np.zeros((150, 150), np.float32)).as_text()
+        return jax.jit(call).lower(KEY, np.zeros((270, 270), np.float32)).as_text()
 
-    assert program(None) == program(jaxrsvd.TunedKrylov())
+    filters = target().filters and function != "find_range"
+    named = jaxrsvd.ChebyshevIteration() if filters else jaxrsvd.TunedKrylov()
+    assert program(None) == program(named)
 
 
 @pytest.mark.parametrize("kind", [BlockKrylov, SubspaceIteration, jaxrsvd.TunedKrylov])

@@ -8,7 +8,7 @@ import scipy.sparse
 import jaxrsvd
 from jaxrsvd import Status
 from tests.soak_rtol import runs
-from tests.spectra import Trial
+from tests.spectra import Trial, draw_values
 from tests.support import (
     KEY,
     assert_close,
@@ -17,6 +17,7 @@ from tests.support import (
     gaussian,
     hermitian,
     power_law,
+    retuned,
     slow_except,
     wide,
     with_spectrum,
@@ -47,8 +48,8 @@ def test_a_sample_of_the_soak_keeps_the_promise(setting):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("setting", SETTINGS)
-def test_the_wide_blocks_of_accelerators_keep_it_too(setting, monkeypatch):
-    monkeypatch.setattr(jaxrsvd.Operator, "_prefers_wide_blocks", lambda _: True)
+@retuned(wide_blocks=True)
+def test_the_wide_blocks_of_accelerators_keep_it_too(setting):
     _, dtype, which, rank = SETTINGS[setting]
     for warm in (False, True):
         trial = Trial((260, 260), dtype, which, rank)
@@ -87,6 +88,28 @@ def test_plateaus_hide_no_value(trial, head, edge, rtol):
         assert_orthonormal(result.U)
 
 
+@retuned(wide_blocks=True)
+def test_wide_blocks_converge_just_above_a_long_plateau():
+    trial = Trial((1000, 700), np.float32, "singular", RANK)
+    cases = (3, 1e-4, 200, 0.99), (5, 3e-5, 120, 0.7), (3, 1e-4, 100, 0.5)
+    for seed, (few, step, length, edge) in enumerate(cases):
+        tail = np.linspace(edge, 0, 700 - few - length)
+        values = np.r_[np.full(few, 1 + step), np.ones(length), tail]
+        key, A = jax.random.key(seed), trial.matrix(values)
+        result, info = trial.solve(key, A, rtol=1e-5, max_steps=60)
+        assert info.converged and trial.excess(result, values, 1e-5) <= 1
+
+
+@retuned(wide_blocks=True)
+def test_wide_blocks_keep_the_promise_beside_dominant_values():
+    trial, rng = Trial(*SETTINGS["singular"]), np.random.default_rng(3)
+    for key in jax.random.split(KEY, 30):
+        rtol = 10 ** -rng.uniform(1.5, 5.4)
+        values = draw_values(rng, "dominant", 190, trial.rank, rtol)
+        result, info = trial.solve(key, trial.matrix(values), rtol=rtol)
+        assert info.converged and trial.excess(result, values, rtol) <= 1
+
+
 def test_a_dominant_value_costs_few_digits_and_info_says_so(trial):
     A = gaussian(SHAPE, np.float32) + np.float32(1000)
     result, info = trial.solve(KEY, A, rtol=1e-4)
@@ -120,7 +143,8 @@ def test_a_matrix_that_is_not_finite_stops_at_once(trial):
     A[3, 4] = np.inf
     result, info = trial.solve(KEY, A, rtol=1e-4)
     assert np.isnan(result.S).all() and not info.converged
-    assert info.status == Status.NOT_FINITE and info.products < 250
+    assert info.status == Status.NOT_FINITE
+    assert info.products == trial.solve(KEY, np.ones_like(A), rtol=1e-4)[1].products
 
 
 def test_the_components_of_a_graph_are_found():

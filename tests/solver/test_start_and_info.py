@@ -96,7 +96,12 @@ def test_a_start_of_another_rank_is_a_constant_of_the_gradient(rtol):
 
 @pytest.mark.parametrize(
     "values",
-    [VALUES, power_law(300, 0.1), np.linspace(1, 0.5, 300), 0.99 ** np.arange(300)],
+    [
+        power_law(300, 0.4),
+        power_law(300, 0.1),
+        np.linspace(1, 0.5, 300),
+        0.99 ** np.arange(300),
+    ],
     ids=["power", "slow", "flat", "geometric"],
 )
 def test_the_error_of_the_default_is_estimated(values):
