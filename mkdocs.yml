@@ -19,6 +19,7 @@ nav:
       - optimizer.md
       - curvature.md
       - kernels.md
+      - devices.md
       - large.md
       - disk.md
       - streams.md
