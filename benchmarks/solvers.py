@@ -32,7 +32,8 @@ def products_alone(A: Any, rank: int, finder: Any = None) -> Contender:
 
     def prepare() -> Call:
         operator, key = jaxrsvd.as_operator(A), jax.random.key(0)
-        width = (finder or default_finder(operator, rank)).width(operator, rank)
+        method: Any = finder or default_finder(operator, rank)
+        width = method.width(operator, rank)
         _, info = jaxrsvd.svd(key, operator, rank, finder=finder, full_output=True)
         pairs = max((int(info.products.max()) - rank) // (2 * width), 1)
         Y, X = (

@@ -69,7 +69,7 @@ def _to_rounding(
         squares, rotation = ordered_eigh(G, "largest")
         S = jnp.where(index < level.found, level.S, jnp.sqrt(jnp.maximum(squares, 0)))
         V = matmul(level.V, rotation)
-        return _accept(S, V, level.found, wanted, span, 0, limits.eps)
+        return _accept(S, V, level.found, wanted, span, 0, float(limits.eps))
 
     S, V, *_ = while_loop(lambda level: level.more, descend, start)
     return S / unit, V
@@ -100,7 +100,7 @@ def _to_own_digits(
         level = _accept(S, V, level.found, wanted, span, *depths)
 
         def deflate(Y: Array) -> Array:
-            Y, accepted = matmul(Y, rotation), index < level.found
+            Y, accepted = matmul(Y, rotation), level.found > index
             U = scale(Y, reciprocal(S, accepted & ~old))
             return project_out(U, project_out(U, scale(Y, ~accepted)))
 

@@ -13,9 +13,6 @@ from jaxrsvd._target.choice import target
 
 T = TypeVar("T")
 
-# The fewest rows in a block: fewer would waste most of each vector and cache line.
-MIN_ROWS = 8
-
 
 def fold_rows(
     add: Callable[[T, Array | int, Array], T],
@@ -41,7 +38,9 @@ def fold_rows(
         copies: How many copies of a block `add` holds at once.
     """
     length, size, (fewest, most) = A.shape[axis], A.size * copies, target().steps
-    steps = min(max(-(-size // target().block), fewest), most, length // MIN_ROWS)
+    steps = min(
+        max(-(-size // target().block), fewest), most, length // target().least_rows
+    )
     if steps < 2 or size <= target().small_array or is_sharded(A):  # Slices gather it.
         return add(total, 0, read(A))
     height = -(-length // steps)

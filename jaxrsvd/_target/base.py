@@ -50,6 +50,8 @@ class Target:
     tile: int = 2**26
     # The fewest and the most blocks of a large array. The first bounds the memory.
     steps: tuple[int, int] = (8, 128)
+    # The fewest rows in a block: fewer would waste most of each vector and cache line.
+    least_rows: int = 8
     # A copy of up to this many entries costs less than a loop.
     small_array: int = 2**22
     # Up to this size a fixed square goes into the program as a constant.
