@@ -5,20 +5,27 @@ memory. A caller who refills the array would then change an earlier result. So n
 the host reaches JAX except through this module, which copies first.
 """
 
+import numbers
 import os
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 from jaxrsvd._jax.dtypes import is_numeric, working_dtype
+from jaxrsvd._jax.sparse import is_jax_sparse
 
 T = TypeVar("T")
 
 # The CPU backend adopts a buffer that starts at a multiple of this, and copies any other.
 ALIGNMENT = 64
+# An object whose items are still sequences this many levels down has no numbers in it.
+DEEPEST = 8
+_ARRAY_PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
 
 
 def to_device(A: np.ndarray) -> Array:
@@ -85,6 +92,8 @@ def _from_host(source: Any, name: str) -> np.ndarray:
             f"`{name}` must be a matrix, but got the text or path {source!r}. Load the "
             "file, or pass a `.npy` file through `open_matrix`."
         )
+    if not _starts_with_number(source):
+        raise _not_numbers(source, name)
     try:
         A = np.asarray(source)
         if A.dtype == object and A.ndim:  # As from a frame with columns of mixed types.
@@ -93,11 +102,55 @@ def _from_host(source: Any, name: str) -> np.ndarray:
         raise ValueError(f"`{name}` does not form a matrix: {error}") from error
     if not is_numeric(A.dtype):
         cause = "text" if A.dtype.kind in "SUT" else f"dtype {A.dtype}"
-        raise TypeError(
-            f"`{name}` must be a matrix of numbers, but got a {type(source).__name__} "
-            f"with {cause}. Pass a numeric array, a sparse matrix or a `LinearOperator`."
-        )
+        raise _not_numbers(source, name, f" with {cause}")
     # JAX may wrap 64-bit integers around, and takes no long doubles.
     if A.dtype.itemsize >= 8:
         return A.astype(working_dtype(A.dtype.newbyteorder("=")), copy=False)
     return A
+
+
+def _starts_with_number(value: Any, depth: int = DEEPEST) -> bool:
+    """Look at the first entry of nested sequences. NumPy would fetch them all first.
+
+    What NumPy does not take apart passes, and is judged by the type that it gets.
+    """
+    if isinstance(value, list | tuple):
+        return not value or _starts_with_number(value[0], depth)
+    if isinstance(value, numbers.Number | memoryview) or any(
+        hasattr(value, name) for name in _ARRAY_PROTOCOLS
+    ):
+        return True
+    is_sequence = hasattr(value, "__len__") and hasattr(value, "__getitem__")
+    if not is_sequence or isinstance(value, str | bytes | Mapping):
+        return depth == DEEPEST
+    if not depth or _is_sparse(value):
+        return False
+    try:
+        first = next(iter(value), 0)
+        if not _starts_with_number(first, depth - 1):
+            return False
+        np.shape(first)
+    except (LookupError, ValueError):  # Items go by name, or are (sample, label) pairs.
+        return False
+    return True
+
+
+def _is_sparse(value: Any) -> bool:
+    return scipy.sparse.issparse(value) or is_jax_sparse(value)
+
+
+def _not_numbers(source: Any, name: str, cause: str = "") -> TypeError:
+    """Return the error for what is no dense array, with the way to get one."""
+    wrap = f"or to multiply an operator by it, wrap it as `as_operator({name})`"
+    if _is_sparse(source):
+        fix = f"Only a dense array will do here. Pass `{name}.todense()`, {wrap}."
+    elif hasattr(source, "matvec") or hasattr(source, "mv"):  # SciPy's, or lineax's.
+        fix = f"Pass `as_operator({name}).to_dense()`, {wrap}."
+    elif cause and not hasattr(source, "X"):
+        fix = "Pass a numeric array."
+    else:
+        fix = f"Pass the matrix that it holds, such as `{name}.X` of an AnnData."
+    kind = type(source).__name__
+    return TypeError(
+        f"`{name}` must be a matrix of numbers, but got a {kind}{cause}. {fix}"
+    )

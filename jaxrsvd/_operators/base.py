@@ -193,7 +193,8 @@ class Operator(Capabilities, abc.ABC):
     def __array__(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError(
             f"{self} does not turn into an array by itself, since that may be huge. Call "
-            "`to_dense()` on it, or `jaxrsvd.nn.decompress` on a tree of weights."
+            "`to_dense()` on it, or `jaxrsvd.nn.decompress` on a tree of weights. To "
+            "multiply a sparse matrix by it, wrap that in `as_operator`."
         )
 
     def __repr__(self) -> str:

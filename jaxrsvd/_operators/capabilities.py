@@ -26,14 +26,11 @@ class Capabilities:
 
     def _take_columns(self: Any, indices: Array) -> Array:
         """Return `A[:, indices]`, for distinct indices. One of n gives any column."""
-        return self.matmat(
-            jax.nn.one_hot(indices, self.shape[1], dtype=self.dtype, axis=0)
-        )
+        return self.matmat(_picks(indices, self.shape[1], self.dtype))
 
     def _take_rows(self: Any, indices: Array) -> Array:
         """Return `A[indices]`, for distinct indices."""
-        picks = jax.nn.one_hot(indices, self.shape[0], dtype=self.dtype, axis=0)
-        return adjoint(self.rmatmat(picks))
+        return adjoint(self.rmatmat(_picks(indices, self.shape[0], self.dtype)))
 
     def _submatrix(self: Any, indices: Array) -> Array:
         """Return `A[indices][:, indices]`, for indices that may repeat."""
@@ -112,3 +109,8 @@ class Capabilities:
             if leaf.shape == shape:  # An array of this shape is taken for the entries.
                 return tuple(jax.typeof(leaf).sharding.spec)
         return (None,) * len(shape)
+
+
+def _picks(indices: Array, size: int, dtype: np.dtype) -> Array:
+    """Return columns of the identity. `one_hot` counts in the type of the indices."""
+    return jax.nn.one_hot(indices.astype(np.int32), size, dtype=dtype, axis=0)

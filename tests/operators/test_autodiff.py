@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 
-from jaxrsvd import hessian_operator, jacobian_operator
+from jaxrsvd import LinearOperator, hessian_operator, jacobian_operator
 from tests.support import assert_close, equations, gaussian
 
 A, X = gaussian((5, 3)), gaussian(3, seed=1)
@@ -146,3 +146,45 @@ def test_what_has_no_derivative_is_refused(build, f, x, message):
 def test_an_empty_point_is_refused():
     with pytest.raises(ValueError, match="at least one number"):
         hessian_operator(jnp.sum, {})
+
+
+def on_host(function, *arrays):
+    like = jax.ShapeDtypeStruct(X.shape, X.dtype)
+    return jax.pure_callback(function, like, *arrays, vmap_method="sequential")
+
+
+def sine(x):
+    return on_host(np.sin, x)
+
+
+def sine_tangent(x, change):
+    return on_host(lambda x, change: np.cos(x) * np.asarray(change), x, change)
+
+
+def test_the_advice_for_a_callback_can_be_followed():
+    forward, backward, advised = (
+        jax.custom_jvp(sine),
+        jax.custom_vjp(sine),
+        jax.custom_jvp(sine),
+    )
+    forward.defjvps(lambda change, _, x: sine_tangent(x, change))
+    backward.defvjp(
+        lambda x: (sine(x), x), lambda x, change: (sine_tangent(x, change),)
+    )
+    advised.defjvps(lambda change, _, x: on_host(np.cos, x) * change)
+    advice = "`matvec` and `rmatvec` to `jaxrsvd.LinearOperator`"
+    for f in (sine, forward):
+        with pytest.raises(ValueError, match=f"only for coefficients.*{advice}"):
+            jacobian_operator(f, X)
+    with pytest.raises(ValueError, match="For a Hessian"):
+        hessian_operator(lambda x: advised(x).sum(), X)
+    with pytest.raises(TypeError, match=f"backward rule.*{advice}"):
+        jacobian_operator(backward, X) @ X
+    assert_close(jacobian_operator(backward, X).H @ X, np.cos(X) * X, 1e-13)
+
+    product = Partial(sine_tangent, X)
+    for operator in (
+        jacobian_operator(advised, X),
+        LinearOperator((3, 3), product, product),
+    ):
+        assert_matrix(operator, np.diag(np.cos(X)))

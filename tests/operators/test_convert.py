@@ -1,12 +1,16 @@
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
+from jax.experimental.sparse import BCOO
 
-from jaxrsvd import as_operator
-from tests.support import assert_close, equations
+from jaxrsvd import as_operator, pca
+from tests.support import KEY, assert_close, equations
 
 A = np.arange(12.0).reshape(4, 3)
 FORMS = {
@@ -20,6 +24,8 @@ FORMS = {
     "frame": pd.DataFrame,
     "nullable frame": lambda A: pd.DataFrame(A).convert_dtypes(),
     "lists": np.ndarray.tolist,
+    "other sequences": lambda A: collections.deque(map(collections.UserList, A)),
+    "buffer": memoryview,
 }
 
 
@@ -85,3 +91,54 @@ def test_precision_lowers_the_products_with_the_matrix():
         as_operator(A, precision="fast")
     with pytest.raises(ValueError, match="dense"):
         as_operator(scipy.sparse.csr_array(A), precision="default")
+
+
+class Container:
+    """A long sequence of whatever `item` makes of it, which counts its slices."""
+
+    shape, X = (10**6, 3), A
+
+    def __init__(self, item):
+        self.item, self.slices = item, 0
+
+    def __len__(self):
+        return self.shape[0]
+
+    def __getitem__(self, index):
+        self.slices += 1
+        assert self.slices < 10
+        return self.item(self)
+
+
+ITEMS = {
+    "views, as in AnnData": lambda it: it,
+    "sparse rows": lambda _: scipy.sparse.csr_matrix(A[:1]),
+    "records": lambda _: {"x": A[0]},
+    "samples and labels": lambda _: (A[0], 1),
+    "names": lambda _: "cell",
+    "none by number": lambda _: {}[0],
+}
+
+
+@pytest.mark.parametrize("item", ITEMS)
+def test_what_only_looks_like_a_sequence_is_refused_at_once(item):
+    for call in (
+        lambda it: pca(KEY, it, 2),
+        lambda it: as_operator([it, it]),
+        lambda it: as_operator(A) @ it,
+    ):
+        with pytest.raises(TypeError, match=r"matrix of numbers.*\.X` of an AnnData"):
+            call(Container(ITEMS[item]))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [scipy.sparse.csr_array, BCOO.fromdense, scipy.sparse.linalg.aslinearoperator],
+)
+def test_the_advice_for_a_product_with_a_sparse_matrix_can_be_followed(form):
+    operator, B = as_operator(A), form(A.T)
+    with pytest.raises(TypeError, match=r"wrap it as `as_operator\(x\)`"):
+        operator @ B
+    assert_close((operator @ as_operator(B)).to_dense(), A @ A.T, 0)
+    with pytest.raises(TypeError, match="wrap that in `as_operator`"):
+        scipy.sparse.csr_array(A.T) @ operator

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from jax.tree_util import Partial
 from scipy.spatial.distance import cdist
 
-from jaxrsvd import as_operator, kernel_operator
+from jaxrsvd import LinearOperator, as_operator, kernel_operator, open_matrix
 from tests.support import assert_close, gaussian, retuned, temporaries
 
 X, Y = gaussian((37, 3)), gaussian((23, 3), seed=1)
@@ -97,3 +98,40 @@ def test_a_multiple_of_the_identity_is_added():
 def test_a_mistake_is_named(arguments, error, message):
     with pytest.raises(error, match=message):
         kernel_operator(*arguments)
+
+
+INTEGERS = [np.dtype(f"{kind}{size}") for kind in "iu" for size in (1, 2, 4, 8)]
+
+
+@pytest.mark.parametrize("dtype", INTEGERS, ids=str)
+def test_indices_of_any_integer_type_choose_the_same_columns(dtype):
+    points, limits = np.arange(300.0), np.iinfo(dtype)
+    K = kernel_operator(Partial(jnp.subtract), points)
+    chosen = [2, -3 if limits.min else 3, limits.max, limits.min]
+    expected = np.transpose(
+        [points - (points[j] if -300 <= j < 300 else np.nan) for j in chosen]
+    )
+    for place in (np.asarray, jnp.asarray):
+        np.testing.assert_array_equal(
+            K.columns(place(np.array(chosen, dtype))), expected
+        )
+
+
+def test_a_huge_index_does_not_wrap_around_without_64_bit_types():
+    with jax.enable_x64(False):
+        K = kernel_operator(jnp.subtract, np.arange(3.0))
+        assert np.isnan(K.columns(np.array([2**32 + 1]))).all()
+
+
+def test_every_operator_takes_rows_and_columns_by_narrow_indices():
+    points, indices = np.arange(300.0), jnp.array([2, 127], np.uint8)
+    A = points[:, None] - points
+    for operator in (
+        as_operator(A),
+        as_operator(scipy.sparse.csr_array(A)),
+        kernel_operator(Partial(jnp.subtract), points),
+        LinearOperator(A.shape, lambda x: A @ x),
+        open_matrix(A),
+    ):
+        assert_close(operator._take_columns(indices), A[:, [2, 127]], 0)
+        assert_close(operator._take_rows(indices), A[[2, 127]], 0)

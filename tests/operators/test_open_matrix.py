@@ -114,6 +114,19 @@ def test_other_stores_are_read_in_whole_chunks(tmp_path, path, monkeypatch):
         assert [jaxrsvd.open_matrix(A).host.height for A in chunked] == [3, 3]
 
 
+def test_a_zarr_array_with_uneven_chunks_is_read():
+    class Uneven:
+        """What Zarr gives for a rectilinear grid, which only its newest releases write."""
+
+        shape, dtype, __getitem__ = SMALL.shape, SMALL.dtype, SMALL.__getitem__
+
+        @property
+        def chunks(self):
+            raise NotImplementedError("`chunks` is only defined for a regular grid.")
+
+    np.testing.assert_array_equal(jaxrsvd.open_matrix(Uneven()).to_dense(), SMALL)
+
+
 @pytest.mark.parametrize("order", "CF")
 def test_a_shifted_complex_matrix_has_the_products_of_the_array(saved, order):
     A, row, X, Y = (

@@ -3,8 +3,10 @@
 All products are in reverse mode, the only one that a `custom_vjp` function has.
 """
 
+import contextlib
 import itertools
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,6 +21,20 @@ from jaxrsvd._jax.transfer import on_device
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.functions.hoisting import fresh, trace
 from jaxrsvd._operators.functions.linear import LinearOperator
+
+_BY_HAND = (
+    "If you can compute the products with the matrix and its adjoint yourself, pass them "
+    "as `matvec` and `rmatvec` to `jaxrsvd.LinearOperator`, or, if they are NumPy code, to "
+    "`scipy.sparse.linalg.LinearOperator`. Every factorization takes either."
+)
+
+
+@jax.tree_util.register_pytree_node_class
+class _TransposedJacobian(LinearOperator):
+    _NO_ADJOINT = (
+        "A product with the Jacobian differentiates the backward rule of `f`, and JAX "
+        f"cannot do that, as when the rule is a callback. {_BY_HAND}"
+    )
 
 
 def jacobian_operator(
@@ -50,7 +66,7 @@ def jacobian_operator(
     f, x = _as_partial(f, "f"), _check_leaves(x, "x", holomorphic)
     y = _check_leaves(trace(f, x)[1], "f(x)", holomorphic)
     shape, transpose = (_size(x), _size(y)), Partial(_pull_back, f, x)
-    return LinearOperator(shape, transpose, dtype=_dtype((x, y))).T
+    return _TransposedJacobian(shape, transpose, dtype=_dtype((x, y))).T
 
 
 def hessian_operator(loss: Callable[[Any], Array], params: Any) -> Operator:
@@ -91,15 +107,32 @@ def _gradient(f: Partial, x: Any) -> Any:
 
 def _pull_back(f: Partial, x: Any, vector: Array) -> Array:
     """Multiply by the transposed Jacobian. `ravel_pytree` needs implicit promotion."""
-    y, transpose = jax.vjp(f, x)
+    with _explaining_callbacks():
+        y, transpose = jax.vjp(f, x)
     leaves, structure = jax.tree.flatten(y)
     ends = list(itertools.accumulate(leaf.size for leaf in leaves))
     pieces = [
         piece.reshape(leaf.shape).astype(leaf.dtype)
         for piece, leaf in zip(jnp.split(vector, ends[:-1]), leaves, strict=True)
     ]
-    result = jax.tree.leaves(transpose(jax.tree.unflatten(structure, pieces)))
+    with _explaining_callbacks():
+        result = jax.tree.leaves(transpose(jax.tree.unflatten(structure, pieces)))
     return jnp.concatenate([leaf.ravel().astype(vector.dtype) for leaf in result])
+
+
+@contextlib.contextmanager
+def _explaining_callbacks() -> Iterator[None]:
+    """JAX asks for a `custom_jvp`, then for a `custom_vjp`, and neither is enough."""
+    try:
+        yield
+    except ValueError as error:
+        if not re.search("callback|FFI", str(error)):
+            raise
+        raise ValueError(
+            "JAX cannot differentiate a callback. Give it a `jax.custom_jvp` that calls "
+            "back only for coefficients, and multiplies the tangent by them in JAX. (For "
+            f"a Hessian, those need such a rule too.) {_BY_HAND}"
+        ) from error
 
 
 def _size(tree: Any) -> int:

@@ -60,12 +60,8 @@ class KernelMatrix(Operator):
 
     def columns(self, indices: ArrayLike) -> Array:
         """Return `A[:, indices]`, from one call of the kernel for each entry."""
-        indices, n = jnp.asarray(snapshot(indices)), self.shape[1]
-        if indices.ndim != 1 or indices.dtype.kind not in "iu":
-            raise TypeError(
-                f"`indices` must be a vector of integers, but has shape {indices.shape} "
-                f"and type {indices.dtype}."
-            )
+        n = self.shape[1]
+        indices = _as_indices(indices, n)
         inside = (indices >= -n) & (indices < n)  # JAX itself would take the nearest.
         return jnp.where(inside[None], self._take_columns(indices), jnp.nan)
 
@@ -181,6 +177,21 @@ def kernel_operator(
 
 def _of_pair(kernel: Callable, pair: tuple[Array, Array]) -> Array:
     return kernel(*pair)
+
+
+def _as_indices(indices: Any, n: int) -> Array:
+    """Return integers of any type as int32. One outside ±`n` stays outside."""
+    # JAX would wrap the host's 64-bit integers around.
+    is_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(indices))
+    indices = jnp.asarray(snapshot(indices)) if is_jax else np.asarray(indices)
+    if indices.ndim != 1 or indices.dtype.kind not in "iu":
+        raise TypeError(
+            f"`indices` must be a vector of integers, but has shape {indices.shape} "
+            f"and type {indices.dtype}."
+        )
+    limits = np.iinfo(indices.dtype)
+    near = indices.clip(max(-n - 1, limits.min), min(n, limits.max))
+    return snapshot(near.astype(np.int32))
 
 
 def _points(points: ArrayLike, name: str) -> Array:

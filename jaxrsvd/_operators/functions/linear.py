@@ -42,6 +42,11 @@ class LinearOperator(Operator):
         [3. 2. 1.]
     """
 
+    _NO_ADJOINT = (
+        "JAX cannot derive the adjoint of this `matvec`. Pass `rmatvec`, or "
+        "`hermitian=True` if that holds."
+    )
+
     def __init__(
         self,
         shape: tuple[int, int],
@@ -91,10 +96,7 @@ class LinearOperator(Operator):
             _, transpose = jax.vjp(self.matmat, origin)
             return transpose(Y.conj())[0].conj()
         except (NotImplementedError, ValueError) as error:
-            raise TypeError(
-                "JAX cannot derive the adjoint of this `matvec`. Pass `rmatvec`, or "
-                f"`hermitian=True` if that holds. The cause: {error}"
-            ) from error
+            raise TypeError(f"{self._NO_ADJOINT} The cause: {error}") from error
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         """Split into captured arrays and structure, for JAX."""

@@ -138,9 +138,10 @@ class Sliceable(Source):
         self._describe(array.shape, np.dtype(array.dtype), "`source`")
         self._array, self._lock = Reference(array), threading.Lock()
         self.identity = self._array, self.shape, self.dtype
-        chunks = getattr(array, "chunks", None)
-        if isinstance(chunks, tuple) and isinstance(chunks[0], int):
-            self.chunk_rows = chunks[0]
+        with contextlib.suppress(NotImplementedError):  # From Zarr, if they are uneven.
+            chunks = getattr(array, "chunks", None)
+            if isinstance(chunks, tuple) and isinstance(chunks[0], int):
+                self.chunk_rows = chunks[0]
 
     def unchanged(self) -> contextlib.AbstractContextManager:
         if _holds_lock_of_h5py() and not self._reads_on_another_thread():
