@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxrsvd._derivatives.outer_products import ADJOINT, FORWARD, Recorder
 from jaxrsvd._derivatives.spans import Spectrum
@@ -20,7 +19,7 @@ from jaxrsvd._derivatives.sylvester import solve_across
 from jaxrsvd._jax.control import when
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.opaque import push_forward
-from jaxrsvd._jax.rules import with_jvp
+from jaxrsvd._jax.rules import with_jvp, with_zeros
 from jaxrsvd._jax.skipping import if_needed
 from jaxrsvd._linalg.prefix import first
 from jaxrsvd._linalg.products import column_dots, inner, matmul, project_out
@@ -142,10 +141,7 @@ def _ritz_pair_jvp(primals: tuple, tangents: tuple, *, singular: bool) -> tuple:
         dX -= matmul(X, inner(exact, X))
         return dX, push_forward(image, (A, offsets, X), (*tangents[:2], dX))[1]
 
-    pair = tuple(
-        jnp.zeros_like(value) if isinstance(change, SymbolicZero) else change
-        for value, change in zip((X, W), of_iteration, strict=True)
-    )
+    pair = with_zeros(of_iteration)
     mended = if_needed(problem.near_breakdown, functools.partial(mend, pair[0]))
     choose = functools.partial(jnp.where, problem.near_breakdown)
     return (X, W), tuple(map(choose, mended, pair))

@@ -1,8 +1,9 @@
-"""A call that JAX does not look into until it differentiates, maps or lowers it.
+"""A call that JAX does not look into: it has a derivative and a lowering of its own.
 
-That serves two needs. The reverse derivative of a `scan` inlines the calls in its body
-and so drops their custom rules, which spoils second derivatives without a word. And
-`lax.platform_dependent` leaves a branch in the program, where a lowering rule leaves none.
+JAX's own tools fall short. The reverse derivative of a `scan` drops a `custom_jvp` in its
+body, which spoils second derivatives without a word. Under `vmap`, such a rule and its
+function may disagree on the batch axes of their results. And `lax.platform_dependent`
+traces every variant, and leaves a branch in the program.
 """
 
 import functools
@@ -13,44 +14,53 @@ import jax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+from jaxrsvd._jax.context import with_this_target
+
 T = TypeVar("T")
 
 
 def opaque(
-    function: Callable[..., T], *, cpu: Any = None, exportable: bool = True
+    function: Callable[..., T],
+    *,
+    rule: Callable[[tuple, tuple], tuple] | None = None,
+    cpu: Callable[..., T] | None = None,
+    exportable: bool = True,
 ) -> Callable[..., T]:
-    """Wrap a function of pytrees.
+    """Wrap a function of pytrees that captures no traced value.
 
     Args:
-        function: What runs, and what is differentiated.
+        function: What runs.
+        rule: Maps primals and tangents, of which some may be `ad.Zero`, to the result and
+            its tangent. By default `function` is differentiated.
         cpu: A function with the same results, to run in its place on a CPU.
         exportable: Whether `jax.export` accepts what `cpu` calls.
     """
+    rule = rule or functools.partial(push_forward, function)
 
     def call(*arguments: Any) -> T:
         structure: Any
         leaves, structure = jax.tree.flatten(arguments)
+        program, shapes = jax.make_jaxpr(
+            lambda *leaves: (cpu or function)(*structure.unflatten(leaves)),
+            return_shape=True,
+        )(*leaves)
+        results: Any = jax.tree.structure(shapes)
 
-        def trace(variant: Callable) -> tuple[ClosedJaxpr, Any]:
-            return jax.make_jaxpr(
-                lambda *leaves: variant(*structure.unflatten(leaves)), return_shape=True
-            )(*leaves)
+        def portable(*leaves: Any) -> list:
+            return jax.tree.leaves(function(*structure.unflatten(leaves)))
 
-        default, shapes = trace(function)
-        on_cpu = default if cpu is None else trace(cpu)[0]
-        captured = default.consts, on_cpu.consts
-        if any(isinstance(it, jax.core.Tracer) for it in jax.tree.leaves(captured)):
-            run = opaque(  # Pass what they capture as arguments.
-                lambda own, *rest: jax.core.eval_jaxpr(default.jaxpr, own[0], *rest),
-                cpu=lambda own, *rest: jax.core.eval_jaxpr(on_cpu.jaxpr, own[1], *rest),
+        def flat_rule(*pair: Any) -> tuple:
+            return tuple(map(results.flatten_up_to, rule(*map(structure.unflatten, pair))))
+
+        return results.unflatten(
+            _call_p.bind(
+                *leaves,
+                program=program,
+                rule=with_this_target(flat_rule),
+                portable=cpu and with_this_target(portable),
                 exportable=exportable,
             )
-            results = run(captured, *leaves)
-        else:
-            results = _call_p.bind(
-                *leaves, default=default, cpu=on_cpu, exportable=exportable
-            )
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        )
 
     return call
 
@@ -68,7 +78,7 @@ def moving_part(primals: tuple, tangents: tuple) -> tuple[Callable, dict, dict]:
     changes = {
         i: tangent
         for i, tangent in enumerate(structure.flatten_up_to(tangents))
-        if not isinstance(tangent, ad.Zero | jax.custom_derivatives.SymbolicZero)
+        if not isinstance(tangent, ad.Zero)
     }
 
     def merge(moving: dict) -> tuple:
@@ -77,44 +87,38 @@ def moving_part(primals: tuple, tangents: tuple) -> tuple[Callable, dict, dict]:
     return merge, {i: leaves[i] for i in changes}, changes
 
 
-def _run(variant: str, *leaves: Any, **programs: Any) -> list:
-    return jaxpr_as_fun(programs[variant])(*leaves)
+def _variant(native: bool, program: ClosedJaxpr, portable: Any, **_: Any) -> Callable:
+    return portable if portable and not native else jaxpr_as_fun(program)
 
 
-def _evaluate(*leaves: Any, **programs: Any) -> list:
-    return _run(
-        "cpu" if jax.default_backend() == "cpu" else "default", *leaves, **programs
-    )
+def _evaluate(*leaves: Any, **parameters: Any) -> list:
+    return _variant(jax.default_backend() == "cpu", **parameters)(*leaves)
 
 
-def _lower(variant: str, context: Any, *leaves: Any, **programs: Any) -> Any:
-    if (
-        context.module_context.lowering_parameters.for_export
-        and not programs["exportable"]
-    ):
-        variant = "default"
-    return mlir.lower_fun(functools.partial(_run, variant))(
-        context, *leaves, **programs
-    )
+def _lower(on_cpu: bool, context: Any, *leaves: Any, **parameters: Any) -> Any:
+    exported = context.module_context.lowering_parameters.for_export
+    native = on_cpu and (parameters["exportable"] or not exported)
+    return mlir.lower_fun(_variant(native, **parameters))(context, *leaves)
 
 
-def _jvp(primals: Any, tangents: Any, *, default: ClosedJaxpr, **_: Any) -> tuple:
-    return push_forward(jaxpr_as_fun(default), tuple(primals), tuple(tangents))
-
-
-def _batch(axis: Any, leaves: Any, axes: Any, **programs: Any) -> tuple[list, list]:
+def _batch(axis: Any, leaves: Any, axes: Any, **parameters: Any) -> tuple[list, list]:
+    bind = functools.partial(_call_p.bind, **parameters)
     if all(mapped is None for mapped in axes):
-        results = _call_p.bind(*leaves, **programs)
+        results = bind(*leaves)
         return results, [None] * len(results)
-    default, cpu = (
-        jax.vmap(jaxpr_as_fun(programs[variant]), tuple(axes), axis_name=axis.name)
-        for variant in ("default", "cpu")
-    )
-    differs = programs["cpu"] is not programs["default"]
-    call = opaque(
-        default, cpu=cpu if differs else None, exportable=programs["exportable"]
-    )
-    results = call(*leaves)
+    mapped = functools.partial(jax.vmap, in_axes=tuple(axes), axis_name=axis.name)
+
+    def rule(primals: tuple, tangents: tuple) -> tuple:
+        # An `ad.Zero` is a pytree with no leaves, so `vmap` hands it through.
+        member = functools.partial(push_forward, bind)
+        return mapped(member, in_axes=2 * (tuple(axes),))(primals, tangents)
+
+    results = opaque(
+        mapped(_variant(False, **parameters)),
+        rule=rule,
+        cpu=parameters["portable"] and mapped(_variant(True, **parameters)),
+        exportable=parameters["exportable"],
+    )(*leaves)
     return results, [0] * len(results)
 
 
@@ -122,9 +126,11 @@ _call_p = Primitive("jaxrsvd_opaque")
 _call_p.multiple_results = True
 _call_p.def_impl(_evaluate)
 _call_p.def_effectful_abstract_eval(
-    lambda *_, default, **__: (default.out_avals, default.effects)
+    lambda *_, program, **__: (program.out_avals, program.effects)
 )
-ad.primitive_jvps[_call_p] = _jvp
+# JAX expands its high-level primitives before lowering. Those in here wait for `_lower`.
+_call_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+ad.primitive_jvps[_call_p] = lambda *pair, rule, **_: rule(*pair)
 batching.fancy_primitive_batchers[_call_p] = _batch
-mlir.register_lowering(_call_p, functools.partial(_lower, "default"))
-mlir.register_lowering(_call_p, functools.partial(_lower, "cpu"), "cpu")
+mlir.register_lowering(_call_p, functools.partial(_lower, False))
+mlir.register_lowering(_call_p, functools.partial(_lower, True), "cpu")

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.interpreters import ad
 
-from jaxrsvd._jax.context import with_this_target
 from jaxrsvd._jax.opaque import opaque, push_forward
 
 T = TypeVar("T")
@@ -17,23 +17,31 @@ T = TypeVar("T")
 def with_jvp(
     rule: Callable[..., tuple], *, symbolic_zeros: bool = False
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Do `jax.custom_jvp`, so that the rule holds to any order inside a `scan` too.
+    """Do `jax.custom_jvp`, so that the rule holds to any order and under any transform.
 
-    Keyword arguments are static, and `rule(primals, tangents)` gets them as well.
+    Keyword arguments are static, and `rule(primals, tangents)` gets them as well. With
+    `symbolic_zeros`, the tangent of a constant is an `ad.Zero`.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.wraps(function)
         def call(*arguments: Any, **static: Any) -> T:
-            ruled = jax.custom_jvp(lambda *arguments: function(*arguments, **static))
-            ruled.defjvp(
-                with_this_target(lambda *it: rule(*it, **static)), symbolic_zeros
-            )
-            return opaque(ruled)(*arguments)
+            def derive(primals: tuple, tangents: tuple) -> tuple:
+                filled = tangents if symbolic_zeros else with_zeros(tangents)
+                return rule(primals, filled, **static)
+
+            return opaque(functools.partial(function, **static), rule=derive)(*arguments)
 
         return call
 
     return decorate
+
+
+def with_zeros(tangents: T) -> T:
+    """Return tangents with arrays in place of their symbolic zeros."""
+    return jax.tree.map(
+        ad.instantiate_zeros, tangents, is_leaf=lambda it: isinstance(it, ad.Zero)
+    )
 
 
 def differentiate_as(
@@ -44,8 +52,7 @@ def differentiate_as(
     The two must agree to rounding, and capture no traced value. This keeps a fast path
     that has no derivative, or a poor one, out of every gradient.
     """
-    rule = functools.partial(push_forward, smooth)
-    return with_jvp(rule, symbolic_zeros=True)(fast)(*arguments)
+    return opaque(fast, rule=functools.partial(push_forward, smooth))(*arguments)
 
 
 def with_derivative_of(smooth: Callable[..., T], value: T, *arguments: Any) -> T:
