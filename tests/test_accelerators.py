@@ -179,9 +179,7 @@ def test_sparse_products_neither_add_by_a_scatter_nor_call_cusparse(function):
     )
     text = lowered(function, A, SQUARE)
     assert "gather" in text and "cusparse" not in text
-    assert not re.search(
-        r"stablehlo\.add .*<f32>\n\s*stablehlo\.return.*\n\s*\}\) :", text
-    )
+    assert not re.search(r"stablehlo\.scatter.*\n.*\n.*stablehlo\.add .*<f32>", text)
 
 
 def test_a_sparse_product_holds_a_bounded_number_of_partial_sums():

@@ -180,9 +180,8 @@ def pca(
     result = SVD(U, S, adjoint(V))
     correction, resolved = resolve(centred, U, S, V)
     real = above_cancellation(S, V, rest, X.shape[0])
-    S = jnp.where(
-        (real[None] & upper_mask(rank)).any(axis=1), S, 0 * S
-    )  # Still sorted.
+    # Only trailing values become zero, so they stay sorted.
+    S = jnp.where((real[None] & upper_mask(rank)).any(axis=1), S, 0 * S)
 
     # Relative to the largest value, so that no square overflows.
     unit = reciprocal(lax.stop_gradient(S[0]))

@@ -41,7 +41,8 @@ def fold_rows(
     steps = min(
         max(-(-size // target().block), fewest), most, length // target().least_rows
     )
-    if steps < 2 or size <= target().small_array or is_sharded(A):  # Slices gather it.
+    # Slices would gather a sharded array.
+    if steps < 2 or size <= target().small_array or is_sharded(A):
         return add(total, 0, read(A))
     height = -(-length // steps)
 

@@ -130,9 +130,8 @@ class Request:
 
     def _tolerance(self, A: Operator) -> Array:
         rtol = jnp.asarray(0 if self.rtol is None else self.rtol, real_dtype(A.dtype))
-        return lax.stop_gradient(
-            jnp.where(rtol > 0, rtol, 0)
-        )  # A traced one is unchecked.
+        # A traced one is unchecked.
+        return lax.stop_gradient(jnp.where(rtol > 0, rtol, 0))
 
 
 def check_start(start: Any, kind: type, A: Operator, **vectors: Any) -> list:

@@ -42,10 +42,8 @@ def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable
             # The outer program may be compiled after the objects die, so it owns them.
             program, weak = function, arguments
         elif hosts_in(arguments) and _is_transformed(arguments):
-            program, weak = (
-                programs[frozenset()](()),
-                arguments,
-            )  # So may a backward pass.
+            # So may a backward pass.
+            program, weak = programs[frozenset()](()), arguments
         else:
             program = programs[owners](_usable(chosen.compiler_options, arguments))
         run = functools.partial(program, *weak[0], **weak[1], **options)

@@ -38,12 +38,12 @@ def _finished_eigh(H: Array) -> tuple[Array, Array]:
     def is_coupled(state: tuple) -> Array:
         sizes = jnp.abs(state[0])
         off = jnp.where(jnp.eye(len(T), dtype=bool), 0, sizes).max()
-        return (off > ROUNDINGS * epsilon(H.dtype) * sizes.max()) & (
-            state[2] < MAX_SWEEPS
-        )
+        limit = ROUNDINGS * epsilon(H.dtype) * sizes.max()
+        return (off > limit) & (state[2] < MAX_SWEEPS)
 
-    T, V, _ = while_loop(is_coupled, sweep, (T, V, jnp.int32(0)))
-    values = jnp.diagonal(T).real[:n]
+    V = polished(while_loop(is_coupled, sweep, (T, V, jnp.int32(0)))[1][:, :n])
+    # The diagonal of T has taken a rounding from every rotation.
+    values = (V.conj() * matmul(H, V)).real.sum(axis=0)
     order = jnp.argsort(values)
     return V[:, order], values[order]
 
