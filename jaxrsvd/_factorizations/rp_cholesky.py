@@ -4,6 +4,11 @@ Each pivot is drawn in proportion to the diagonal of what is left of the matrix.
 draws many candidates from the diagonal as it was, and keeps each with the probability of
 its present entry over that one. This gives exactly the distribution of drawing them one by
 one (Epperly, Tropp and Webber, arXiv 2410.03969).
+
+Departing from the paper, no pivot is drawn from what may be rounding error. Elimination
+subtracts multiples of the pivots' rows, so a small row inherits the rounding of large ones.
+A few random columns of the size of the rounding undergo the same elimination, and show
+how much each row has inherited.
 """
 
 import math
@@ -12,6 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 from jaxtyping import Inexact, Int
 
 from jaxrsvd._api.driver import driver
@@ -37,7 +43,11 @@ from jaxrsvd._target.choice import target
 ROUNDINGS = 16
 # Inexact entries show by driving some of the diagonal negative. A pivot must exceed that
 # by this factor, or it would amplify them.
-MARGIN = 2
+MARGIN = 5
+# Columns that measure inherited rounding. More measure it better, and take longer.
+PROBES = 8
+# Entries are rounded many times over, so up to this factor a deficit proves nothing.
+EXCUSED = 256
 
 
 @serializable
@@ -62,7 +72,9 @@ class _State(NamedTuple):
     F: Array
     pivots: Array
     filled: Array
-    residuals: Array  # The diagonal of A - FFᴴ, with zeros for noise.
+    left: Array  # The diagonal of A - FFᴴ.
+    residuals: Array  # The same, with zeros for noise.
+    probes: Array  # The squared norm of a row is the rounding error in `left`.
     blocks: Array
     valid: Array
 
@@ -111,12 +123,11 @@ def _search(key: Array, A: Operator, rank: int) -> _State:
     width = min(-(-rank // 6), most)
     # The candidates' own entries should be few beside the columns of a block.
     tries = min(max(math.isqrt(n * width // 8), width), candidates * width)
-    noise = ROUNDINGS * epsilon(A.dtype) * entries
 
     def block(state: _State) -> _State:
-        F, pivots, count, residuals, blocks, valid = state
+        F, pivots, count, left, residuals, probes, blocks, valid = state
         words = jnp.append(jax.random.key_data(key), blocks.astype(jnp.uint32))
-        where, luck = (hashed_uniform(words, (2, tries)).astype(noise.dtype) + 1) / 2
+        where, luck = (hashed_uniform(words, (2, tries)).astype(left.dtype) + 1) / 2
         totals = jnp.cumsum(rescale(residuals))
         drawn = jnp.searchsorted(
             totals, where * totals[-1], "right", method="compare_all"
@@ -125,26 +136,32 @@ def _search(key: Array, A: Operator, rank: int) -> _State:
 
         corner = A._submatrix(drawn)
         H = corner - matmul(F[drawn], adjoint(F[drawn]))
-        bars = jnp.maximum(luck * residuals[drawn], noise[drawn])
-        bars = jnp.where(residuals[drawn] > 0, bars, jnp.finfo(bars.dtype).max)
-        L, kept, found = _accept(H, bars, entries[drawn], drawn, width, rank - count)
+        bars = residuals[drawn]
+        bars = jnp.where(bars > 0, luck * bars, jnp.finfo(bars.dtype).max)
+        L, kept, found = _accept(
+            H, bars, entries[drawn], probes[drawn], drawn, width, rank - count
+        )
 
         live = first(found, width)
         new = jnp.where(live, drawn[kept], n)
         C = A._take_columns(new) - matmul(F, adjoint(F[drawn[kept]]))
-        G = matmul(jnp.where(live[None], C, 0), _inverse_adjoint(L[kept], live))
+        inverse = _inverse_adjoint(L[kept], live)
+        G = matmul(jnp.where(live[None], C, 0), inverse)
+        probes -= matmul(G, matmul(adjoint(inverse), probes[drawn[kept]]))
         # Candidates have been measured afresh, so stale noise cannot be drawn for ever.
-        residuals = residuals.at[drawn].min(diagonal(H).real) - squared(G).sum(axis=1)
-        valid &= is_hermitian(corner) & (residuals >= -INDEFINITE * entries).all()
-        floor = jnp.maximum(noise, _inexact(residuals, entries))
-        residuals = jnp.where(residuals > floor, residuals, 0)
+        left = left.at[drawn].min(diagonal(H).real) - squared(G).sum(axis=1)
+        left = left.at[new].set(0, mode="drop")
+        allowed = INDEFINITE * entries + EXCUSED * squared(probes).sum(axis=1)
+        allowed = jnp.minimum(allowed, INDEFINITE * entries.max())
         return _State(
             lax.dynamic_update_slice_in_dim(F, G, count, axis=1),
             lax.dynamic_update_slice_in_dim(pivots, new, count, axis=0),
             count + found,
-            residuals.at[new].set(0, mode="drop"),
+            left,
+            jnp.where(left > _noise(left, entries, probes), left, 0),
+            probes,
             blocks + 1,
-            valid,
+            valid & is_hermitian(corner) & (left >= -allowed).all(),
         )
 
     def more(state: _State) -> Array:
@@ -157,12 +174,26 @@ def _search(key: Array, A: Operator, rank: int) -> _State:
         & (entries >= -ROUNDINGS * epsilon(A.dtype) * entries.max())
     ).all()
     entries = jnp.maximum(entries, 0)
-    start = _State(F, jnp.zeros(rank + width, jnp.int32), zero, entries, zero, valid)
+    pivots, probes = jnp.zeros(rank + width, jnp.int32), _probes(key, entries, A.dtype)
+    start = _State(F, pivots, zero, entries, entries, probes, zero, valid)
     return while_loop(more, block, start)
 
 
+def _probes(key: Array, entries: Array, dtype: DTypeLike) -> Array:
+    """Return random rows whose squared norms are about one rounding of the entries."""
+    uniform = hashed_uniform(jax.random.key_data(key), (len(entries), PROBES))
+    sizes = jnp.sqrt(entries) * math.sqrt(3 * epsilon(dtype) / PROBES)
+    return (uniform.astype(sizes.dtype) * sizes[:, None]).astype(dtype)
+
+
 def _accept(
-    H: Array, bars: Array, entries: Array, drawn: Array, width: int, most: Array
+    H: Array,
+    bars: Array,
+    entries: Array,
+    probes: Array,
+    drawn: Array,
+    width: int,
+    most: Array,
 ) -> tuple[Array, Array, Array]:
     """Eliminate in turn each candidate whose diagonal entry still exceeds its bar.
 
@@ -171,24 +202,29 @@ def _accept(
     places = jnp.arange(len(H), dtype=jnp.int32)
 
     def step(_: Array, state: tuple) -> tuple:
-        L, kept, found, is_open = state
+        L, kept, found, is_open, probes = state
         left = diagonal(H).real - squared(L).sum(axis=1)
-        is_clear = left > jnp.maximum(bars, _inexact(left, entries))
+        is_clear = left > jnp.maximum(bars, _noise(left, entries, probes))
         passes = is_open & is_clear & (found < most)
         j = jnp.argmax(passes).astype(jnp.int32)
         column = H[:, j] - matmul(L, L[j].conj())
         unit = jnp.where(passes[j], lax.rsqrt(jnp.where(passes[j], left[j], 1)), 0)
         is_open &= passes[j] & (places > j) & (drawn != drawn[j])
-        L = L.at[:, found].set(column * unit.astype(H.dtype))
-        return L, kept.at[found].set(j), found + passes[j].astype(jnp.int32), is_open
+        column *= unit.astype(H.dtype)
+        probes -= column[:, None] * (probes[j] * unit.astype(H.dtype))[None]
+        L, kept = L.at[:, found].set(column), kept.at[found].set(j)
+        return L, kept, found + passes[j].astype(jnp.int32), is_open, probes
 
     L, kept = jnp.zeros((len(H), width), H.dtype), jnp.zeros(width, jnp.int32)
-    return fori_loop(width, step, (L, kept, jnp.int32(0), places >= 0))[:3]
+    return fori_loop(width, step, (L, kept, jnp.int32(0), places >= 0, probes))[:3]
 
 
-def _inexact(left: Array, entries: Array) -> Array:
+def _noise(left: Array, entries: Array, probes: Array) -> Array:
     """Return the level below which what is left of each diagonal entry is in doubt."""
-    return MARGIN * entries * jnp.maximum(-left * reciprocal(entries), 0).max()
+    inherited = squared(probes).sum(axis=1)
+    inexact = ((-left - ROUNDINGS * inherited) * reciprocal(entries)).max()
+    share = jnp.maximum(ROUNDINGS * epsilon(left.dtype), MARGIN * inexact)
+    return jnp.maximum(share * entries, inherited)
 
 
 def _inverse_adjoint(L: Array, live: Array) -> Array:

@@ -152,3 +152,33 @@ def test_inexact_entries_are_not_amplified():
     for key in jax.random.split(KEY, 4):
         F = wide(rp_cholesky(key, K, 100).factor)
         assert_close(F @ F.T, exact, 60 * noise)
+
+
+def polynomial(degree, dtype):
+    X = 3 * gaussian((400, 2), dtype)
+    A = (1 + X @ X.conj().T) ** degree
+    return (A + A.conj().T) / 2
+
+
+@jax.jit
+def factors_for_many_keys(A):
+    keys = jax.random.split(KEY, 8)
+    return jax.lax.map(lambda key: rp_cholesky(key, A, 60).factor, keys)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_rounding_from_large_pivots_is_not_taken_for_indefiniteness(dtype):
+    for degree in (3, 6, 8):  # Of rank 10, 28 and 45.
+        A = polynomial(degree, dtype)
+        for F in wide(factors_for_many_keys(A)):
+            assert abs(F @ F.conj().T - A).max() < 1e-4 * abs(A).max()
+
+
+def test_large_pivots_neither_erase_nor_excuse_a_small_block():
+    A, eye = polynomial(6, np.float32), np.eye(10)
+    A[:10], A[:, :10] = 0, 0
+    A[:10, :10] = eye
+    for F in wide(factors_for_many_keys(A)):
+        assert_close(F[:10] @ F[:10].T, eye, 1e-6)
+    A[:10, :10] = 1.9 * eye - 0.9  # Its least eigenvalue is -7.1.
+    assert np.isnan(factors_for_many_keys(A)).all()
