@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrsvd._derivatives.convergence import Convergence
 from jaxrsvd._derivatives.outer_products import ADJOINT, FORWARD, Recorder
 from jaxrsvd._derivatives.spans import Spectrum
-from jaxrsvd._derivatives.sylvester import solve_across
-from jaxrsvd._jax.control import when
+from jaxrsvd._derivatives.sylvester import Map, conjugate_gradients, solve_across
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.opaque import push_forward
 from jaxrsvd._jax.rules import with_jvp, with_zeros
@@ -25,7 +25,7 @@ from jaxrsvd._linalg.prefix import first
 from jaxrsvd._linalg.products import column_dots, inner, matmul, project_out
 from jaxrsvd._linalg.scaling import reciprocal, scale, squared
 from jaxrsvd._linalg.squares import upper_mask
-from jaxrsvd._linalg.ties import relative_unit
+from jaxrsvd._linalg.ties import relative_unit, tie_width
 from jaxrsvd._operators.base import Operator
 
 # A residual of this many roundings in the largest value counts as converged.
@@ -39,6 +39,7 @@ class _Problem(NamedTuple):
     spectrum: Spectrum
     unit: Array
     converged: Array
+    ties: Array  # The equation has no solution along a gap up to this.
     inside: Array  # Inverts the equation within the span of Q, in its Ritz vectors.
     outside: Array  # Roughly inverts the equation off the span of Q. Zero for noise.
     near_breakdown: Array
@@ -66,6 +67,7 @@ def with_exact_tangents(
     Q: Array,
     pair: tuple[Array, Array],
     spectrum: Spectrum,
+    measured: Convergence,
     count: Array | int,
     which: str,
     near_breakdown: Array | None,
@@ -75,32 +77,28 @@ def with_exact_tangents(
     Of the vectors, `count` are not padding. Without `near_breakdown`, all have converged.
     """
     (X, W), unit = pair, relative_unit(spectrum.values)
-    Q, image, rank = lax.stop_gradient(Q), lax.stop_gradient(W), X.shape[1]
+    Q, rank, singular = lax.stop_gradient(Q), X.shape[1], which == "singular"
     values, noise = spectrum.values[:rank] * unit, CONVERGED * epsilon(Q.dtype)
     if which in ("singular", "magnitude"):
-        eigenvalues = values**2 if which == "singular" else values
+        eigenvalues = values**2 if singular else values
         outside = reciprocal(eigenvalues, jnp.abs(values) > noise)
     else:
         outside = jnp.full_like(values, 1 if which == "largest" else -1)
     sound = first(count, rank) & (outside != 0)
 
-    def has_small_residual(_: Array) -> Array:
-        Y = image
-        if which == "singular":
-            inverse = unit * reciprocal(values, values > noise)
-            Y = lax.stop_gradient(A.constant).matmat(scale(image, inverse))
-        return squared(scale(project_out(Q, Y), unit)).sum(axis=0) <= noise**2
-
     if near_breakdown is None:
         near_breakdown = jnp.bool_(True)
     else:
-        sound &= when(near_breakdown, has_small_residual, jnp.zeros(rank, bool))
+        sound &= near_breakdown & (measured.residuals[:rank] <= noise)
     # Only leading vectors count, so that the solve is definite.
     converged = jnp.all(sound[None] | ~upper_mask(rank).T, axis=1)
 
-    singular = which == "singular"
-    inside = spectrum.inverse_gaps(converged, singular)
-    problem = _Problem(Q, spectrum, unit, converged, inside, outside, near_breakdown)
+    ties = tie_width(values, measured.errors[:rank] * unit)
+    ties *= 2 * values if singular else 1
+    inside = spectrum.inverse_gaps(converged, measured.errors, singular)
+    problem = _Problem(
+        Q, spectrum, unit, converged, ties, inside, outside, near_breakdown
+    )
     offsets = A.offset(FORWARD) if singular else 0.0, A.offset(ADJOINT)
     X, W = _ritz_pair(A.constant, offsets, X, W, problem, singular=singular)
     A.record(ADJOINT, X)
@@ -132,8 +130,7 @@ def _ritz_pair_jvp(primals: tuple, tangents: tuple, *, singular: bool) -> tuple:
             kept,
             inner(images if singular else kept, images),
             project_out(kept, scale(force, converged)),
-            functools.partial(_precondition, problem),
-            exact=False,
+            functools.partial(_solve, problem),
         )
         # The others move as the iteration's span does, and stay orthogonal to those.
         moved = project_out(X, matmul(of_iteration, inner(iterated, X)))
@@ -160,9 +157,19 @@ def _ritz_pair(
     return X, W
 
 
-def _precondition(problem: _Problem, B: Array) -> Array:
-    """Invert λⱼ - M exactly within the span of Q, and by a constant outside it."""
-    Q, spectrum, _, _, inside, outside, _ = problem
-    along = inner(Q, B)
-    within = spectrum.apply(inside, along) - scale(along, outside)
-    return scale(B, outside) + matmul(Q, within)
+def _solve(problem: _Problem, apply: Map, B: Array) -> Array:
+    """Solve (λⱼ - M) x = b in each column, off the vectors whose values tie with λⱼ."""
+    Q, spectrum, _, _, ties, inside, outside, _ = problem
+
+    def untied(B: Array) -> Array:
+        return B - matmul(Q, spectrum.apply(inside == 0, inner(Q, B)))
+
+    def precondition(B: Array) -> Array:
+        """Invert exactly within the span of Q, and by a constant outside it."""
+        along = inner(Q, B)
+        within = spectrum.apply(inside, along) - scale(along, outside)
+        return scale(B, outside) + matmul(Q, within)
+
+    return conjugate_gradients(
+        lambda X: untied(apply(X)), precondition, untied(B), ties
+    )

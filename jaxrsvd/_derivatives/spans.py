@@ -5,14 +5,14 @@ order, only for results that depend on the span alone; in return, ties among the
 values or among the discarded ones do it no harm.
 """
 
-import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._derivatives.sylvester import solve_across
+from jaxrsvd._jax.dtypes import real_dtype
 from jaxrsvd._jax.rules import with_jvp
 from jaxrsvd._linalg.eigh import ordered_eigh
 from jaxrsvd._linalg.gram_svd import gram_svd
@@ -29,100 +29,98 @@ class Spectrum(NamedTuple):
     values: Array
     vectors: Array
 
-    def inverse_gaps(self, kept: Array, squared: bool) -> Array:
+    @classmethod
+    def of(cls, M: Array, wanted: Array | int, which: str) -> Self:
+        """Decompose a panel from the right if `which` is "singular", else a Hermitian M."""
+        M = lax.stop_gradient(M)
+        return cls(
+            *gram_svd(M, wanted) if which == "singular" else ordered_eigh(M, which)
+        )
+
+    def inverse_gaps(self, kept: Array, errors: Array, squared: bool) -> Array:
         """Return 1/(λⱼ - λᵢ) at (i, j) for each kept j and discarded i, else zero.
 
-        The λ are the values relative to the largest, or their squares. Gaps at rounding
-        level get zero too, and so carry no tangent.
+        The λ are the values relative to the largest, or their squares. Values that tie, to
+        rounding or within their `errors`, get zero too, and so carry no tangent.
         """
         values = self.values * relative_unit(self.values)
         own, others = values[None, : len(kept)], values[:, None]
-        discarded = ~jnp.pad(kept, (0, len(values) - len(kept)))
-        resolved = are_distinct(values)[:, : len(kept)]
         gaps = (own - others) * (own + others) if squared else own - others
-        across = discarded[:, None] & kept[None, :]
-        return reciprocal(gaps, across & resolved).astype(self.vectors.dtype)
+        return reciprocal(gaps, self.pairs(kept, errors, tied=False))
+
+    def pairs(self, kept: Array, errors: Array, *, tied: bool) -> Array:
+        """Mark (i, j) for each kept j and discarded i whose values are tied, or are not."""
+        unit = relative_unit(self.values)
+        distinct = are_distinct(self.values * unit, errors * unit)[:, : len(kept)]
+        discarded = ~jnp.pad(kept, (0, len(errors) - len(kept)))
+        return discarded[:, None] & kept[None, :] & (distinct != tied)
 
     def apply(self, weights: Array, B: Array) -> Array:
         """Weigh each column of `B` in the coordinates of the vectors."""
-        return matmul(self.vectors, inner(self.vectors, B) * weights)
+        return matmul(self.vectors, inner(self.vectors, B) * weights.astype(B.dtype))
 
 
-def leading_svd(Z: Array, rank: int) -> tuple[Array, Array, Array]:
+def no_errors(M: Array) -> Array:
+    """Return the errors of the values of `M` itself, which only rounding limits."""
+    return jnp.zeros(M.shape[1], real_dtype(M.dtype))
+
+
+def leading_svd(
+    Z: Array, rank: int, errors: Array | None = None
+) -> tuple[Array, Array, Array]:
     """Return U, S and V with `Z` ≈ U S Vᴴ, for its `rank` largest singular values.
 
     Truncating first keeps the discarded values out of every later derivative.
     """
-    kept = leading_subspace(Z, rank)
-    U, S, V = thin_svd(matmul(Z, kept), is_ritz=rank < Z.shape[1])
+    errors = no_errors(Z) if errors is None else errors
+    kept = leading_subspace(Z, rank, errors)
+    U, S, V = thin_svd(matmul(Z, kept), errors[:rank], is_ritz=rank < Z.shape[1])
     return U, S, matmul(kept, V)
 
 
-def leading_subspace(Z: Array, rank: int, count: Array | None = None) -> Array:
-    """Return orthonormal columns that span the leading right singular vectors of `Z`.
+def leading_subspace(Z: Array, rank: int, errors: Array) -> Array:
+    """Return orthonormal columns that span the leading right singular vectors of `Z`."""
+    if rank == Z.shape[1]:
+        return jnp.eye(rank, dtype=Z.dtype)
+    spectrum = Spectrum.of(Z, rank, "singular")
+    return wanted_span(Z, spectrum, errors, None, rank=rank, singular=True)
+
+
+def _span_jvp(primals: tuple, tangents: tuple, *, rank: int, singular: bool) -> tuple:
+    M, spectrum, errors, count = primals
+    V = wanted_span(*primals, rank=rank, singular=singular)
+    unit = relative_unit(spectrum.values)
+
+    def multiply(X: Array, M: Array = M) -> Array:
+        Y = scale(matmul(M, X), unit)
+        return scale(inner(M, Y), unit) if singular else Y
+
+    # Differentiate HV = V VᴴHV, for H = MᴴM or M, and keep the part outside the span of V.
+    image, force = jax.jvp(lambda M: multiply(V, M), (M,), tangents[:1])
+    kept = first(rank if count is None else count, rank)
+    weights = spectrum.inverse_gaps(kept, errors, singular)
+    return V, solve_across(
+        multiply,
+        V,
+        inner(V, image),
+        project_out(V, force),
+        lambda _, B: spectrum.apply(weights, B),
+    )
+
+
+@with_jvp(_span_jvp)
+def wanted_span(
+    M: Array,
+    spectrum: Spectrum,
+    errors: Array,
+    count: Array | None,
+    *,
+    rank: int,
+    singular: bool,
+) -> Array:
+    """Return the first `rank` vectors of the spectrum of `M`, as a span that moves with it.
 
     Columns from `count` on, a rank that may be traced, are zero.
     """
-    if rank == Z.shape[1] and count is None:
-        return jnp.eye(rank, dtype=Z.dtype)
-    return singular_subspace(Z, rank, count)[0]
-
-
-def singular_subspace(
-    Z: Array, rank: int, count: Array | None = None
-) -> tuple[Array, Spectrum]:
-    """Return `leading_subspace`, and all the values and right vectors."""
-    basis, spectrum = _singular(Z, count, rank=rank)
-    return basis, lax.stop_gradient(spectrum)
-
-
-def eigenspace(H: Array, rank: int, which: str) -> tuple[Array, Spectrum]:
-    """Return a basis for the wanted eigenvectors of a Hermitian `H`, and its spectrum."""
-    basis, spectrum = _eigen(H, rank=rank, which=which)
-    return basis, lax.stop_gradient(spectrum)
-
-
-def _singular_jvp(primals: tuple, tangents: tuple, *, rank: int) -> tuple:
-    (Z, count), (dZ, _) = primals, tangents
-    V, spectrum = _singular(Z, count, rank=rank)
-    spectrum = lax.stop_gradient(spectrum)
-    unit = relative_unit(spectrum.values)
-
-    def multiply(X: Array, left: Array = Z, right: Array = Z) -> Array:
-        return scale(inner(left, scale(matmul(right, X), unit)), unit)
-
-    # Differentiate ZᴴZ V = V (ZV)ᴴ(ZV), and keep the part outside the span of V.
-    force = project_out(V, multiply(V, left=dZ) + multiply(V, right=dZ))
-    weights = spectrum.inverse_gaps(first(rank if count is None else count, rank), True)
-    inverse = functools.partial(spectrum.apply, weights)
-    dV = solve_across(multiply, V, inner(V, multiply(V)), force, inverse)
-    return (V, spectrum), (dV, jax.tree.map(jnp.zeros_like, spectrum))
-
-
-@with_jvp(_singular_jvp)
-def _singular(Z: Array, count: Array | None, *, rank: int) -> tuple[Array, Spectrum]:
-    S, V = gram_svd(Z, rank if count is None else count)
-    kept = V[:, :rank] if count is None else scale(V[:, :rank], first(count, rank))
-    return kept, Spectrum(S, V)
-
-
-def _eigen_jvp(primals: tuple, tangents: tuple, *, rank: int, which: str) -> tuple:
-    (H,), (dH,) = primals, tangents
-    V, spectrum = _eigen(H, rank=rank, which=which)
-    spectrum = lax.stop_gradient(spectrum)
-    unit = relative_unit(spectrum.values)
-
-    def multiply(X: Array, H: Array = H) -> Array:
-        return scale(matmul(H, X), unit)
-
-    force = project_out(V, multiply(V, dH))
-    weights = spectrum.inverse_gaps(jnp.ones(rank, bool), False)
-    inverse = functools.partial(spectrum.apply, weights)
-    dV = solve_across(multiply, V, inner(V, multiply(V)), force, inverse)
-    return (V, spectrum), (dV, jax.tree.map(jnp.zeros_like, spectrum))
-
-
-@with_jvp(_eigen_jvp)
-def _eigen(H: Array, *, rank: int, which: str) -> tuple[Array, Spectrum]:
-    values, V = ordered_eigh(H, which)
-    return V[:, :rank], Spectrum(values, V)
+    V = spectrum.vectors[:, :rank]
+    return V if count is None else scale(V, first(count, rank))

@@ -1,6 +1,8 @@
 """The linear system behind the derivative of an invariant subspace."""
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,9 +25,7 @@ def solve_across(
     kept: Array,
     compressed: Array,
     force: Array,
-    inverse: Map,
-    *,
-    exact: bool = True,
+    solve: Callable[[Map, Array], Array],
 ) -> Array:
     """Solve X (VᴴHV) - H X = `force` outside the span of V = `kept`.
 
@@ -37,56 +37,74 @@ def solve_across(
         kept: Eigenvectors of H, or columns of zeros.
         compressed: The matrix VᴴHV.
         force: A right-hand side, orthogonal to `kept`.
-        inverse: Maps a right-hand side to the solution. It is never differentiated.
-        exact: If not, `inverse` only preconditions conjugate gradients.
+        solve: Takes the left-hand side as a map, which acts on each column alone, and a
+            right-hand side. It is never differentiated.
     """
 
     def apply(X: Array, compressed: Array = compressed) -> Array:
         X = project_out(kept, X)
         return matmul(X, compressed) - project_out(kept, multiply(X))
 
-    def solve(B: Array) -> Array:
-        if exact:
-            return inverse(B)
+    def by_columns(X: Array) -> Array:
         # Each column is solved at a scale of its own. The rounding errors off the diagonal
         # of VᴴHV would mix them, and a small value would then spoil the largest.
-        values = scale(identity(len(compressed), B.dtype), diagonal(compressed).real)
-        return _conjugate_gradients(lambda X: apply(X, values), inverse, B)
+        eye = identity(len(compressed), X.dtype)
+        return apply(X, scale(eye, diagonal(compressed).real))
 
     # The solve ignores the span of `kept`, and so does its derivative: project it back.
-    return project_out(kept, self_adjoint_solve(apply, force, solve))
+    X = self_adjoint_solve(apply, force, functools.partial(solve, by_columns))
+    return project_out(kept, X)
 
 
-def _conjugate_gradients(apply: Map, precondition: Map, B: Array) -> Array:
-    """Solve a definite system in each column, and leave a singular one where it is.
+class _Descent(NamedTuple):
+    """The state of conjugate gradients, and the iterates' mean of least residual."""
 
-    The solver in `jax.scipy` treats a block as one system and divides by zero at a tie.
+    X: Array
+    residual: Array
+    direction: Array
+    energy: Array
+    mean: Array
+    weight: Array  # Of the mean, where the last iterate has 1.
+    more: Array
+    steps: Array
+
+
+def conjugate_gradients(apply: Map, precondition: Map, B: Array, ties: Array) -> Array:
+    """Solve a semidefinite system in each column, by its pseudoinverse.
+
+    Eigenvalues up to `ties` count as zero. If `B` has a part along their vectors, the
+    iterates diverge and the direction turns into that part. But their mean, weighted by the
+    inverse energies, solves the rest: it is the iterate of MINRES.
     """
-    noise = NOISE_LEVEL * epsilon(B.dtype)
 
-    def step(state: tuple) -> tuple:
-        X, residual, direction, earlier, _, count = state
-        update = precondition(residual)
-        energy = column_dots(residual, update)
-        direction = update + scale(direction, energy * reciprocal(earlier))
-        image = apply(direction)
+    def step(state: _Descent) -> _Descent:
+        update = precondition(state.residual)
+        energy = column_dots(state.residual, update)
+        ratio = energy * reciprocal(state.energy)
+        direction = update + scale(state.direction, ratio)
+        weight = 1 + jnp.abs(ratio) * state.weight
+        mean = state.mean + scale(state.X - state.mean, 1 / weight)
+
+        image, square = apply(direction), column_dots(direction, direction)
         curvature = column_dots(direction, image)
-        definite = curvature * jnp.sign(energy) > noise * jnp.abs(energy)
+        definite = curvature * jnp.sign(energy) > ties * square
         length = energy * reciprocal(curvature, definite)
-        X, residual = X + scale(direction, length), residual - scale(image, length)
-        unsolved = definite & (column_dots(residual, residual) > target)
-        return (
-            X,
-            scale(residual, unsolved),
-            direction,
-            energy,
-            unsolved.any(),
-            count + 1,
+        along = column_dots(direction, mean) * reciprocal(square)
+        X = jnp.where(
+            definite[None],
+            state.X + scale(direction, length),
+            mean - scale(direction, along),
         )
+        residual = state.residual - scale(image, length)
+        unsolved = definite & (column_dots(residual, residual) > target)
+        counts = unsolved.any(), state.steps + 1
+        residual = scale(residual, unsolved)
+        return _Descent(X, residual, direction, energy, mean, weight, *counts)
 
     sizes = magnitude(B, axis=0)
     B = unscale(B, sizes)
-    target, zeros = noise**2 * column_dots(B, B), jnp.zeros_like(B)
-    start = zeros, B, zeros, jnp.zeros_like(sizes), jnp.bool_(True), jnp.int32(0)
-    X, *_ = while_loop(lambda it: it[-2] & (it[-1] < MAX_STEPS), step, start)
-    return scale(X, sizes)
+    target = (NOISE_LEVEL * epsilon(B.dtype)) ** 2 * column_dots(B, B)
+    panel, row = jnp.zeros_like(B), jnp.zeros_like(sizes)
+    start = _Descent(panel, B, panel, row, panel, row, jnp.bool_(True), jnp.int32(0))
+    end = while_loop(lambda it: it.more & (it.steps < MAX_STEPS), step, start)
+    return scale(end.X, sizes)

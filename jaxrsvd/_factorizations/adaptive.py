@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 from jaxrsvd._api.checks import check_choice, check_integer
 from jaxrsvd._api.driver import driver
 from jaxrsvd._api.strategy import check_strategy
-from jaxrsvd._factorizations.svd import SVD, normalized_svd
+from jaxrsvd._factorizations.svd import SVD, normalized_svd, svd_of_factors
 from jaxrsvd._factorizations.tolerance import Search
 from jaxrsvd._finders.adaptive import Growth
 from jaxrsvd._finders.probing import probe_range
@@ -21,9 +21,7 @@ from jaxrsvd._jax.dtypes import real_dtype
 from jaxrsvd._jax.rules import with_derivative_of
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.prefix import first
-from jaxrsvd._linalg.products import matmul
 from jaxrsvd._linalg.scaling import nan_unless
-from jaxrsvd._linalg.svd import thin_svd
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
@@ -136,9 +134,8 @@ def adaptive_svd(
 
     def replay(key: Array, A: Operator, blocks: Array, rank: Array) -> tuple:
         Q = growth.replay(key, A, blocks)
-        X, W, _ = rayleigh_ritz(A, Q, A.rmatmat(Q), rank, rank=max_rank)
-        V, S, U = thin_svd(W, is_ritz=True)
-        return matmul(X, U), S, V
+        ritz = rayleigh_ritz(A, Q, A.rmatmat(Q), rank, rank=max_rank)
+        return svd_of_factors(ritz, flipped=False)
 
     factors = tuple(factor[..., :max_rank] for factor in factors)
     factors = with_derivative_of(replay, factors, key, A, blocks, rank)

@@ -8,7 +8,7 @@ from jaxtyping import Float, Inexact
 
 from jaxrsvd._api.checks import check_choice
 from jaxrsvd._api.driver import check_panel, driver
-from jaxrsvd._derivatives.spans import eigenspace
+from jaxrsvd._derivatives.spans import Spectrum, no_errors, wanted_span
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.eigh import diagonal_eigh, is_hermitian
@@ -113,8 +113,8 @@ def eigh(
     A = as_hermitian(A)
     request = Request(key, rank, finder, rtol, max_steps, full_output)
     (V,) = check_start(start, Eigh, A, right=lambda it: it.eigenvectors)
-    X, W, values, info = request.pairs(A, which, V)
-    return request.answer(_separated(X, inner(X, W), values), info)
+    (X, W, values, errors), info = request.pairs(A, which, V)
+    return request.answer(_separated(X, inner(X, W), values, errors), info)
 
 
 @driver
@@ -152,14 +152,16 @@ def eigh_from_basis(
 
 def projected_eigh(Q: Array, H: Array, rank: int, which: str = "magnitude") -> Eigh:
     """Return the wanted eigenpairs of QHQᴴ, for orthonormal columns `Q`."""
-    kept, spectrum = eigenspace(hermitian_part(H), rank, which)
+    H, errors = hermitian_part(H), no_errors(H)
+    spectrum = Spectrum.of(H, rank, which)
+    kept = wanted_span(H, spectrum, errors, None, rank=rank, singular=False)
     H = matmul(adjoint(kept), H, kept)
-    return _separated(matmul(Q, kept), H, spectrum.values[:rank])
+    return _separated(matmul(Q, kept), H, spectrum.values, errors)
 
 
-def _separated(X: Array, H: Array, values: Array) -> Eigh:
+def _separated(X: Array, H: Array, values: Array, errors: Array) -> Eigh:
     """Give eigenvectors X, which move as a span, derivatives of their own. H is XᴴAX."""
-    values, V = diagonal_eigh(hermitian_part(H), values)
+    values, V = diagonal_eigh(hermitian_part(H), values[: len(H)], errors[: len(H)])
     return normalized_eigh(values, matmul(X, V))
 
 

@@ -2,20 +2,27 @@
 
 from typing import Literal, Unpack, overload
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Inexact
 
 from jaxrsvd._api.checks import check_rank
 from jaxrsvd._api.driver import driver
+from jaxrsvd._derivatives.gauge import smooth_factors
 from jaxrsvd._factorizations.interpolative import ColumnID
 from jaxrsvd._factorizations.qr import QR, left_factors, projected_qr
 from jaxrsvd._factorizations.skeleton import interpolate
 from jaxrsvd._factorizations.svd import SVD, projected_svd
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz, smooth_rotation
+from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
+from jaxrsvd._jax.rules import differentiate_as
+from jaxrsvd._linalg.cholesky import triangular_inverse
 from jaxrsvd._linalg.orthonormalize import orthonormalize
-from jaxrsvd._linalg.products import adjoint, inner, matmul
+from jaxrsvd._linalg.products import adjoint, matmul
+from jaxrsvd._linalg.scaling import magnitude, scale, unscale
+from jaxrsvd._linalg.squares import identity
+from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._solver.info import Info
@@ -23,6 +30,8 @@ from jaxrsvd._solver.request import Options, Request, check_start
 
 Left = Inexact[Array, "... m l"]
 Right = Inexact[Array, "... l n"]
+# So many roundings of the largest value outweigh the noise that stands for a zero one.
+ROUNDINGS = 8
 
 
 @overload
@@ -72,7 +81,7 @@ def low_rank(
 
     Returns:
         An operator with A ≈ `left @ right`. The columns of `left` are orthonormal, a random
-        rotation of the leading left singular vectors.
+        rotation of the leading left singular vectors that mixes those of like values.
 
     Examples:
         >>> W = jaxrsvd.low_rank(key, jnp.ones((9, 4)), 1)
@@ -84,10 +93,11 @@ def low_rank(
         start, LowRank, A, left=lambda it: it.left, right=lambda it: adjoint(it.right)
     )
     factors, info = request.factors(A, U, V)
-    X, W = left_factors(*factors)
-    rotation = smooth_rotation(key, X)
-    result = LowRank(matmul(X, rotation), inner(rotation, adjoint(W)))
-    return request.answer(result, info)
+    left, W = smooth_factors(key, *left_factors(*factors))
+    right = adjoint(W)
+    if rank == A.shape[1] < A.shape[0]:
+        left, right = differentiate_as(_as_whole, lambda _, *it: it, A, left, right)
+    return request.answer(LowRank(left, right), info)
 
 
 @driver
@@ -107,7 +117,7 @@ def svd_from_factors(left: Left, right: Right, rank: int | None = None) -> SVD:
         [6.]
     """
     A, Q, Z, rank = _project(left, right, rank)
-    X, W, _ = rayleigh_ritz(A, Q, Z, rank=rank)
+    X, W, *_ = rayleigh_ritz(A, Q, Z, rank=rank)
     return projected_svd(X, W, X.shape[1])
 
 
@@ -128,7 +138,7 @@ def qr_from_factors(left: Left, right: Right, rank: int | None = None) -> QR:
         [[6. 3.]]
     """
     A, Q, Z, rank = _project(left, right, rank)
-    X, W, _ = rayleigh_ritz(A, Q, Z, rank=rank)
+    X, W, *_ = rayleigh_ritz(A, Q, Z, rank=rank)
     return projected_qr(X, adjoint(W))
 
 
@@ -155,6 +165,24 @@ def column_id_from_factors(
     """
     A, _, Z, rank = _project(left, right, rank)
     return ColumnID(*interpolate(A, adjoint(Z), rank))
+
+
+def _as_whole(A: Operator, left: Array, right: Array) -> tuple[Array, Array]:
+    """Give the factors of a tall `A` at full rank tangents whose product is that of `A`.
+
+    Where `right` is singular, no finite tangent of an orthonormal `left` would do. So its
+    values are first raised by a few roundings.
+    """
+    V, R = orthonormalize(lax.stop_gradient(adjoint(right)))
+    size, limits = magnitude(R), jnp.finfo(R.dtype)
+    floor = jnp.where(size > 0, ROUNDINGS * limits.eps * size, limits.tiny**0.25)
+    right += scale(adjoint(V), floor)
+    R = unscale(R + scale(identity(len(R), R.dtype), floor), size + floor)
+    inverse, whole = matmul(V, adjoint(triangular_inverse(R))), A.to_dense()
+    for _ in range(2):  # Each step mends one order of derivative.
+        missing = unscale(whole - matmul(left, right), size + floor)
+        left += matmul(missing - lax.stop_gradient(missing), inverse)
+    return left, right
 
 
 def _project(

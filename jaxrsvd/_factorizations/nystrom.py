@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxtyping import Inexact
 
 from jaxrsvd._api.driver import check_panel, driver
-from jaxrsvd._derivatives.spans import leading_svd
+from jaxrsvd._derivatives.spans import leading_svd, no_errors
 from jaxrsvd._factorizations.eigh import (
     Eigh,
     normalized_eigh,
@@ -58,12 +58,14 @@ def nystrom(
     if shortcut(finder, "project_hermitian"):
         # Most of so wide a basis adds only rounding.
         found = wanted_range(A, key, None, finder=finder, rank=rank, which="magnitude")
-        X, W, _ = found.ritz
-        return _nystrom(X, nan_unless(found.hermitian, W), rank)
+        X, W, _, errors = found.ritz
+        return _nystrom(X, nan_unless(found.hermitian, W), errors[:rank], rank)
     Q, Y = project(finder, key, A, rank)
     smooth = functools.partial(_without_negligible_columns, rank)
-    Q, Y = differentiate_as(smooth, lambda _, Q, Y: (Q, Y), A, Q, Y)
-    return _nystrom(Q, Y, rank)
+    Q, Y, errors = differentiate_as(
+        smooth, lambda _, Q, Y: (Q, Y, no_errors(Y)), A, Q, Y
+    )
+    return _nystrom(Q, Y, errors, rank)
 
 
 @driver
@@ -89,23 +91,24 @@ def nystrom_from_basis(
         [9.]
     """
     Q, rank = check_panel(A, Q, rank, "Q")
-    return _nystrom(Q, as_hermitian(A).matmat(Q), rank)
+    return _nystrom(Q, as_hermitian(A).matmat(Q), no_errors(Q), rank)
 
 
 def _without_negligible_columns(
     rank: int, A: Operator, Q: Array, Y: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Zero the oversampling if it reaches so far down that it adds only noisy tangents."""
     H = lax.stop_gradient(hermitian_part(inner(Q, Y)))
     values, eps = jnp.abs(ordered_eigh(H, "magnitude")[0]), epsilon(Q.dtype)
     floor = jnp.maximum(eps**0.4 * values[rank - 1], NOISE_LEVEL * eps * values[0])
     padding = (0, 0), (0, Q.shape[1] - rank)
-    pair = rayleigh_ritz(A, Q, Y, rank=rank, which="magnitude")[:2]
-    X, W = (jnp.pad(panel, padding) for panel in pair)
-    return jnp.where(values[-1] < floor, X, Q), jnp.where(values[-1] < floor, W, Y)
+    ritz = rayleigh_ritz(A, Q, Y, rank=rank, which="magnitude")
+    X, W = (jnp.pad(panel, padding) for panel in ritz[:2])
+    is_deep = values[-1] < floor
+    return jnp.where(is_deep, X, Q), jnp.where(is_deep, W, Y), ritz.errors
 
 
-def _nystrom(Q: Array, Y: Array, rank: int) -> Eigh:
+def _nystrom(Q: Array, Y: Array, errors: Array, rank: int) -> Eigh:
     size = magnitude(Y)
     Y = unscale(Y, size)
     H = inner(Q, Y)
@@ -117,5 +120,8 @@ def _nystrom(Q: Array, Y: Array, rank: int) -> Eigh:
     Y = Y + scale(Q, shift)
     identity = jnp.eye(len(H), dtype=H.dtype)
     _, inverse = cholesky(hermitian_part(H) + scale(identity, shift))
-    U, S, _ = leading_svd(nan_unless(valid, matmul(Y, inverse)), rank)
+    errors = unscale(errors, size) / (
+        2 * jnp.sqrt(values + shift)
+    )  # Those of the roots.
+    U, S, _ = leading_svd(nan_unless(valid, matmul(Y, inverse)), rank, errors)
     return normalized_eigh(jnp.maximum(S**2 - shift, 0) * size, U)

@@ -9,7 +9,7 @@ from jaxtyping import Inexact, Int
 from jaxrsvd._api.driver import driver
 from jaxrsvd._finders.base import Finder, choose_finder
 from jaxrsvd._finders.default import default_finder
-from jaxrsvd._finders.rayleigh_ritz import leading_factors
+from jaxrsvd._finders.rayleigh_ritz import Ritz, leading_factors
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.pivoting import complete_permutation, pivot_columns
@@ -66,12 +66,12 @@ def qr(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) ->
     return projected_qr(X, adjoint(W))
 
 
-def left_factors(X: Array, W: Array, flipped: bool) -> tuple[Array, Array]:
+def left_factors(ritz: Ritz, flipped: bool) -> tuple[Array, Array]:
     """Return an orthonormal X, and W, with A ≈ XWᴴ, whichever side the finder took."""
     if not flipped:
-        return X, W
-    Q, R = orthonormalize(W)
-    return Q, matmul(X, adjoint(R))
+        return ritz.X, ritz.W
+    Q, R = orthonormalize(ritz.W)
+    return Q, matmul(ritz.X, adjoint(R))
 
 
 def projected_qr(Q: Array, B: Array) -> QR:

@@ -7,7 +7,7 @@ from jaxtyping import Inexact
 from jaxrsvd._api.checks import check_choice, check_integer
 from jaxrsvd._api.driver import driver
 from jaxrsvd._api.strategy import check_strategy
-from jaxrsvd._derivatives.spans import leading_subspace
+from jaxrsvd._derivatives.spans import leading_subspace, no_errors
 from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
 from jaxrsvd._factorizations.svd import SVD, projected_svd
 from jaxrsvd._jax.dtypes import working_dtype
@@ -159,6 +159,6 @@ def svd_from_samples(Y: Array, Psi: Array, Z: Array, rank: int) -> SVD:
 
 def _eigh_from_sample(Omega: Array, Y: Array, kept: int, rank: int, which: str) -> Eigh:
     check_choice(which, "which", WHICH)
-    Q, _ = orthonormalize(matmul(Y, leading_subspace(Y, kept)))
+    Q, _ = orthonormalize(matmul(Y, leading_subspace(Y, kept, no_errors(Y))))
     B = hermitian_least_squares(inner(Q, Omega), inner(Q, Y))
     return projected_eigh(Q, nan_unless(is_hermitian(inner(Omega, Y)), B), rank, which)

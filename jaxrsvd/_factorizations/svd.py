@@ -9,6 +9,7 @@ from jaxtyping import Float, Inexact
 from jaxrsvd._api.driver import check_panel, driver
 from jaxrsvd._derivatives.spans import leading_svd
 from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.rayleigh_ritz import Ritz
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.phases import phases
 from jaxrsvd._linalg.products import adjoint, inner, matmul
@@ -132,9 +133,10 @@ def svd_from_basis(
     return projected_svd(Q, A.rmatmat(Q), rank)
 
 
-def svd_of_factors(X: Array, W: Array, flipped: bool) -> tuple[Array, Array, Array]:
-    """Return U, S and V of XWᴴ, or if flipped of WXᴴ, for Ritz vectors `X`."""
-    V, S, U = thin_svd(W, is_ritz=True)
+def svd_of_factors(ritz: Ritz, flipped: bool) -> tuple[Array, Array, Array]:
+    """Return U, S and V of XWᴴ, or if flipped of WXᴴ."""
+    X, W, _, errors = ritz
+    V, S, U = thin_svd(W, errors[: W.shape[1]], is_ritz=True)
     return (V, S, matmul(X, U)) if flipped else (matmul(X, U), S, V)
 
 

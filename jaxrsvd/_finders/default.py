@@ -6,13 +6,13 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrsvd._derivatives.gauge import smooth_factors
 from jaxrsvd._finders.base import Finder, IterativeFinder
 from jaxrsvd._finders.chebyshev import ChebyshevIteration
 from jaxrsvd._finders.krylov import BlockKrylov, Krylov
-from jaxrsvd._finders.rayleigh_ritz import leading_range, smooth_rotation
+from jaxrsvd._finders.rayleigh_ritz import leading_range
 from jaxrsvd._finders.subspace import SubspaceIteration
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
-from jaxrsvd._linalg.products import matmul
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Hashed
@@ -59,8 +59,8 @@ class TunedKrylov(IterativeFinder):
     def basis(self, key: Array, A: Operator, rank: int) -> Array:
         """Return Q, with as many orthonormal columns as a block."""
         finder, keep = self._untuned(A, rank), self.width(A, rank)
-        X = leading_range(A, key, None, finder=finder, rank=rank, keep=keep).ritz.X
-        return matmul(X, smooth_rotation(key, X))
+        ritz = leading_range(A, key, None, finder=finder, rank=rank, keep=keep).ritz
+        return smooth_factors(key, ritz.X, ritz.W)[0]
 
     def project_hermitian(
         self, key: Array, A: Operator, rank: int

@@ -1,18 +1,18 @@
 """The Rayleigh-Ritz step: cut a basis down to the wanted vectors."""
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrsvd._derivatives.breakdown import is_near_breakdown, with_exact_tangents
+from jaxrsvd._derivatives.convergence import convergence
 from jaxrsvd._derivatives.outer_products import Recorder, gathers_outer_products
-from jaxrsvd._derivatives.spans import eigenspace, singular_subspace
+from jaxrsvd._derivatives.spans import Spectrum, no_errors, wanted_span
 from jaxrsvd._finders.base import Finder, project, shortcut
 from jaxrsvd._finders.warm import warmed
-from jaxrsvd._jax.hashing import hashed_uniform
-from jaxrsvd._linalg.orthonormalize import orthonormalize
+from jaxrsvd._linalg.prefix import first
 from jaxrsvd._linalg.products import hermitian_part, inner, matmul
 from jaxrsvd._operators.base import Operator
 
@@ -21,11 +21,13 @@ class Ritz(NamedTuple):
     """Ritz vectors X, their images W = AᴴX, and all the Ritz values as constants.
 
     Of the results made from X and W, only those that depend on the span have a derivative.
+    The errors tell a derivative which values tie, and are zero if none is being taken.
     """
 
     X: Array
     W: Array
     values: Array
+    errors: Array
 
 
 class Found(NamedTuple):
@@ -44,11 +46,11 @@ def works_on_rows(finder: Finder, A: Operator) -> bool:
 
 def leading_factors(
     finder: Finder, key: Array, A: Operator, rank: int
-) -> tuple[Array, Array, bool]:
-    """Return an orthonormal X, and W, with A ≈ XWᴴ or, if flipped, with Aᴴ ≈ XWᴴ."""
+) -> tuple[Ritz, bool]:
+    """Return Ritz vectors with A ≈ XWᴴ or, if flipped, with Aᴴ ≈ XWᴴ."""
     flipped = works_on_rows(finder, A)
     found = leading_range(A.H if flipped else A, key, None, finder=finder, rank=rank)
-    return *found.ritz[:2], flipped
+    return found.ritz, flipped
 
 
 @gathers_outer_products
@@ -92,23 +94,24 @@ def rayleigh_ritz(
         which: "singular", or for a Hermitian `A` the eigenvalues that `eigh` takes.
         width: The width of a block, if `Q` is a Krylov basis.
     """
-    if singular := which == "singular":
-        kept, spectrum = singular_subspace(Z, rank, count)
-    else:
-        kept, spectrum = eigenspace(hermitian_part(inner(Q, Z)), rank, which)
-    pair, values = (matmul(Q, kept), matmul(Z, kept)), spectrum.values
+    singular, used = which == "singular", rank if count is None else count
+    M = Z if singular else hermitian_part(inner(Q, Z))
+    spectrum = Spectrum.of(M, used, which)
 
+    span = functools.partial(wanted_span, M, spectrum, rank=rank, singular=singular)
     is_exact = Q.shape[1] == len(Q) and count is None
     if is_exact or not isinstance(A, Recorder):  # Or no derivative is being taken.
-        return Ritz(*pair, values)
+        kept = span(no_errors(Z), count)
+        return Ritz(matmul(Q, kept), matmul(Z, kept), spectrum.values, no_errors(Z))
+
     near = is_near_breakdown(Q, Z, spectrum.values, singular, width)
-    used = rank if count is None else count
-    return Ritz(*with_exact_tangents(A, Q, pair, spectrum, used, which, near), values)
-
-
-def smooth_rotation(key: Array, X: Array) -> Array:
-    """Return the rotation that makes a basis depend on its span and on nothing else."""
-    reference = hashed_uniform(jax.random.key_data(key), X.shape, salt=2).astype(
-        X.dtype
-    )
-    return orthonormalize(inner(X, reference))[0]
+    # A Krylov basis holds no more copies of a value than a block has columns.
+    copies = min(rank + (width or Z.shape[1]), Z.shape[1])
+    measured = convergence(A.constant, Q, Z, spectrum, near, count=copies, which=which)
+    kept = span(measured.errors, count)
+    # Q also turns within its own span. Across a tie, no gap makes `kept` undo that.
+    ties = spectrum.pairs(first(used, rank), measured.errors, tied=True)
+    kept -= spectrum.apply(ties, inner(lax.stop_gradient(Q), matmul(Q, kept)))
+    pair = matmul(Q, kept), matmul(Z, kept)
+    X, W = with_exact_tangents(A, Q, pair, spectrum, measured, used, which, near)
+    return Ritz(X, W, spectrum.values, measured.errors)

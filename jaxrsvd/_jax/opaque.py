@@ -26,7 +26,7 @@ def opaque(
     cpu: Callable[..., T] | None = None,
     exportable: bool = True,
 ) -> Callable[..., T]:
-    """Wrap a function of pytrees that captures no traced value.
+    """Wrap a function of pytrees.
 
     Args:
         function: What runs.
@@ -50,8 +50,12 @@ def opaque(
             return jax.tree.leaves(function(*structure.unflatten(leaves)))
 
         def flat_rule(*pair: Any) -> tuple:
-            return tuple(map(results.flatten_up_to, rule(*map(structure.unflatten, pair))))
+            return tuple(
+                map(results.flatten_up_to, rule(*map(structure.unflatten, pair)))
+            )
 
+        if any(isinstance(it, jax.core.Tracer) for it in program.consts):
+            return results.unflatten(_with_captured(program, flat_rule, leaves))
         return results.unflatten(
             _call_p.bind(
                 *leaves,
@@ -85,6 +89,21 @@ def moving_part(primals: tuple, tangents: tuple) -> tuple[Callable, dict, dict]:
         return structure.unflatten(moving.get(i, leaf) for i, leaf in enumerate(leaves))
 
     return merge, {i: leaves[i] for i in changes}, changes
+
+
+def _with_captured(program: ClosedJaxpr, rule: Callable, leaves: list) -> list:
+    """Pass the traced values that a user's finder or operator holds as arguments."""
+
+    def own_rule(primals: tuple, tangents: tuple) -> tuple:
+        if jax.tree.leaves(tangents[0]):
+            raise TypeError(
+                "A finder, a sketch or a static field of an operator holds a value that is "
+                "being differentiated. Make it a leaf of the operator's pytree."
+            )
+        return rule(primals[1:], tangents[1:])
+
+    run = functools.partial(jax.core.eval_jaxpr, program.jaxpr)
+    return opaque(run, rule=own_rule)(program.consts, *leaves)
 
 
 def _variant(native: bool, program: ClosedJaxpr, portable: Any, **_: Any) -> Callable:

@@ -36,16 +36,19 @@ def ordered_eigh(H: Array, which: str) -> tuple[Array, Array]:
 
 
 def _diagonal_eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
-    values, V = diagonal_eigh(*primals)
+    (values, V), errors = diagonal_eigh(*primals), primals[2]
     change = matmul(adjoint(V), tangents[0], V)
     unit = relative_unit(values)
     gaps = values[None, :] * unit - values[:, None] * unit
-    weights = reciprocal(gaps, are_distinct(values * unit))
+    weights = reciprocal(gaps, are_distinct(values * unit, errors * unit))
     dV = matmul(V, scale(change, unit) * weights.astype(V.dtype))
     return (values, V), (diagonal(change).real, dV)
 
 
 @with_jvp(_diagonal_eigh_jvp)
-def diagonal_eigh(H: Array, values: Array) -> tuple[Array, Array]:
-    """Return the eigenpairs of `H`, which is diagonal up to rounding with these values."""
+def diagonal_eigh(H: Array, values: Array, errors: Array) -> tuple[Array, Array]:
+    """Return the eigenpairs of `H`, which is diagonal up to rounding with these values.
+
+    Values within their `errors` of each other are tied.
+    """
     return values, scale(identity(len(H), H.dtype), 1 + 0 * values)  # NaN stays NaN.

@@ -39,6 +39,12 @@ def orthonormalize(
     return _qr(Y, basis, loose=loose)
 
 
+def spin_from_below(C: Array) -> Array:
+    """Return the skew-Hermitian matrix that agrees with `C` below the diagonal."""
+    lower = C - upper_triangle(C) + C * identity(len(C), C.dtype) / 2
+    return lower - adjoint(lower)
+
+
 def _qr_jvp(primals: tuple, tangents: tuple, *, loose: bool) -> tuple:
     (Y, basis), (dY, dbasis) = primals, tangents
     Q, R = _qr(Y, basis, loose=loose)
@@ -54,8 +60,7 @@ def _qr_jvp(primals: tuple, tangents: tuple, *, loose: bool) -> tuple:
     inverse = live_inverse(scale(R, unit), live_columns(R, size))
     W = matmul(scale(dY, unit), inverse)
     C = inner(Q, W)
-    lower = C - upper_triangle(C) + C * identity(len(C), C.dtype) / 2
-    spin = lower - adjoint(lower)
+    spin = spin_from_below(C)
     dQ = W + matmul(Q, spin - C)
     if basis is not None:
         dQ = dQ - matmul(basis.panel, inner(dbasis.panel, Q))

@@ -25,7 +25,7 @@ def small_svd(M: Array) -> tuple[Array, Array, Array]:
 
 def _thin_svd_jvp(primals: tuple, tangents: tuple, **options: bool) -> tuple:
     U, S, V = thin_svd(*primals, **options | {"in_derivative": True})
-    (dZ,) = tangents
+    (_, errors), (dZ, _) = primals, tangents
     unit, noise = relative_unit(S), NOISE_LEVEL * epsilon(S.dtype)
     moved, values = matmul(dZ, V), S * unit
     change = inner(U, moved)
@@ -37,7 +37,8 @@ def _thin_svd_jvp(primals: tuple, tangents: tuple, **options: bool) -> tuple:
     # The Hermitian part rotates U and V together, and is undefined at a tie. The rest
     # rotates them apart, and needs only non-zero values.
     gaps, sums = values[None, :] - values[:, None], values[None, :] + values[:, None]
-    together = divide(relative + adjoint(relative), gaps, are_distinct(values))
+    distinct = are_distinct(values, errors * unit)
+    together = divide(relative + adjoint(relative), gaps, distinct)
     apart = divide(relative - adjoint(relative), sums, sums > noise)
     outside = scale(moved - matmul(U, change), unit)
     dU = matmul(U, together + apart) + scale(
@@ -48,12 +49,13 @@ def _thin_svd_jvp(primals: tuple, tangents: tuple, **options: bool) -> tuple:
 
 @with_jvp(_thin_svd_jvp)
 def thin_svd(
-    Z: Array, *, is_ritz: bool = False, in_derivative: bool = False
+    Z: Array, errors: Array, *, is_ritz: bool = False, in_derivative: bool = False
 ) -> tuple[Array, Array, Array]:
     """Return U, S and V with `Z` = U S Vᴴ, for a panel with no more columns than rows.
 
     Args:
         Z: The panel.
+        errors: How far each value may be off. Those within that of each other are tied.
         is_ritz: Whether `gram_svd` has made its columns orthogonal already.
         in_derivative: Whether a backward pass may follow.
     """

@@ -16,22 +16,22 @@ def relative_unit(values: Array) -> Array:
     return reciprocal(largest)
 
 
-def tie_width(values: Array) -> Array:
-    """Return the distance within which another value ties, in units of the largest.
+def tie_width(values: Array, errors: Array | float = 0.0) -> Array:
+    """Return the distance within which another value ties. All is in units of the largest.
 
-    Rounding in the largest value may split a tie. But values that differ in their leading
-    digits are distinct, however large another one is.
+    The `errors` of an iteration may split a tie, and so may rounding in the largest value.
+    But rounding never joins values that differ in their leading digits.
     """
     eps, sizes = epsilon(values.dtype), jnp.abs(lax.stop_gradient(values))
-    return jnp.minimum(NOISE_LEVEL * eps, eps ** (1 / 3) * sizes)
+    return jnp.maximum(jnp.minimum(NOISE_LEVEL * eps, eps ** (1 / 3) * sizes), errors)
 
 
-def are_distinct(values: Array) -> Array:
+def are_distinct(values: Array, errors: Array | float = 0.0) -> Array:
     """Tell for each pair whether a derivative may divide by its gap, in those units too.
 
     It may not between two values at rounding level, which all count as zero.
     """
     noise = NOISE_LEVEL * epsilon(values.dtype)
-    widths = jnp.where(jnp.abs(values) > noise, tie_width(values), noise)
+    widths = jnp.where(jnp.abs(values) > noise, tie_width(values, errors), noise)
     gaps = jnp.abs(values[None, :] - values[:, None])
     return gaps > jnp.maximum(widths[None, :], widths[:, None])

@@ -9,13 +9,14 @@ from jax.typing import ArrayLike
 
 from jaxrsvd._api.checks import check_flag
 from jaxrsvd._derivatives.breakdown import with_exact_tangents
+from jaxrsvd._derivatives.convergence import convergence, images
 from jaxrsvd._derivatives.outer_products import Recorder, gathers_outer_products
-from jaxrsvd._derivatives.spans import Spectrum
+from jaxrsvd._derivatives.spans import Spectrum, no_errors
 from jaxrsvd._finders.base import Finder, choose_finder
 from jaxrsvd._finders.default import default_finder
 from jaxrsvd._finders.hermitian import wanted_range
 from jaxrsvd._finders.krylov import BlockKrylov
-from jaxrsvd._finders.rayleigh_ritz import leading_range, works_on_rows
+from jaxrsvd._finders.rayleigh_ritz import Ritz, leading_range, works_on_rows
 from jaxrsvd._jax.dtypes import real_dtype
 from jaxrsvd._linalg.products import project_out
 from jaxrsvd._linalg.scaling import column_norms, nan_unless
@@ -25,7 +26,6 @@ from jaxrsvd._operators.base import Operator
 from jaxrsvd._solver.errors import rough_errors, scores_of
 from jaxrsvd._solver.info import Info, report
 from jaxrsvd._solver.plan import cold_plan, warm_plan
-from jaxrsvd._solver.ritz import images
 from jaxrsvd._solver.solve import solve
 
 T = TypeVar("T")
@@ -60,7 +60,7 @@ class Request:
 
     def factors(
         self, A: Operator, U: Array | None, V: Array | None
-    ) -> tuple[tuple[Array, Array, bool], Any]:
+    ) -> tuple[tuple[Ritz, bool], Any]:
         """Do `leading_factors`, from earlier singular vectors if given. Add the `Info`."""
         finder = choose_finder(self.finder, default_finder(A, self.rank))
         flipped = works_on_rows(finder, A)
@@ -68,13 +68,11 @@ class Request:
         spent = 0
         if right is None and left is not None:
             right, spent = lax.stop_gradient(B).rmatmat(left), left.shape[1]
-        X, W, _, info = self.pairs(B, "singular", right)
-        return (X, W, flipped), info and info._after(spent)
+        ritz, info = self.pairs(B, "singular", right)
+        return (ritz, flipped), info and info._after(spent)
 
-    def pairs(
-        self, A: Operator, which: str, start: Array | None
-    ) -> tuple[Array, Array, Array, Any]:
-        """Return the wanted vectors X, AᴴX, their values, and any `Info`.
+    def pairs(self, A: Operator, which: str, start: Array | None) -> tuple[Ritz, Any]:
+        """Return the wanted Ritz vectors, and any `Info`.
 
         `start` holds earlier right vectors. A failure is NaN, unless it is reported.
         """
@@ -91,7 +89,7 @@ class Request:
 
     def _by_finder(
         self, A: Operator, which: str, start: Array | None, finder: Finder | None
-    ) -> tuple[Array, Array, Array, Any]:
+    ) -> tuple[Ritz, Any]:
         rank = self.rank
         finder = choose_finder(finder, default_finder(A, rank, which))
         if which == "singular":
@@ -100,11 +98,11 @@ class Request:
             found = wanted_range(
                 A, self.key, start, finder=finder, rank=rank, which=which
             )
-        X, W, values = found.ritz
+        X, W, values, _ = found.ritz
         if not self.full_output:
             if which != "singular":
                 W, values = (nan_unless(found.hermitian, it) for it in (W, values))
-            return X, W, values[:rank], None
+            return found.ritz._replace(W=W, values=values), None
 
         unit, products = relative_unit(values), found.products
         if finder._block_width(A, rank) and len(values) >= min(A.shape):
@@ -116,17 +114,17 @@ class Request:
             products += rank if which == "singular" else 0
         sizes = jnp.abs(values[:rank]) * unit
         info = report(sizes, errors, self._tolerance(A), products, found.hermitian)
-        return X, W, values[:rank], info
+        return found.ritz, info
 
     def _by_solver(
         self, A: Operator, which: str, start: Array | None
-    ) -> tuple[Array, Array, Array, Info]:
+    ) -> tuple[Ritz, Info]:
         rank, steps = self.rank, jnp.asarray(self.max_steps).astype(jnp.int32)
         constant, rtol = lax.stop_gradient(A), self._tolerance(A)
         *found, info = solve(self.key, constant, rank, which, rtol, steps, start)
         if not self.full_output:
             found = [nan_unless(info.converged, it) for it in found]
-        return *_as_exact(A, *found, which=which), found[2][:rank], info
+        return _as_exact(A, *found, rank=rank, which=which), info
 
     def _tolerance(self, A: Operator) -> Array:
         rtol = jnp.asarray(0 if self.rtol is None else self.rtol, real_dtype(A.dtype))
@@ -165,11 +163,15 @@ def check_start(start: Any, kind: type, A: Operator, **vectors: Any) -> list:
 
 @gathers_outer_products
 def _as_exact(
-    A: Operator, X: Array, W: Array, values: Array, *, which: str
-) -> tuple[Array, Array]:
+    A: Operator, X: Array, W: Array, values: Array, *, rank: int, which: str
+) -> Ritz:
     """Give the wanted part of a `Solution` the derivatives of the exact vectors."""
-    rank = W.shape[1]
+    pair = X[:, :rank], W[:, :rank]
     if not isinstance(A, Recorder):
-        return X[:, :rank], W
-    spectrum = Spectrum(values, identity(len(values), X.dtype))
-    return with_exact_tangents(A, X, (X[:, :rank], W), spectrum, rank, which, None)
+        return Ritz(*pair, values, no_errors(W))
+    spectrum, always = Spectrum(values, identity(len(values), X.dtype)), jnp.bool_(True)
+    measured = convergence(
+        A.constant, X, W, spectrum, always, count=len(values), which=which
+    )
+    pair = with_exact_tangents(A, X, pair, spectrum, measured, rank, which, None)
+    return Ritz(*pair, values, measured.errors)

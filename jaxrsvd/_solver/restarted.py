@@ -36,7 +36,7 @@ from jaxrsvd._solver.stopping import History, Verdict, judge
 
 
 class Solution(NamedTuple):
-    """Ritz vectors X and their values, and the images W = AᴴX of the wanted ones.
+    """Ritz vectors X, their images W = AᴴX, and their values.
 
     After the wanted ones come the next few and the very last, for a derivative to use.
     """
@@ -164,7 +164,7 @@ class Solver:
             for it in (V, values)
         )
         Q, Z = state.basis.Q.panel, state.basis.Z.panel
-        return Solution(matmul(Q, V), matmul(Z, V[:, :rank]), values, info)
+        return Solution(matmul(Q, V), matmul(Z, V), values, info)
 
     def _basis(self, Q: Array, Z: Array, count: Array, X: Array) -> Krylov:
         def widen(panel: Array) -> Prefix:

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrsvd._derivatives.convergence import images
 from jaxrsvd._derivatives.spans import Spectrum
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._linalg.eigh import is_hermitian, ordered_eigh
 from jaxrsvd._linalg.gram_svd import gram_svd
 from jaxrsvd._linalg.products import hermitian_part, inner, matmul
-from jaxrsvd._linalg.scaling import scale, squared
+from jaxrsvd._linalg.scaling import squared
 from jaxrsvd._linalg.ties import relative_unit
 from jaxrsvd._operators.base import Operator
 
@@ -79,21 +80,6 @@ def measure(
     if which == "singular":  # A root has half the relative error of its square.
         return Residuals(right, _lengths(R) / 2**0.5, noise)
     return Residuals(R, _lengths(R), noise)
-
-
-def images(
-    A: Operator, W: Array, values: Array, unit: Array, which: str
-) -> tuple[Array, Array]:
-    """Given W = AᴴX, return the right singular vectors V and AV, or for eigenvectors AX.
-
-    That image, less X times the values, is the residual. A product forms it afresh, since
-    rounding spoils the recurrence for it when one value dominates. All but W is in `unit`.
-    """
-    W = scale(W, unit)
-    if which != "singular":
-        return W, W
-    V = scale(W, 1 / jnp.maximum(values, epsilon(W.dtype)))
-    return V, scale(A.matmat(V), unit)
 
 
 def restart_matrix(Q: Array, V: Array) -> Array:

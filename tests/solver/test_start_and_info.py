@@ -11,6 +11,7 @@ from tests.support import (
     KEY,
     assert_close,
     counting,
+    eps,
     gaussian,
     hermitian,
     power_law,
@@ -108,7 +109,9 @@ def test_the_error_of_the_default_is_estimated(values):
     result, info = TRIAL.solve(KEY, TRIAL.matrix(values))
     error = np.abs(wide(result.S) / values[:RANK] - 1).max()
     assert error <= float(info.error) <= 30 * error
-    assert not info.converged and info.status == Status.OUT_OF_STEPS
+    # Without `rtol`, only an error at rounding level counts as converged.
+    is_exact = error * values[RANK - 1] <= 16 * eps(np.float32) * values[0]
+    assert is_exact or (not info.converged and info.status == Status.OUT_OF_STEPS)
 
 
 def test_asking_for_info_changes_no_bit():

@@ -1,0 +1,43 @@
+"""A basis for Ritz vectors that is a smooth function of the matrix, even where they tie.
+
+Any rotation G leaves XWᴴ = (XG)(WG)ᴴ as it is. The one here makes XG the Q of XWᴴΩ, which
+depends on the product alone. It mixes vectors only as far as their values are alike. So the
+tangent of a column is large only if its own value is small, and that of WG never is.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
+from jaxrsvd._jax.hashing import hashed_uniform
+from jaxrsvd._jax.rules import with_jvp
+from jaxrsvd._linalg.orthonormalize import orthonormalize, spin_from_below
+from jaxrsvd._linalg.products import inner, matmul
+from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared
+from jaxrsvd._linalg.squares import identity
+
+
+def smooth_factors(key: Array, X: Array, W: Array) -> tuple[Array, Array]:
+    """Return XG and WG, for Ritz vectors `X` and their images `W`."""
+    unit = scale(W, reciprocal(magnitude(W)))
+    Omega = hashed_uniform(jax.random.key_data(key), W.shape, salt=2).astype(W.dtype)
+    Y, squares = inner(unit, Omega), squared(lax.stop_gradient(unit)).sum(axis=0)
+    # The vectors of zero values stay as they are, but the others may turn toward them.
+    is_zero = squares <= (NOISE_LEVEL * epsilon(W.dtype)) ** 2 * squares[0]
+    Y -= jnp.where(is_zero[:, None], lax.stop_gradient(Y), 0)
+    Y = jnp.where(is_zero[None], identity(len(Y), Y.dtype), Y)
+    return _rotated(X, W, orthonormalize(Y)[0])
+
+
+def _rotated_jvp(primals: tuple, tangents: tuple) -> tuple:
+    (*_, G), (dX, dW, dG) = primals, tangents
+    X, W = _rotated(*primals)
+    # In W dG, the rounding in the huge columns of dG would meet the largest values.
+    spin = spin_from_below(inner(G, dG))
+    return (X, W), (matmul(dX, G) + matmul(X, spin), matmul(dW, G) + matmul(W, spin))
+
+
+@with_jvp(_rotated_jvp)
+def _rotated(X: Array, W: Array, G: Array) -> tuple[Array, Array]:
+    return matmul(X, G), matmul(W, G)
