@@ -4,7 +4,8 @@ Once a basis holds an invariant subspace, as for a matrix of exactly low rank, i
 columns are rounding errors and their tangents mean nothing. The wanted vectors are still
 smooth: they have converged, so they move as the exact ones do. When a basis is near such
 a breakdown, each converged vector therefore takes its derivative from the eigenvalue
-equation, and only the others take it from the iteration.
+equation, and only the others take it from the iteration. So it does where the rank cuts a
+repeated value, since the iteration would turn the kept copies toward the rest.
 """
 
 import functools
@@ -25,7 +26,7 @@ from jaxrsvd._linalg.prefix import first
 from jaxrsvd._linalg.products import column_dots, inner, matmul, project_out
 from jaxrsvd._linalg.scaling import reciprocal, scale, squared
 from jaxrsvd._linalg.squares import upper_mask
-from jaxrsvd._linalg.ties import relative_unit, tie_width
+from jaxrsvd._linalg.ties import relative_unit, tie_width, tied_pairs
 from jaxrsvd._operators.base import Operator
 
 # A residual of this many roundings in the largest value counts as converged.
@@ -84,16 +85,23 @@ def with_exact_tangents(
         outside = reciprocal(eigenvalues, jnp.abs(values) > noise)
     else:
         outside = jnp.full_like(values, 1 if which == "largest" else -1)
-    sound = first(count, rank) & (outside != 0)
+    sound, errors = first(count, rank) & (outside != 0), measured.errors * unit
 
     if near_breakdown is None:
         near_breakdown = jnp.bool_(True)
     else:
-        sound &= near_breakdown & (measured.residuals[:rank] <= noise)
+        # With half its digits, a vector moves more as the exact one than the basis shows.
+        limit = noise + epsilon(Q.dtype) ** 0.5 * jnp.abs(values)
+        inside = first(count, len(errors))
+        across = ~inside[:, None] & inside[None]
+        cuts_tie = jnp.any(tied_pairs(spectrum.values * unit, errors) & across)
+        sound &= (measured.residuals[:rank] <= limit) | (cuts_tie & (errors[:rank] > 0))
+        near_breakdown |= cuts_tie
+        sound &= near_breakdown
     # Only leading vectors count, so that the solve is definite.
     converged = jnp.all(sound[None] | ~upper_mask(rank).T, axis=1)
 
-    ties = tie_width(values, measured.errors[:rank] * unit)
+    ties = tie_width(values, errors[:rank])
     ties *= 2 * values if singular else 1
     inside = spectrum.inverse_gaps(converged, measured.errors, singular)
     problem = _Problem(

@@ -16,7 +16,7 @@ from jaxrsvd._jax.control import when
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._linalg.products import column_dots, matmul, project_out
 from jaxrsvd._linalg.scaling import reciprocal, scale, squared
-from jaxrsvd._linalg.ties import are_distinct, relative_unit
+from jaxrsvd._linalg.ties import relative_unit, tied_pairs
 from jaxrsvd._operators.base import Operator
 
 # The *reach* of a value is its distance from the Rayleigh quotient of its residual. The
@@ -24,8 +24,8 @@ from jaxrsvd._operators.base import Operator
 SETTLED = 0.02
 # One step along the residual gains residual² / reach. The error is up to so many gains.
 GAINS = 16
-# No tie is wider than this share of the reach, over the number of values measured.
-SPACING = 1 / 16
+# No tie is wider than this share of the reach. Distinct values are seldom so close.
+WIDEST = 3e-4
 
 
 class Convergence(NamedTuple):
@@ -62,13 +62,13 @@ def convergence(
         quotients = jnp.sqrt(column_dots(Y, Y)) if singular else column_dots(R, Y)
         reach = jnp.abs(values - quotients)
         share = residuals * reciprocal(reach)
-        errors = reach * jnp.minimum(GAINS * share**2, SPACING / count)
+        errors = reach * jnp.minimum(GAINS * share**2, WIDEST)
         errors = jnp.where(share <= SETTLED, errors, 0) * reciprocal(unit)
         padding = 0, Z.shape[1] - count
         return Convergence(jnp.pad(residuals, padding), jnp.pad(errors, padding))
 
-    widest = (values if singular else 2) * SPACING / count
-    is_close = jnp.any(are_distinct(values) & ~are_distinct(values, widest))
+    widest = (values if singular else 2) * WIDEST
+    is_close = jnp.any(tied_pairs(values, widest))
     return when(needed | is_close, measure, Convergence(no_errors(Z), no_errors(Z)))
 
 

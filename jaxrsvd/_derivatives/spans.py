@@ -43,17 +43,13 @@ class Spectrum(NamedTuple):
         The λ are the values relative to the largest, or their squares. Values that tie, to
         rounding or within their `errors`, get zero too, and so carry no tangent.
         """
-        values = self.values * relative_unit(self.values)
-        own, others = values[None, : len(kept)], values[:, None]
-        gaps = (own - others) * (own + others) if squared else own - others
-        return reciprocal(gaps, self.pairs(kept, errors, tied=False))
-
-    def pairs(self, kept: Array, errors: Array, *, tied: bool) -> Array:
-        """Mark (i, j) for each kept j and discarded i whose values are tied, or are not."""
         unit = relative_unit(self.values)
-        distinct = are_distinct(self.values * unit, errors * unit)[:, : len(kept)]
-        discarded = ~jnp.pad(kept, (0, len(errors) - len(kept)))
-        return discarded[:, None] & kept[None, :] & (distinct != tied)
+        values = self.values * unit
+        own, others = values[None, : len(kept)], values[:, None]
+        discarded = ~jnp.pad(kept, (0, len(values) - len(kept)))
+        resolved = are_distinct(values, errors * unit)[:, : len(kept)]
+        gaps = (own - others) * (own + others) if squared else own - others
+        return reciprocal(gaps, discarded[:, None] & kept[None, :] & resolved)
 
     def apply(self, weights: Array, B: Array) -> Array:
         """Weigh each column of `B` in the coordinates of the vectors."""

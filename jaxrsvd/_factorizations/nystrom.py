@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxtyping import Inexact
 
 from jaxrsvd._api.driver import check_panel, driver
-from jaxrsvd._derivatives.spans import leading_svd, no_errors
+from jaxrsvd._derivatives.spans import Spectrum, leading_svd, no_errors, wanted_span
 from jaxrsvd._factorizations.eigh import (
     Eigh,
     normalized_eigh,
@@ -108,13 +108,24 @@ def _without_negligible_columns(
     return jnp.where(is_deep, X, Q), jnp.where(is_deep, W, Y), ritz.errors
 
 
+def _without_zeros(spectrum: Spectrum, Q: Array, Y: Array, H: Array) -> tuple:
+    """Zero the directions of zero values, whose tangents would be divided by the shift."""
+    sizes = jnp.abs(spectrum.values)
+    count = (sizes > NOISE_LEVEL * epsilon(H.dtype) * sizes[0]).sum(dtype=jnp.int32)
+    V = wanted_span(
+        hermitian_part(H), spectrum, no_errors(H), count, rank=len(H), singular=False
+    )
+    return matmul(Q, V), matmul(Y, V), inner(V, matmul(H, V))
+
+
 def _nystrom(Q: Array, Y: Array, errors: Array, rank: int) -> Eigh:
     size = magnitude(Y)
     Y = unscale(Y, size)
     H = inner(Q, Y)
-    values, _ = ordered_eigh(hermitian_part(lax.stop_gradient(H)), "largest")
-    largest, deficit = jnp.maximum(values[0], 1), jnp.maximum(-values[-1], 0)
+    values, _ = spectrum = Spectrum.of(hermitian_part(H), rank, "magnitude")
+    largest, deficit = jnp.maximum(values.max(), 1), jnp.maximum(-values.min(), 0)
     valid = is_hermitian(H) & (deficit <= INDEFINITE * largest)
+    Q, Y, H = differentiate_as(_without_zeros, lambda _, *it: it, spectrum, Q, Y, H)
 
     shift = NOISE_LEVEL * epsilon(H.dtype) * largest + 2 * deficit
     Y = Y + scale(Q, shift)

@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrsvd._derivatives.breakdown import is_near_breakdown, with_exact_tangents
 from jaxrsvd._derivatives.convergence import convergence
@@ -12,7 +12,6 @@ from jaxrsvd._derivatives.outer_products import Recorder, gathers_outer_products
 from jaxrsvd._derivatives.spans import Spectrum, no_errors, wanted_span
 from jaxrsvd._finders.base import Finder, project, shortcut
 from jaxrsvd._finders.warm import warmed
-from jaxrsvd._linalg.prefix import first
 from jaxrsvd._linalg.products import hermitian_part, inner, matmul
 from jaxrsvd._operators.base import Operator
 
@@ -109,9 +108,6 @@ def rayleigh_ritz(
     copies = min(rank + (width or Z.shape[1]), Z.shape[1])
     measured = convergence(A.constant, Q, Z, spectrum, near, count=copies, which=which)
     kept = span(measured.errors, count)
-    # Q also turns within its own span. Across a tie, no gap makes `kept` undo that.
-    ties = spectrum.pairs(first(used, rank), measured.errors, tied=True)
-    kept -= spectrum.apply(ties, inner(lax.stop_gradient(Q), matmul(Q, kept)))
     pair = matmul(Q, kept), matmul(Z, kept)
     X, W = with_exact_tangents(A, Q, pair, spectrum, measured, used, which, near)
     return Ritz(X, W, spectrum.values, measured.errors)

@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._linalg.scaling import reciprocal
+from jaxrsvd._linalg.squares import upper_mask
 
 
 def relative_unit(values: Array) -> Array:
@@ -35,3 +36,9 @@ def are_distinct(values: Array, errors: Array | float = 0.0) -> Array:
     widths = jnp.where(jnp.abs(values) > noise, tie_width(values, errors), noise)
     gaps = jnp.abs(values[None, :] - values[:, None])
     return gaps > jnp.maximum(widths[None, :], widths[:, None])
+
+
+def tied_pairs(values: Array, errors: Array) -> Array:
+    """Mark (i, j) where a value ties with an earlier one that does not count as zero."""
+    is_nonzero = jnp.abs(values) > NOISE_LEVEL * epsilon(values.dtype)
+    return ~are_distinct(values, errors) & ~upper_mask(len(values)) & is_nonzero[None]
