@@ -1,12 +1,13 @@
 """scikit-learn's `PCA` and `TruncatedSVD`, fitted by this library.
 
-They need the `sklearn` extra. Only the fit is ours: arguments, attributes and all other
-methods are inherited, and results are NumPy arrays.
+They need the `sklearn` extra. Only the fit and whitening are ours: arguments, attributes
+and all other methods are inherited, and results are NumPy arrays.
 """
 
+import contextlib
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
@@ -20,7 +21,7 @@ try:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils import check_random_state
     from sklearn.utils.sparsefuncs import mean_variance_axis
-    from sklearn.utils.validation import validate_data
+    from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         "`jaxrsvd.sklearn` needs scikit-learn 1.6 or later: install the `sklearn` extra."
@@ -30,8 +31,10 @@ __all__ = ["PCA", "TruncatedSVD"]
 
 # Up to this many rows and columns, scikit-learn has finished long before JAX has compiled.
 SMALL = 500
-# The accuracy of the values where scikit-learn's own choice would be an exact solver.
+# The most that rounding in a covariance may change a variance, by a cautious estimate.
 RTOL = 1e-3
+# Below this many roundings of the total variance, the rest is measured and not subtracted.
+CANCELLED = 1e5
 # A search for a share of the variance begins at this rank, and doubles it.
 FIRST_RANK = 32
 
@@ -44,9 +47,9 @@ class PCA(decomposition.PCA):
     | "randomized" | `jaxrsvd.pca` |
     | "arpack" | `jaxrsvd.pca` with `rtol=tol`, which at 0 means rounding |
     | "full", "covariance_eigh" | scikit-learn's own |
-    | "auto", sparse data or a share of the variance | `jaxrsvd.pca` with `rtol=1e-3` |
+    | "auto", tall and narrow data | scikit-learn's "covariance_eigh", made accurate |
     | "auto", small data or a fifth of all components | scikit-learn's "full" |
-    | "auto", tall and narrow data | scikit-learn's "covariance_eigh", if that is accurate |
+    | "auto", sparse data or a share of the variance | As "arpack" |
     | "auto", otherwise | As "randomized" |
 
     A changed `iterated_power` or `n_oversamples` selects subspace iteration there.
@@ -74,25 +77,18 @@ class PCA(decomposition.PCA):
         is_share = not isinstance(wanted, numbers.Integral)
         is_automatic = self.svd_solver == "auto" and not is_sparse
         if is_automatic and n <= 1000 and m >= 10 * n:
-            self._fit_by_sklearn(X, "covariance_eigh")
-            if self._squaring_was_harmless(X.dtype):
-                return self
+            return self._fit_by_covariance(X)
 
         rank = min(FIRST_RANK, m, n) if is_share else wanted
         while not (is_automatic and (max(m, n) <= SMALL or 5 * rank > min(m, n))):
-            if self.svd_solver == "arpack":
-                options = {"rtol": self.tol}
-            elif self.svd_solver == "auto" and (is_sparse or is_share):
-                options = {"rtol": RTOL}
-            else:
-                options = _finder(self.iterated_power, self.n_oversamples, "auto")
+            options = self._options(X.shape, rank, is_sparse or is_share)
             found = _run(jaxrsvd.pca, X, rank, self.random_state, options)
             shares = np.cumsum(found.explained_variance_ratio)
             if not is_share or shares[-1] > wanted or rank == min(m, n):
                 count = (
                     np.searchsorted(shares, wanted, "right") + 1 if is_share else rank
                 )
-                return self._keep(found, int(min(count, rank)), m)
+                return self._keep(found, int(min(count, rank)), X)
             # No later component explains more than the last one does.
             least = rank + (wanted - shares[-1]) / max(
                 found.explained_variance_ratio[-1], 1e-30
@@ -106,10 +102,32 @@ class PCA(decomposition.PCA):
         """Fit, and return the coordinates of the rows of `X`."""
         return self.fit(X).transform(X)
 
+    def transform(self, X: Any) -> Any:
+        """Return the coordinates of the rows of `X`, whitened whatever their units."""
+        check_is_fitted(self)
+        axes = self.components_.T
+        scores = _validated(self, X, reset=False) @ axes
+        scores -= self.mean_ @ axes
+        if self.whiten:
+            scores /= self._deviations()
+        return scores
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = self.svd_solver != "full"
         return tags
+
+    def _options(
+        self, shape: tuple[int, int], rank: int, exact: bool
+    ) -> dict[str, Any]:
+        """Ask for what scikit-learn would give. With "auto" that may be `exact`."""
+        if self.svd_solver == "arpack" or (self.svd_solver == "auto" and exact):
+            return {"rtol": self.tol}
+        if self.iterated_power == "auto" and self.n_oversamples != 10:
+            return _finder(
+                7 if 10 * rank < min(shape) else 5, self.n_oversamples, "auto"
+            )
+        return _finder(self.iterated_power, self.n_oversamples, "auto")
 
     def _fit_by_sklearn(self, X: Any, solver: str) -> Self:
         with config_context(assume_finite=True):
@@ -118,25 +136,60 @@ class PCA(decomposition.PCA):
             setattr(self, name, getattr(theirs, name))
         return self
 
-    def _squaring_was_harmless(self, dtype: np.dtype) -> bool:
-        """Tell whether rounding in XᵀX, before centring, spares the least variance."""
-        largest = self.explained_variance_[0] + np.sum(self.mean_.astype(float) ** 2)
-        return bool(
-            4 * np.finfo(dtype).eps * largest <= RTOL * self.explained_variance_[-1]
-        )
+    def _fit_by_covariance(self, X: np.ndarray) -> Self:
+        """Where rounding would tell, fit again on centred data in double precision."""
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            if self._fit_by_sklearn(X, "covariance_eigh")._squaring_was_harmless():
+                return self
+        mean = X.mean(axis=0, dtype=float)
+        centred = X - mean
+        if not self._fit_by_sklearn(
+            centred, "covariance_eigh"
+        )._squaring_was_harmless():
+            self._fit_by_sklearn(centred, "full")
+        self.mean_ += mean
+        for name, value in vars(self).items():
+            if name.endswith("_") and getattr(value, "dtype", object) == mean.dtype:
+                setattr(self, name, value.astype(X.dtype))
+        return self
 
-    def _keep(self, found: jaxrsvd.PCA, count: int, samples: int) -> Self:
+    def _squaring_was_harmless(self) -> bool:
+        """Tell whether rounding in XᵀX, before centring, spares the least variance."""
+        limits, least = np.finfo(self.mean_.dtype), self.explained_variance_[-1]
+        if self.n_components_ < len(self.mean_):
+            least = self.noise_variance_
+        largest = self.explained_variance_[0] + np.sum(self.mean_.astype(float) ** 2)
+        return bool(4 * limits.eps * largest + limits.tiny < RTOL * least)
+
+    def _keep(self, found: jaxrsvd.PCA, count: int, X: Any) -> Self:
         self.components_, self.mean_ = found.components[:count], found.mean
         self.explained_variance_ = variances = found.explained_variance[:count]
         self.explained_variance_ratio_ = shares = found.explained_variance_ratio[:count]
         self.singular_values_ = found.singular_values[:count]
-        self.n_components_, self.n_samples_ = count, samples
-        others = min(samples, len(found.mean)) - count
-        total = float(variances[0] / shares[0]) if shares[0] else 0.0
-        self.noise_variance_ = (
-            max(total - float(variances.sum()), 0) / others if others else 0.0
-        )
+        self.n_components_, self.n_samples_ = count, X.shape[0]
+        self.noise_variance_ = 0.0
+        if others := min(X.shape) - count:
+            share = 1 - shares.sum(dtype=float)
+            if shares[0] and share > CANCELLED * np.finfo(X.dtype).eps:
+                rest = share * variances[0] / shares[0]
+            else:
+                rest = _squares_outside(X, self.components_) / (X.shape[0] - 1)
+            self.noise_variance_ = float(rest) / others
         return self
+
+    def _deviations(self) -> np.ndarray:
+        """Return the deviation of each coordinate, or its rounding error if that is more.
+
+        scikit-learn's floor is absolute, and so shrinks data in small units.
+        """
+        limits, variances = np.finfo(self.mean_.dtype), self.explained_variance_
+        deviations = np.sqrt(variances, dtype=float)
+        if not ((limits.tiny < variances) & (variances < np.inf)).all():
+            deviations = self.singular_values_ / np.sqrt(self.n_samples_ - 1)
+        weights = np.square(self.components_, dtype=float)
+        features = np.square(self.mean_, dtype=float) + deviations**2 @ weights
+        deviations = np.maximum(deviations, limits.eps * np.sqrt(weights @ features))
+        return np.where(deviations > 0, deviations, limits.eps)
 
 
 class TruncatedSVD(decomposition.TruncatedSVD):
@@ -165,7 +218,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):
         largest = np.take_along_axis(Vh, np.abs(Vh).argmax(axis=1)[:, None], axis=1)
         self.components_, self.singular_values_ = Vh * np.sign(largest), S
         scores = data @ self.components_.T
-        self.explained_variance_ = scores.var(axis=0)
+        self.explained_variance_ = scores.var(axis=0, dtype=float).astype(S.dtype)
         self.explained_variance_ratio_ = self.explained_variance_ / _total_variance(
             data
         )
@@ -183,7 +236,6 @@ def _validated(estimator: Any, X: Any, **options: Any) -> Any:
 def _finder(iterations: Any, oversample: int, default: Any) -> dict[str, Any]:
     if (iterations, oversample) == (default, 10):
         return {}
-    iterations = 5 if iterations == "auto" else iterations
     return {"finder": jaxrsvd.SubspaceIteration(iterations, oversample=oversample)}
 
 
@@ -205,9 +257,21 @@ def _run(function: Callable, X: Any, rank: int, seed: Any, options: dict) -> Any
 def _total_variance(X: Any) -> Any:
     if scipy.sparse.issparse(X):
         return mean_variance_axis(X, axis=0)[1].sum()
-    mean, rows = (
-        X.mean(axis=0),
-        max(2**18 // X.shape[1], 1),
-    )  # A block stays in the cache.
-    blocks = (X[start : start + rows] - mean for start in range(0, len(X), rows))
-    return X.dtype.type(sum(float(np.vdot(it, it)) for it in blocks) / len(X))
+    squares = sum(float(np.vdot(it, it)) for it in _centred_blocks(X, X.dtype))
+    return X.dtype.type(squares / len(X))
+
+
+def _squares_outside(X: Any, components: np.ndarray) -> float:
+    """Return the sum of squares of the centred data outside the components' span."""
+    Q = np.linalg.qr(components.T.astype(float))[0]
+    if scipy.sparse.issparse(X):  # What is left of it is dense.
+        rest = _total_variance(X.astype(float)) - (X @ Q).var(axis=0).sum()
+        return max(rest, 0) * X.shape[0]
+    rests = (it - it @ Q @ Q.T for it in _centred_blocks(X, Q.dtype))
+    return sum(float(np.vdot(it, it)) for it in rests)
+
+
+def _centred_blocks(X: np.ndarray, dtype: np.dtype) -> Iterator[np.ndarray]:
+    mean = X.mean(axis=0, dtype=float).astype(dtype)
+    rows = max(2**18 // X.shape[1], 1)  # A block stays in the cache.
+    return (X[start : start + rows] - mean for start in range(0, len(X), rows))

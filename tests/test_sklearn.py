@@ -55,6 +55,76 @@ def test_a_large_mean_rules_out_the_covariance():
     assert_close(PCA(5).fit(data).singular_values_, exact, 1e-3)
 
 
+def variances(data):
+    data = np.float64(data.toarray() if scipy.sparse.issparse(data) else data)
+    return np.linalg.svdvals(data - data.mean(axis=0)) ** 2 / (len(data) - 1)
+
+
+def one_large_column(shape, factor):
+    return gaussian(shape) * np.where(np.arange(shape[1]) == 3, factor, 1)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        np.float32(5 + gaussian((3000, 300))),
+        np.float32(1e5 + gaussian((600, 60))),
+        1e7 + gaussian((600, 60)),
+        np.float32(one_large_column((600, 60), 3e4)),
+        one_large_column((600, 60), 1e8),
+    ],
+    ids=["mean", "large mean", "large mean, float64", "column", "column, float64"],
+)
+def test_tall_data_get_the_accuracy_of_an_exact_solver(data):
+    model, exact = PCA(5).fit(data), variances(data)
+    np.testing.assert_allclose(model.explained_variance_, exact[:5], rtol=1e-6)
+    np.testing.assert_allclose(model.noise_variance_, exact[5:].mean(), rtol=1e-6)
+    assert_close(model.mean_, data.mean(axis=0, dtype=float), 1e-7)
+    assert model.transform(data).dtype == model.singular_values_.dtype == data.dtype
+
+
+def test_a_share_of_the_variance_gets_the_accuracy_of_an_exact_solver():
+    data = np.float32(gaussian(X.shape))
+    found = PCA(0.1, random_state=0).fit(data).explained_variance_
+    np.testing.assert_allclose(found, variances(data)[: len(found)], rtol=2e-5)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        np.float32(one_large_column(X.shape, 3e4)),
+        one_large_column(X.shape, 1e10),
+        scipy.sparse.csr_array(
+            np.float32(one_large_column(X.shape, 3e4) * (SPARSE != 0).toarray())
+        ),
+    ],
+    ids=["float32", "float64", "sparse"],
+)
+def test_a_dominant_column_does_not_erase_the_noise_variance(data):
+    found = PCA(5, random_state=0).fit(data).noise_variance_
+    np.testing.assert_allclose(found, variances(data)[5:].mean(), rtol=2e-3)
+
+
+@pytest.mark.parametrize("shape", [(100, 20), (600, 20), X.shape], ids=str)
+@pytest.mark.parametrize("unit", [1e-9, 1e-18, 1e9])
+def test_whitening_gives_unit_variance_in_any_unit(shape, unit):
+    data, model = (
+        np.float32(unit * gaussian(shape)),
+        PCA(5, whiten=True, random_state=0),
+    )
+    scores = model.fit_transform(data)
+    rtol = 5e-3 if shape == X.shape else 1e-5  # A fixed effort, on a flat spectrum.
+    np.testing.assert_allclose(scores.std(axis=0, ddof=1), 1, rtol=rtol)
+    assert_close(model.transform(model.inverse_transform(scores)), scores, 1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9, 0])
+def test_whitening_does_not_blow_up_components_of_no_variance(unit):
+    data = np.float32(unit * np.tile(gaussian((50, 2)), 3))
+    with np.errstate(invalid="ignore"):  # scikit-learn's share of no variance.
+        assert abs(PCA(whiten=True).fit_transform(data)).max() < 20
+
+
 def test_truncated_svd_has_the_attributes_of_the_exact_one():
     theirs = decomposition.TruncatedSVD(5, algorithm="arpack").fit(X)
     assert_alike(TruncatedSVD(5, random_state=0).fit(X), theirs, X, 1e-5)
