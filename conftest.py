@@ -58,17 +58,15 @@ def _target(pytestconfig):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keep an evenly spaced sample of the cases of each test marked `sampled`."""
+    """Take the marker `slow(but=n)` off n evenly spaced cases of its test."""
     tests = collections.defaultdict(list)
     for item in items:
-        if item.get_closest_marker("sampled") and not item.get_closest_marker("slow"):
-            tests[item.path, item.originalname].append(item)
-    for cases in tests.values():
-        (count,) = cases[0].get_closest_marker("sampled").args
-        kept = np.linspace(0, len(cases) - 1, count).round()
-        for index, case in enumerate(cases):
-            if index not in kept:
-                case.add_marker("slow")
+        if (marker := item.get_closest_marker("slow")) and marker.kwargs:
+            tests[item.path, item.originalname, marker.kwargs["but"]].append(item)
+    for (*_, count), cases in tests.items():
+        for index in np.linspace(0, len(cases) - 1, count).round():
+            markers = cases[int(index)].own_markers
+            markers[:] = [it for it in markers if it.name != "slow"]
 
 
 @pytest.fixture

@@ -123,9 +123,9 @@ class Truncation:
         zero = 100 * unit  # Near the level of noise, a value may count as zero or not.
         s = np.pad(np.where(values > zero, values, 0), (0, abs(m - n)))
         tied = s[:, None] == s[None]
-        if k < len(values) and values[k] == values[k - 1] > 0:
+        group = np.flatnonzero((values == values[k - 1]) & (values > 0))
+        if is_cut := np.any(group >= k):
             # Of a repeated value, take the vectors that were kept.
-            group = np.flatnonzero(values == values[k])
             turn = np.linalg.svd(U[:, group].conj().T @ X)[0]
             U, V = U.copy(), V.copy()
             U[:, group], V[:, group] = U[:, group] @ turn, V[:, group] @ turn
@@ -149,7 +149,7 @@ class Truncation:
 
         faint = least_value(values[:k], self.dtype)
         doubt = 30 * unit / min(faint, gap) + 1000 * astray * least / gap
-        if k < len(values) and values[k] == values[k - 1]:
+        if is_cut:
             # Half the digits are left, or two if the basis cannot hold every copy.
             doubt += 30 * np.sqrt(unit * least) / gap + 0.02 * (len(group) > 8)
         inside = np.outer(kept, kept) & (s > 0) & (self.name in SMOOTH)

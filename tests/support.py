@@ -92,6 +92,11 @@ DRIVERS = {
 }
 
 
+def needs_square(name):
+    """Tell whether the function of this name takes only Hermitian matrices."""
+    return any(word in name for word in ("eigh", "nystrom", "cholesky"))
+
+
 def floats(result):
     leaves = [leaf for leaf in jax.tree.leaves(result) if leaf.dtype.kind in "fc"]
     assert leaves, "A check of each would pass on nothing."
@@ -101,13 +106,6 @@ def floats(result):
 def name(value):
     """Name a parameter of a test."""
     return getattr(value, "__name__", type(value).__name__)
-
-
-def slow_except(cases, *quick):
-    """Leave all but a sample of the cases to `pytest -m slow`."""
-    assert set(quick) <= set(cases)
-    slow = pytest.mark.slow
-    return [case if case in quick else pytest.param(case, marks=slow) for case in cases]
 
 
 def eps(dtype):

@@ -12,15 +12,14 @@ CORE = [
     "factorizations/test_svd.py::test_small_values_keep_their_absolute_accuracy",
     "factorizations/test_svd.py::test_values_scale_with_the_matrix[NoneType]",
     "factorizations/test_pca.py::test_a_large_mean_costs_no_accuracy[dense]",
-    "test_contracts.py::test_a_batch_member_gets_its_own_result_whatever_the_others_hold[eigh]",
-    "test_derivatives.py::test_the_gradient_of_a_projector_scales_inversely_with_the_matrix",
-    "edges/test_mixed_scales.py::test_identical_rows_have_no_variance[operator]",
+    "api/test_contracts.py::test_a_batch_member_gets_its_own_result_whatever_the_others_hold[eigh]",
+    "derivatives/test_gradients.py::test_the_gradient_of_a_projector_scales_inversely_with_the_matrix",
+    "factorizations/test_mixed_scales.py::test_identical_rows_have_no_variance[operator]",
 ]
 
 
-@pytest.mark.parametrize(
-    "tests", [CORE[:4], pytest.param(CORE[4:], marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("tests", [CORE[:4], CORE[4:]])
+@pytest.mark.slow(but=1)
 def test_the_core_passes_with_the_flags_that_users_have(tests):
     environment = os.environ | {"JAXRSVD_TEST_OPTIMIZED": "1", "XLA_FLAGS": ""}
     command = [sys.executable, "-m", "pytest", "-q", "-n0", "-p", "no:cacheprovider"]

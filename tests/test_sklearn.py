@@ -41,7 +41,7 @@ def assert_alike(ours, theirs, data, tolerance):
     ],
     ids=["wide", "share", "sparse", "tall"],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_pca_has_the_attributes_of_the_exact_one(data, options, tolerance):
     dense = data.toarray() if scipy.sparse.issparse(data) else data
     theirs = decomposition.PCA(**options | {"svd_solver": "full"}).fit(dense)

@@ -58,7 +58,7 @@ def test_the_example_is_near_the_optimum(capsys):
     ],
     ids=["float32", "float64", "sparse complex128"],
 )
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_a_file_is_factored_in_its_own_precision(capsys, name, save, A):
     save(name, A)
     with jax.enable_x64(False):

@@ -204,7 +204,7 @@ FAULTS = {
 @pytest.mark.parametrize("header", [False, True])
 @pytest.mark.parametrize("labels", [False, True])
 @pytest.mark.parametrize("width", [1, 2, 3])
-@pytest.mark.sampled(36)
+@pytest.mark.slow(but=36)
 def test_a_bad_cell_is_named_wherever_it_is(read, cell, header, labels, width):
     for i, j in np.ndindex(len(A), width):
         if (cell, width, i, header) == ("oops", 1, 0, False):

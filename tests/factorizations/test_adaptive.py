@@ -43,7 +43,7 @@ def optimal_rank(A, norm, rtol):
 
 
 @each_norm
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_the_tolerance_is_met_at_nearly_the_least_rank(norm):
     slow = 0.1 if norm == "spectral" else 0.6
     # 1e-5 is far below √eps, where a difference of squared norms says nothing.
@@ -62,7 +62,7 @@ def test_the_tolerance_is_met_at_nearly_the_least_rank(norm):
 
 
 @each_norm
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_a_tolerance_out_of_reach_gives_an_honest_error(norm):
     for A, rtol, most in (
         (SLOW, 1e-2, MAX_RANK),
@@ -79,7 +79,7 @@ def test_a_tolerance_out_of_reach_gives_an_honest_error(norm):
 
 
 @each_norm
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_the_tolerance_is_relative_at_any_scale(norm):
     for scale, rank in ((1e30, 44), (1e-30, 44), (0, 0)):
         result = factor(np.float32(scale) * GEOMETRIC, norm, 1e-2)
@@ -97,10 +97,9 @@ def test_input_that_is_not_finite_never_converges(norm):
         assert np.isnan(result.trim().S[0])
 
 
-@pytest.mark.parametrize("trials", [220, pytest.param(2000, marks=pytest.mark.slow)])
 @pytest.mark.slow
-def test_the_laplace_operator_never_misses_its_tolerance(trials):
-    A, keys = np.asarray(gallery.laplace()), jax.random.split(KEY, trials)
+def test_the_laplace_operator_never_misses_its_tolerance():
+    A, keys = np.asarray(gallery.laplace()), jax.random.split(KEY, 2000)
     tolerances = np.resize(10.0 ** -np.arange(2, 13), len(keys))
 
     def find(pair):

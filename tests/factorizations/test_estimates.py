@@ -15,7 +15,7 @@ from tests.support import (
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_norm_estimate_is_close_and_never_above(dtype):
     keys = jax.random.split(KEY, 50)
     estimate = jax.vmap(jaxrsvd.estimate_norm, (0, None))

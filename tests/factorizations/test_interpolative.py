@@ -26,7 +26,7 @@ def rebuild(A, result):
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_a_matrix_of_at_most_the_rank_is_recovered(function):
     for values in ([5, 4, 3, 2, 1], [1e30, 3e29], [1e-30], [0]):
         A = with_spectrum((60, 40), values, np.complex64)

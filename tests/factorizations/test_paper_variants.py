@@ -12,7 +12,7 @@ from jax.test_util import check_grads
 import jaxrsvd
 from jaxrsvd import adaptive_column_id, find_range_adaptive
 from tests.support import (
-    DTYPES,
+    DOUBLES,
     KEY,
     assert_close,
     assert_orthonormal,
@@ -20,16 +20,16 @@ from tests.support import (
     dense,
     norm,
     power_law,
-    slow_except,
     wide,
     with_spectrum,
 )
 
 SHAPE, VALUES = (150, 120), 0.7 ** np.arange(120)
-each_type = pytest.mark.parametrize("dtype", slow_except(DTYPES, np.complex64))
+each_type = pytest.mark.parametrize("dtype", [np.complex64, np.float32, *DOUBLES])
 
 
 @each_type
+@pytest.mark.slow(but=1)
 def test_probes_meet_the_tolerance_with_products_by_a_alone(dtype):
     A, widths = with_spectrum(SHAPE, VALUES, dtype), []
     operator, calls = counting(A, widths)
@@ -91,7 +91,7 @@ def test_row_extraction_makes_no_product_with_a_dense_matrix(monkeypatch):
 
 @each_type
 @pytest.mark.parametrize("values", [VALUES, power_law(120, 2.0)], ids=["fast", "slow"])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_an_id_meets_its_tolerance_at_the_rank_of_pivoted_qr(values, dtype):
     A = with_spectrum(SHAPE, values, dtype)
     result = adaptive_column_id(KEY, A, max_rank=80, rtol=2e-3)

@@ -20,14 +20,14 @@ from tests.support import (
     gaussian,
     hermitian,
     power_law,
-    slow_except,
     wide,
 )
 
 N, RANK = 300, 40
 
 
-@pytest.mark.parametrize("dtype", slow_except(DTYPES, np.float32, np.complex128))
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.slow(but=2)
 def test_it_is_the_nystrom_approximation_on_its_pivots(dtype):
     A = hermitian(N, power_law(N, 2.0), dtype)
     F, S = map(np.asarray, rp_cholesky(KEY, A, RANK))
@@ -122,7 +122,7 @@ def test_derivatives_hold_to_second_order():
 
 
 @pytest.mark.parametrize("method", [jaxrsvd.nystrom, rp_cholesky])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_the_preconditioner_leaves_a_small_condition_number(method):
     A, shift = hermitian(N, 0.5 ** np.arange(N), np.complex128), 1e-6
     result = method(KEY, A, RANK)

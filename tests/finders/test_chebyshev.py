@@ -69,7 +69,7 @@ def largest_error(S, exact):
 @pytest.mark.parametrize(
     ("name", "rank"), [("gpu", RANK), ("gpu", 1), ("gpu", 43), ("tpu", RANK)]
 )
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_the_default_is_as_accurate_as_scikit_learn_or_within_1e_5(name, rank):
     for index, A in enumerate(awkward_matrices()):
         A = A.astype(np.float32)
@@ -144,7 +144,7 @@ def test_info_counts_its_products(function):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_eigh_tells_a_value_from_its_negative(dtype):
     signs = np.resize([1, -1], 300)
     plateau = signs * np.r_[np.ones(120), 0.3 * power_law(180)]
@@ -180,7 +180,7 @@ def test_a_batch_member_keeps_its_accuracy_beside_any_other():
 
 
 @pytest.mark.parametrize("name", ["svd", "eigh", "nystrom", "low_rank", "pca"])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_derivatives_are_those_of_what_is_computed(name):
     """Two steps on a flat spectrum are far from converged, so the shifts matter."""
     A, D = (hermitian(90, power_law(90, 0.2), complex, seed) for seed in (0, 1))

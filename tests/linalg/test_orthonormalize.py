@@ -14,7 +14,6 @@ from tests.support import (
     gaussian,
     haar,
     power_law,
-    slow_except,
     wide,
     with_spectrum,
 )
@@ -45,7 +44,7 @@ def panels(shape, dtype):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(2000, 40), (3, 3)])
-@pytest.mark.sampled(3)
+@pytest.mark.slow(but=3)
 def test_any_panel_gets_orthonormal_columns_and_a_small_residual(shape, dtype):
     for case, Y in panels(shape, dtype).items():
         Q, R = orthonormalize(Y)
@@ -81,7 +80,8 @@ def test_a_non_finite_panel_gives_nan_and_spares_its_neighbour(bad):
     assert_orthonormal(Q[1])
 
 
-@pytest.mark.parametrize("dtype", slow_except(DOUBLES, np.complex128))
+@pytest.mark.parametrize("dtype", DOUBLES[::-1])
+@pytest.mark.slow(but=1)
 def test_derivatives_match_finite_differences(dtype):
     def two_blocks(Y):
         Q, R = orthonormalize(Y[:, :3])

@@ -25,7 +25,6 @@ from tests.support import (
     gaussian,
     hermitian,
     power_law,
-    slow_except,
     with_spectrum,
 )
 
@@ -166,7 +165,8 @@ def test_svd_takes_five_passes_at_any_scale(saved, reads, order):
         assert reads == 5 * list(range(90))
 
 
-@pytest.mark.parametrize("order", slow_except("CF", "F"))
+@pytest.mark.parametrize("order", "FC")
+@pytest.mark.slow(but=1)
 def test_eigh_takes_five_passes_and_is_as_accurate_as_in_memory(saved, reads, order):
     for values in (power_law(150), 1000 + power_law(150), np.r_[1e3, power_law(149)]):
         reads.clear()
@@ -175,7 +175,8 @@ def test_eigh_takes_five_passes_and_is_as_accurate_as_in_memory(saved, reads, or
         assert reads == 5 * list(range(150))
 
 
-@pytest.mark.parametrize("function", slow_except(["svd", "eigh", "pca"], "svd"))
+@pytest.mark.parametrize("function", ["svd", "eigh", "pca"])
+@pytest.mark.slow(but=1)
 def test_a_tolerance_takes_few_passes(saved, reads, function):
     A = hermitian(150, power_law(150, 0.2))
     result = getattr(jaxrsvd, function)(KEY, saved(A, "C", 64), 4, rtol=1e-8)

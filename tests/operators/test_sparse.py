@@ -69,7 +69,7 @@ def test_products_differentiate_in_values_and_block():
 
 
 @pytest.mark.parametrize("form", [sparse.BCOO, sparse.BCSR])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_batch_axes_are_mapped_over(form):
     A = gaussian((2, 9, 4)) * (gaussian((2, 9, 4), seed=1) > 0)
     S = jaxrsvd.svd(KEY, form.fromdense(A, n_batch=1), 2).S

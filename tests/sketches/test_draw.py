@@ -37,7 +37,7 @@ def worst_condition(stack):
     ],
     ids=name,
 )
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_fourier_columns_are_orthogonal_and_equally_long(sketch, shape, dtype):
     Omega = sketch.draw(KEY, shape, dtype)
     assert (Omega.shape, Omega.dtype) == (shape, dtype)
@@ -74,7 +74,7 @@ def test_one_entry_in_each_row_leaves_no_column_empty():
 
 
 @pytest.mark.parametrize("sketch", [SRFT, GIVENS, SPARSE], ids=name)
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_a_structured_sketch_keeps_norms_on_average(sketch):
     stack = draws(sketch, (256, 26))
     assert_close((stack @ stack.mT).mean(axis=0), np.eye(256), 0.15)

@@ -48,7 +48,7 @@ def program(function, *arguments):
     ids=name,
 )
 @as_if_large()
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_blocks_add_up_to_the_product(sketch, dtype, adjoint):
     entries = 10 * gaussian((29, N), dtype if np.dtype(dtype).kind == "c" else float)
     entries = entries.astype(dtype)
@@ -140,7 +140,7 @@ def test_a_sketch_exports_to_accelerators_and_forms_no_square(sketch):
     ],
     ids=name,
 )
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_a_factorization_recovers_a_matrix_of_low_rank(function, options):
     A = with_spectrum((60, 47), [3, 2, 1])
     assert_close(function(KEY, A, **options).S, [3, 2, 1], 1e-10)

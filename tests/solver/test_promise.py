@@ -18,7 +18,6 @@ from tests.support import (
     hermitian,
     power_law,
     retuned,
-    slow_except,
     wide,
     with_spectrum,
 )
@@ -37,8 +36,8 @@ def trial():
     return Trial(SHAPE, np.float32, "singular", RANK)
 
 
-@pytest.mark.parametrize("setting", slow_except(SETTINGS, "singular", "magnitude"))
-@pytest.mark.sampled(1)
+@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.slow(but=1)
 def test_a_sample_of_the_soak_keeps_the_promise(setting):
     for kind, rtol, info, excess in runs(
         np.random.default_rng(0), Trial(*SETTINGS[setting]), 21
@@ -58,7 +57,8 @@ def test_the_wide_blocks_of_accelerators_keep_it_too(setting):
         assert len(claims) >= 13 and max(claims) <= 1
 
 
-@pytest.mark.parametrize("setting", slow_except(SETTINGS, "singular"))
+@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.slow(but=1)
 def test_a_matrix_smaller_than_the_basis_keeps_it_too(setting):
     trial = Trial((48, 48), *SETTINGS[setting][1:])
     for *problem, info, excess in runs(np.random.default_rng(2), trial, 70):
@@ -77,7 +77,7 @@ def test_a_matrix_smaller_than_the_basis_keeps_it_too(setting):
         ),
     ],
 )
-@pytest.mark.sampled(3)
+@pytest.mark.slow(but=3)
 def test_plateaus_hide_no_value(trial, head, edge, rtol):
     values = np.r_[head, np.linspace(edge, 0, SHAPE[1] - len(head))]
     A = trial.matrix(values)
@@ -200,9 +200,8 @@ def test_a_plain_call_is_nan_only_where_it_runs_out_of_steps():
     assert_close(W.to_dense()[1], U[:, :3] * S[:3] @ Vh[:3], 1e-4)
 
 
-@pytest.mark.parametrize(
-    "function", slow_except(["svd", "eigh", "low_rank", "pca"], "eigh")
-)
+@pytest.mark.parametrize("function", ["eigh", "svd", "low_rank", "pca"])
+@pytest.mark.slow(but=1)
 def test_derivatives_are_those_of_the_exact_factors(function):
     A, (D, weights) = hermitian(120, np.linspace(1, -0.5, 120)), gaussian((2, 120, 120))
     D += D.T

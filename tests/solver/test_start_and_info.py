@@ -15,7 +15,6 @@ from tests.support import (
     gaussian,
     hermitian,
     power_law,
-    slow_except,
     wide,
     with_spectrum,
 )
@@ -142,7 +141,8 @@ OPTIONS = {
 }
 
 
-@pytest.mark.parametrize("case", slow_except(OPTIONS, "svd to a tolerance"))
+@pytest.mark.parametrize("case", OPTIONS)
+@pytest.mark.slow(but=1)
 def test_products_counts_the_columns_multiplied(case):
     widths = []
     operator, _ = counting(hermitian(120, np.linspace(1, 0.1, 120)), widths)

@@ -17,6 +17,7 @@ from jax.tree_util import Partial, keystr
 
 from jaxrsvd._api.checks import check_flag
 from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd._jax.manual import vary, varying_axes
 from jaxrsvd._jax.transfer import on_device
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.functions.hoisting import fresh, trace
@@ -112,7 +113,7 @@ def _pull_back(f: Partial, x: Any, vector: Array) -> Array:
     leaves, structure = jax.tree.flatten(y)
     ends = list(itertools.accumulate(leaf.size for leaf in leaves))
     pieces = [
-        piece.reshape(leaf.shape).astype(leaf.dtype)
+        vary(piece.reshape(leaf.shape).astype(leaf.dtype), varying_axes(leaf))
         for piece, leaf in zip(jnp.split(vector, ends[:-1]), leaves, strict=True)
     ]
     with _explaining_callbacks():

@@ -137,7 +137,7 @@ def test_deterministic_bound_is_nearly_attained_after_a_step(dtype):
 
 @every_spectrum
 @pytest.mark.parametrize("dtype", STAGE_B_DTYPES)
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_truncation_adds_at_most_the_next_singular_value(spectrum, dtype):
     A, Vh, Q, errors = experiment(spectrum, dtype, 0)
     S = SPECTRA[spectrum]
@@ -151,7 +151,7 @@ def test_truncation_adds_at_most_the_next_singular_value(spectrum, dtype):
 
 @every_spectrum
 @pytest.mark.parametrize("dtype", STAGE_B_DTYPES)
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_row_extraction_obeys_lemma_5_1(spectrum, dtype):
     A, _, Q, errors = experiment(spectrum, dtype, 0)
     factor = 1 + np.sqrt(1 + 4 * WIDTH * (M - WIDTH))
@@ -180,7 +180,7 @@ def test_projecting_on_both_sides_at_most_doubles_the_error(spectrum, dtype):
 
 @every_spectrum
 @pytest.mark.parametrize("dtype", STAGE_B_DTYPES)
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_nystrom_is_never_worse_than_its_basis(spectrum, dtype):
     error, epsilon = hermitian_errors(
         jaxrsvd.nystrom_from_basis, SPECTRA[spectrum], dtype
@@ -189,7 +189,7 @@ def test_nystrom_is_never_worse_than_its_basis(spectrum, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_srft_obeys_theorem_11_2_when_the_leading_vectors_are_coordinates(dtype):
     m, n, rank = 240, 400, 2
     S = np.where(np.arange(m) < rank, 1, 1e-3)

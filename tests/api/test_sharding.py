@@ -19,7 +19,6 @@ from tests.support import (
     hermitian,
     make_mesh,
     power_law,
-    slow_except,
     with_spectrum,
 )
 
@@ -61,7 +60,7 @@ def svd(A):
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_an_svd_needs_only_sums_of_panels_along_the_other_side(layout, kind):
     sharded, (rows, columns) = shard(A, kind, LAYOUTS[layout]), LAYOUTS[layout]
     result, collectives = run(svd, sharded)
@@ -80,11 +79,10 @@ def test_an_svd_needs_only_sums_of_panels_along_the_other_side(layout, kind):
     [
         (jax.grad(lambda A: svd(A).U[:, 4].sum()), "Explicit", "rows"),
         (lambda A: jaxrsvd.pca(KEY, A, 5), "Auto", "both"),
-        pytest.param(
+        (
             lambda A: jaxrsvd.adaptive_svd(KEY, A, max_rank=9, rtol=0.4),
             "Explicit",
             "both",
-            marks=pytest.mark.slow,
         ),
         (lambda A: jaxrsvd.column_id(KEY, A, 5), "Explicit", "both"),
     ],
@@ -114,7 +112,7 @@ def test_eigh_passes_on_one_block_for_each_product():
 
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_members_of_a_sharded_batch_exchange_no_data(kind):
     stack = np.stack([A * scale for scale in np.float32([1, 2, 3, 4])])
     result, collectives = run(svd, shard(stack, kind, P(("x", "y"))))
@@ -158,7 +156,8 @@ def test_two_processes_that_hold_only_their_own_rows_agree_with_one(tmp_path):
         assert_same(list(np.load(tmp_path / f"out{me}.npz").values()), [rows, S, Vh])
 
 
-@pytest.mark.parametrize("kind", slow_except(["Auto", "Explicit"], "Explicit"))
+@pytest.mark.parametrize("kind", ["Explicit", "Auto"])
+@pytest.mark.slow(but=1)
 def test_a_tolerance_is_reached_without_gathering(kind):
     def solve(A):
         return jaxrsvd.svd(KEY, A, 5, rtol=1e-5, full_output=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxrsvd
-from tests.support import KEY, assert_close, floats, hermitian, slow_except
+from tests.support import KEY, assert_close, floats, hermitian
 
 # Between them, these run every kernel and every loop.
 DRIVERS = {
@@ -27,8 +27,7 @@ DRIVERS = {
         key, A, max_rank=9, rtol=0.6, norm="frobenius"
     ),
 }
-QUICK = "svd", "nystrom", "eigh", "cur", "pca", "adaptive_svd"
-each_driver = pytest.mark.parametrize("name", slow_except(DRIVERS, *QUICK))
+each_driver = pytest.mark.parametrize("name", DRIVERS)
 # Positive definite, so that every driver takes them.
 STACK = np.stack(
     [hermitian(140, 0.8 ** np.arange(140), np.float32, s) for s in range(3)]
@@ -37,7 +36,7 @@ A = STACK[0]
 
 
 @each_driver
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_a_batch_member_gets_its_own_result_whatever_the_others_hold(name):
     driver, stack = DRIVERS[name], STACK.copy()
     stack[1, 2, 2], stack[2, 5, 5] = np.nan, np.inf
@@ -48,6 +47,7 @@ def test_a_batch_member_gets_its_own_result_whatever_the_others_hold(name):
 
 
 @each_driver
+@pytest.mark.slow(but=4)
 def test_a_second_call_gives_the_same_bits_and_compiles_nothing(name):
     driver = DRIVERS[name]
     first, legacy_key = driver(KEY, A), jax.random.PRNGKey(0)

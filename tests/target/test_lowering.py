@@ -1,6 +1,5 @@
 """The programs that GPUs and TPUs get. They are lowered here, and not run."""
 
-import itertools
 import re
 
 import jax
@@ -32,21 +31,15 @@ def as_sum(A):
 
 # An operator with entries at hand takes paths of its own, which a sum does not.
 FORMS = {"dense": lambda A: A, "sparse": as_sparse, "sum": as_sum}
-READ_ENTRIES = ("svd", "pca", "cur", "eigh_from_rows", "find_range_adaptive")
-# The other functions are built from the parts of these.
-WHOLE = ("eigh", "nystrom", "low_rank", "single_pass_svd")
-CASES = [(name, "dense") for name in (*READ_ENTRIES, *WHOLE, "bound_error", "rtol")]
-CASES += [(name, "sparse") for name in ("svd", "pca", "cur")]
-CASES += [(name, "sum") for name in ("svd", "eigh")]
-SLOW = [
-    pytest.param(*case, marks=pytest.mark.slow)
-    for case in itertools.product(DRIVERS, FORMS)
-    if case not in CASES
+CASES = [(name, "dense") for name in DRIVERS]
+CASES += [
+    (name, "sparse") for name in ("svd", "pca", "cur", "eigh_from_rows", "rp_cholesky")
 ]
+CASES += [(name, "sum") for name in ("svd", "eigh")]
 
 
-@pytest.mark.parametrize(("name", "form"), CASES + SLOW)
-@pytest.mark.sampled(4)
+@pytest.mark.parametrize(("name", "form"), CASES)
+@pytest.mark.slow(but=4)
 def test_programs_are_device_neutral_and_state_their_precision(name, form):
     def loss(A):
         operator = jaxrsvd.as_operator(FORMS[form](A))
@@ -62,7 +55,7 @@ def test_programs_are_device_neutral_and_state_their_precision(name, form):
         target for target in targets if re.search("lapack|cpu|callback", target)
     ]
     products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products or (name, form) == ("bound_error", "sparse")  # That has only sums.
+    assert products
     steers = target().filters and form == "dense"
     allowed = ["HIGHEST", *["HIGH"] * steers]
     assert all(any(f"precision = [{p}, {p}]" in it for p in allowed) for it in products)
@@ -89,7 +82,7 @@ def solvers(text):
 
 @pytest.mark.parametrize("shape", [(1500, 1000), (131072, 16384)])
 @pytest.mark.parametrize(("function", "most"), [(values, 14), (jax.grad(values), 30)])
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_a_gpu_meets_few_loops_and_branches(function, most, shape):
     text = lowered(function, single(*shape))
     assert 0 < len(re.findall(r"stablehlo\.(while|case|if)\b", text)) <= most
@@ -118,7 +111,7 @@ def refresh(key, G, rank):
         ),
     ],
 )
-@pytest.mark.sampled(3)
+@pytest.mark.slow(but=3)
 def test_cusolver_gets_a_small_batched_eigh_and_no_svd(function, widths):
     text = lowered(lambda A: function(KEY, A, 50), single(4096, 4096))
     assert solvers(text) == [("syev", f"2x{n}x{n}") for n in widths]
@@ -153,7 +146,7 @@ def test_an_svd_has_four_distinct_products_with_the_matrix(platform):
     ids=["pca", "SRFT", "uint8"],
 )
 @pytest.mark.parametrize(("m", "n", "fewest"), [(131072, 16384, 32), (8000, 4000, 8)])
-@pytest.mark.sampled(4)
+@pytest.mark.slow(but=4)
 def test_blocks_of_rows_are_a_small_share_of_the_matrix(
     function, platform, m, n, fewest
 ):

@@ -89,7 +89,7 @@ def test_an_operator_keeps_the_values_that_it_was_made_from(name, order):
 
 
 @pytest.mark.parametrize("name", CALLS)
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_a_refilled_buffer_does_not_reach_an_earlier_call(name):
     call, buffer, results = CALLS[name], aligned(SHAPE), []
     expected = [np.asarray(call(np.full(SHAPE, i, np.float32))) for i in range(1, 9)]

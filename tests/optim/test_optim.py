@@ -98,7 +98,7 @@ def test_under_scan_the_finder_runs_only_to_refresh_and_each_key_is_new(promotio
 
 
 @pytest.mark.parametrize("tall", [False, True])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_first_moments_rotate_and_second_moments_are_averaged(tall, promotion):
     turn = np.transpose if tall else np.asarray
     Gs = gradients(2, dtype=np.complex128)
@@ -150,7 +150,7 @@ def test_weight_decay_acts_in_the_subspace(promotion):
     ],
     ids=["adagrad", "adafactor", "rmsprop", "lion", "multi_steps"],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_other_optimizers_descend(inner, promotion):
     optimizer, [W] = projected(inner, 5), gradients(1)
 
@@ -322,7 +322,7 @@ def test_injected_hyperparameters_work_or_name_static_args(promotion):
 
 
 @pytest.mark.parametrize("jit", [jax.jit, lambda f: f], ids=["jit", "eager"])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_shardings_on_an_explicit_mesh_are_kept(jit, promotion):
     specs = {"rows": P("x"), "columns": P(None, "x"), "stack": P("x"), "bias": P("x")}
     shapes = {"rows": (8, 12), "columns": (8, 12), "stack": (4, 8, 12), "bias": (8,)}

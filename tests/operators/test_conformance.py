@@ -25,6 +25,7 @@ from tests.support import (
     floats,
     gaussian,
     hermitian,
+    needs_square,
     power_law,
     wide,
     with_spectrum,
@@ -73,10 +74,6 @@ def sample(rounds):
         yield name, kind, dtype.__name__, shape, transform
 
 
-def is_hermitian(name):
-    return "eigh" in name or "nystrom" in name or "cholesky" in name
-
-
 def approximation(result, A):
     needs_matrix = hasattr(result, "columns") or hasattr(result, "rows")
     needs_matrix |= isinstance(result, jaxrsvd.PCA)
@@ -89,7 +86,7 @@ def check(name, kind, dtype, shape, transform):
     values = np.r_[np.arange(rank, 0, -1.0), tail]
     A = (
         hermitian(min(m, n), values, dtype)
-        if is_hermitian(name)
+        if needs_square(name)
         else with_spectrum((m, n), values, dtype)
     )
     mean = wide(A).mean(axis=0) * (name == "pca")
@@ -158,13 +155,12 @@ def make_variants():
 
 
 VARIANTS = make_variants()
-SLOW = [pytest.param(*case, marks=pytest.mark.slow) for case in sample(8)]
 
 
 @pytest.mark.parametrize(
-    ("name", "kind", "dtype", "shape", "transform"), [*sample(1), *SLOW]
+    ("name", "kind", "dtype", "shape", "transform"), list(sample(5))
 )
-@pytest.mark.sampled(13)
+@pytest.mark.slow(but=13)
 def test_the_best_approximation_is_found(name, kind, dtype, shape, transform):
     # Single precision runs without x64, as users run it, in half of the cases.
     with jax.enable_x64(np.finfo(dtype).bits == 64 or len(name) % 2 == 0):

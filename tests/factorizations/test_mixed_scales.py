@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 import jaxrsvd
-from tests.support import KEY, assert_close, dense, gaussian, slow_except, wide
+from tests.support import KEY, assert_close, dense, gaussian, wide
 
 FORMS = {
     "dense": np.asarray,
@@ -30,11 +30,8 @@ def whitened_covariance(model, X):
     return scores.conj().T @ scores / (len(scores) - 1)
 
 
-QUICK_FORMS = slow_except(FORMS, *(form for form in FORMS if form != "file by columns"))
-
-
-@pytest.mark.parametrize("form", QUICK_FORMS)
-@pytest.mark.sampled(1)
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow(but=1)
 def test_pca_is_not_misled_by_an_outlier_in_any_row(form):
     noise = gaussian((1200, 800), np.float32)
     for rows in ([0], [-1], [0, 600]):
@@ -53,7 +50,7 @@ def test_pca_is_not_misled_by_an_outlier_in_any_row(form):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64, np.float64])
 @pytest.mark.parametrize("shape", [(500, 3), (500, 200)])
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_columns_in_any_units_are_whitened(shape, dtype):
     for large in (1e6, 1e7, 1e9) if dtype != np.float64 else (1e6, 1e15, 1e18):
         for shift in range(3):
@@ -76,10 +73,8 @@ def test_components_past_the_true_rank_whiten_to_zero(shape):
             assert_close(covariance, np.diag([1, 1, 0]), 1e-3)
 
 
-@pytest.mark.parametrize(
-    "form", slow_except(FORMS, *(f for f in FORMS if "file" not in f))
-)
-@pytest.mark.sampled(2)
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow(but=2)
 def test_identical_rows_have_no_variance(form):
     for seed in range(5):
         X = np.tile(gaussian(90, np.float32, seed) * np.float32(7**seed), (70, 1))
@@ -104,7 +99,7 @@ def test_magnitude_orders_small_eigenvalues_beside_a_dominant_one(n):
 
 
 @pytest.mark.parametrize("name", ["column_id", "two_sided_id"])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_an_id_reproduces_each_column_in_its_own_units(name):
     small = gaussian((200, 2)) @ gaussian((2, 149), seed=1)
     A = np.c_[small[:, :70], 1e7 * gaussian(200, seed=2), small[:, 70:]].astype("f4")
@@ -119,7 +114,7 @@ def test_soft_thresholding_keeps_small_values_above_the_threshold():
 
 
 @pytest.mark.parametrize("name", ["svd", "eigh"])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_close_values_beside_a_dominant_one_turn_into_each_other(name):
     A, D = np.diag(np.float32([1e4, 1, 0.98, 0])), np.zeros((4, 4), np.float32)
     D[1, 2] = D[2, 1] = 1

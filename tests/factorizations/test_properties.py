@@ -83,7 +83,7 @@ def test_values_scale_with_the_matrix(exponent, decay, method, seed):
         ("column_id", np.float32, "dense"),
     ],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_messy_matrices_agree_with_lapack(name, dtype, form):
     shape = (160, 140) if kind_of(name) == "general" else (140, 140)
     for seed in range(40):

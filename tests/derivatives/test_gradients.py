@@ -20,7 +20,6 @@ from tests.support import (
     haar,
     hermitian,
     power_law,
-    slow_except,
     temporaries,
     wide,
     with_spectrum,
@@ -69,11 +68,8 @@ def weigh(result):
     return sum((x * gaussian(x.shape, x.dtype, 7)).real.sum() for x in floats(result))
 
 
-QUICK = "svd", "eigh", "cur"
-
-
-@pytest.mark.parametrize("name", slow_except(FUNCTIONS, *QUICK))
-@pytest.mark.sampled(1)
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow(but=1)
 def test_both_modes_match_finite_differences_to_second_order(name):
     function, dtype = FUNCTIONS[name]
     A, D = (
@@ -132,7 +128,7 @@ def reconstruction_gradient(A, W, rank):
         (jaxrsvd.low_rank, (120, 150), SubspaceIteration(0)),
     ],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_a_basis_that_breaks_down_still_gives_the_exact_gradient(
     function, shape, finder
 ):
@@ -166,7 +162,7 @@ def test_a_basis_that_breaks_down_still_gives_the_exact_gradient(
         (np.float64, 0.35, {"finder": BlockKrylov()}),
     ],
 )
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_values_near_rounding_do_not_spoil_the_gradient_of_the_leading_pair(
     dtype, decay, options
 ):
@@ -198,7 +194,7 @@ def test_the_nuclear_norm_has_its_gradient_and_a_finite_curvature_at_a_tie():
 
 
 @pytest.mark.parametrize("n", [6, 200])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_ties_among_discarded_eigenvalues_do_no_harm(n):
     A, D = np.diag(np.r_[9, 2, 2, 2, np.zeros(n - 4)]), np.zeros((n, n))
     D[0, 1] = D[1, 0] = 1
@@ -293,7 +289,7 @@ def test_a_loop_of_the_finder_differentiates_twice_in_reverse():
 
 
 @pytest.mark.parametrize(("function", "copies"), [(jaxrsvd.svd, 1), (jaxrsvd.pca, 4)])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_a_default_gradient_keeps_few_copies_of_the_matrix(function, copies):
     A = jax.ShapeDtypeStruct((4096, 4096), np.float32)
     gradient = jax.grad(lambda A: function(KEY, A, 16)[1].sum())
@@ -320,7 +316,7 @@ def test_a_default_gradient_is_that_of_the_blocks_that_the_plain_call_runs():
     [
         ("svd", np.float64),
         ("eigh", np.complex128),
-        pytest.param("low_rank", np.float64, marks=pytest.mark.slow),
+        ("low_rank", np.float64),
     ],
 )
 @pytest.mark.slow

@@ -72,7 +72,7 @@ def collect():
         (name, context) for name in ("hessian", "matmat") for context in ("jit", "grad")
     ],
 )
-@pytest.mark.sampled(5)
+@pytest.mark.slow(but=5)
 def test_a_dropped_operator_frees_the_arrays_that_its_function_captured(name, context):
     assert np.isfinite(
         USES[context](OPERATORS[name], jnp.asarray(gaussian(SHAPE)))
@@ -94,7 +94,7 @@ def test_a_dropped_host_operator_is_freed(name):
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
 @pytest.mark.parametrize("name", ["scipy", "matmat"])
-@pytest.mark.sampled(2)
+@pytest.mark.slow(but=2)
 def test_an_operator_made_inside_a_function_lasts_for_its_backward_pass(
     name, transform
 ):
