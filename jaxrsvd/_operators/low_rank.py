@@ -66,6 +66,12 @@ class LowRank(Operator):
         """Return itself, so that it serves wherever another result does."""
         return self
 
+    def __repr__(self) -> str:
+        if all(getattr(part, "ndim", 0) >= 2 for part in (self.left, self.right)):
+            return super().__repr__()
+        # An optimizer's state may hold anything in the places of the factors.
+        return f"{type(self).__name__}(left={self.left!r}, right={self.right!r})"
+
     def _factors(self, dtype: np.dtype) -> tuple[Array, Array]:
         left, right = snapshot((self.left, self.right))
         return jnp.asarray(left, dtype), jnp.asarray(right, dtype)

@@ -2,16 +2,16 @@
 
 import contextlib
 import dataclasses
-import functools
 import json
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxrsvd import LowRank
 from jaxrsvd._operators.algebra import Sum
-from jaxrsvd._operators.layout import Layout, LowRankKernel
+from jaxrsvd._operators.layout import Layout, LowRankKernel, Shape
 from jaxrsvd.nn._weights import is_operator, list_weights, replace, stored_dtype
 
 VERSION = 1
@@ -62,7 +62,8 @@ def template(params: Any, description: str | bytes) -> Any:
 
     Returns:
         `params` with a `LowRank` of zeros for each described weight, abstract if the weight
-        is. For adapters, all other leaves are None.
+        is, and with its rows and columns sharded alike. For adapters, all other leaves are
+        None.
 
     Examples:
         >>> small, _ = jaxrsvd.nn.compress(key, {"W": jnp.eye(8)}, rank=2)
@@ -80,18 +81,46 @@ def template(params: Any, description: str | bytes) -> Any:
                 f"`params` has {found.get(path) or dict([*found.items()][:3])}. Pass the "
                 "parameters of the model that was saved."
             )
-        zeros = functools.partial(_zeros, layout, rank, dtype)
-        is_abstract = isinstance(
-            jax.tree.leaves(weights[path].value)[0], jax.ShapeDtypeStruct
-        )
-        new[weights[path].place] = jax.eval_shape(zeros) if is_abstract else zeros()
+        new[weights[path].place] = _blank(weights[path].value, layout, rank, dtype)
     return replace(params, new, keep_others=others)
 
 
-def _zeros(layout: Layout, rank: int, dtype: Any) -> LowRank:
+def _blank(W: Any, layout: Layout, rank: int, dtype: Any) -> LowRank:
+    """Return factors of zeros, as abstract as `W` and on its devices."""
+    layout, dtype = layout.stored, jax.dtypes.canonicalize_dtype(dtype)
     *stack, m, n = layout.matrix_shape
-    left, right = (jnp.zeros((*stack, *it), dtype) for it in ((m, rank), (rank, n)))
-    return layout.weight(left, right)
+
+    def factor(like: Any, shape: Shape, axes: list[Shape]) -> Any:
+        sharding = _sharding(like, axes)
+        if isinstance(like, jax.ShapeDtypeStruct):
+            return jax.ShapeDtypeStruct((*stack, *shape), dtype, sharding=sharding)
+        return jnp.zeros((*stack, *shape), dtype, device=sharding)
+
+    left, right = (W.left, W.right) if isinstance(W, LowRank) else (W, W)
+    source = Layout.plain(left.shape) if isinstance(W, LowRank) else layout
+    if isinstance(W, LowRank) and Layout.of(W) != layout:
+        source = Layout(
+            (), (), ()
+        )  # Its axes are others, so only its devices carry over.
+    leading: list[Shape] = [(axis,) for axis in source.stack]
+    rows, columns = source.inputs, source.outputs
+    return layout.weight(
+        factor(left, (m, rank), [*leading, rows, ()]),
+        factor(right, (rank, n), [*leading, (), columns]),
+    )
+
+
+def _sharding(like: Any, axes: list[Shape]) -> Any:
+    """Shard each axis of a factor as the `axes` of `like` that are merged in it."""
+    is_placed = isinstance(like, jax.ShapeDtypeStruct) or (
+        not isinstance(like, jax.core.Tracer) and getattr(like, "committed", False)
+    )
+    sharding = like.sharding if is_placed else None
+    if not isinstance(sharding, NamedSharding):
+        return sharding if sharding and sharding.num_devices == 1 else None
+    spec = [*sharding.spec, *(None,) * like.ndim]
+    names = (tuple(jax.tree.leaves([spec[axis] for axis in it])) for it in axes)
+    return sharding.update(spec=PartitionSpec(*(it or None for it in names)))
 
 
 def _read(description: Any) -> tuple[bool, dict[str, tuple]]:
@@ -117,18 +146,34 @@ def _read(description: Any) -> tuple[bool, dict[str, tuple]]:
 
 
 def _to_state(W: LowRank) -> dict[str, Any]:
-    return {"left": W.left, "right": W.right}
+    # In an optimizer's state each factor's place may hold any tree, or an empty mask.
+    return serialization.to_state_dict({"left": W.left, "right": W.right})
 
 
 def _from_state(W: LowRank, state: Any) -> LowRank:
-    """Take the saved factors, of any rank, if they stand for a matrix like `W`."""
-    if isinstance(state, dict) and state.keys() == {"left", "right"}:
-        saved = dataclasses.replace(W, **state)
-        if (saved.batch_shape, saved.shape) == (W.batch_shape, W.shape):
+    """Take parts like those of `W`, or factors of any rank for a matrix like it."""
+    parts = {"left": W.left, "right": W.right}
+    if isinstance(state, dict) and state.keys() == parts.keys():
+        saved = dataclasses.replace(W, **serialization.from_state_dict(parts, state))
+        if _outline(saved) == _outline(W):
             return saved
     raise ValueError(
-        f"The checkpoint has no factors for {W}. Make the target with `nn.template`."
+        f"The checkpoint has no factors for a `LowRank` with parts of shapes {_shapes(W)}. "
+        "Make the target with `nn.template`, and an optimizer's state from that."
     )
+
+
+def _outline(W: LowRank) -> list[Shape]:
+    """Return the shapes of the parts, without the rank if they are factors."""
+    match _shapes(W):
+        case [(*stack, m, rank), (*other, inner, n)] if (stack, rank) == (other, inner):
+            return [(*stack, m, n)]
+        case shapes:
+            return shapes
+
+
+def _shapes(W: LowRank) -> list[Shape]:
+    return [getattr(part, "shape", ()) for part in jax.tree.leaves(W)]
 
 
 # Flax is optional, and has its own registry of the containers that it can save.

@@ -5,14 +5,18 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
 
-from jaxrsvd import LowRank, nn
+from jaxrsvd import LowRank, nn, optim
 from tests.nn.test_factored import weight
-from tests.support import KEY
+from tests.support import KEY, make_mesh
 
 SMALL = {
     "a": weight(),
@@ -59,6 +63,69 @@ def test_orbax_and_flax_restore_in_a_fresh_process(tmp_path):
 def test_a_template_of_arrays_holds_zeros():
     target = nn.template(nn.decompress(SMALL), nn.describe(SMALL))
     assert_same(target["k"], jax.tree.map(np.zeros_like, SMALL["k"]))
+
+
+OPTIMIZERS = {
+    "adafactor": optax.adafactor(0.1, min_dim_size_to_factor=2),
+    "muon": optax.contrib.muon(0.1),
+    "masked": optax.masked(
+        optax.adam(0.1), lambda it: jax.tree.map(lambda X: len(X) > 3, it)
+    ),
+    "novograd": optax.novograd(0.1),
+    "sm3": optax.sm3(0.1),
+    "projected": optim.project_low_rank(
+        optax.adam(0.1), key=KEY, rank=2, update_every=2
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_flax_restores_the_state_of_any_optimizer(name, jax_defaults):
+    target, random = (
+        jax.eval_shape(OPTIMIZERS[name].init, SMALL),
+        np.random.default_rng(0),
+    )
+    state = jax.tree.map(
+        lambda it: random.integers(9, size=it.shape).astype(it.dtype), target
+    )
+    assert_same(serialization.from_bytes(target, serialization.to_bytes(state)), state)
+    assert "LowRank" in repr(state)
+
+
+def test_flax_restores_factors_of_another_rank():
+    target = LowRank(np.zeros((12, 1)), np.zeros((1, 20)))
+    restored = serialization.from_bytes(target, serialization.to_bytes(SMALL["a"]))
+    assert_same(restored, SMALL["a"])
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_template_is_sharded_as_its_weights_and_restores_there(kind, tmp_path):
+    saved, mesh = (make_mesh((n, 1), ("a", "b"), (kind, kind)) for n in (4, 2))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(
+            tmp_path / "it", jax.device_put(SMALL, NamedSharding(saved, P()))
+        )
+    specs = {"a": P("a", "b"), "b": P(), "k": P("a", None, None, "b")}
+    abstract = {
+        name: it.update(sharding=NamedSharding(mesh, specs[name]))
+        for name, it in DENSE.items()
+    }
+    concrete = jax.tree.map(lambda it: jnp.zeros_like(it, device=it.sharding), abstract)
+    expected = [P("a"), P(None, "b"), P(), P(None, ("a", "b")), P()]
+    text = nn.describe(SMALL)
+    for params in (abstract, concrete, nn.template(abstract, text)):
+        restored = ocp.StandardCheckpointer().restore(
+            tmp_path / "it", nn.template(params, text)
+        )
+        assert_same(restored, SMALL)
+        for X, spec in zip(jax.tree.leaves(restored), expected, strict=True):
+            assert X.sharding.is_equivalent_to(NamedSharding(mesh, spec), X.ndim)
+
+
+def test_a_template_keeps_a_single_device():
+    place = jax.device_put(0, jax.devices()[-1]).sharding
+    target = nn.template(DENSE["a"].update(sharding=place), nn.describe(SMALL["a"]))
+    assert target.left.sharding == target.right.sharding == place
 
 
 def test_a_target_that_does_not_fit_is_refused():
