@@ -16,7 +16,8 @@ from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._operators.algebra import Sum
 from jaxrsvd._operators.dense import Dense
 from jaxrsvd._operators.layout import Layout, path_name
-from jaxrsvd.nn._tracing.interpreter import interpret
+from jaxrsvd.nn._tracing.calls import computes_more
+from jaxrsvd.nn._tracing.interpreter import trace
 from jaxrsvd.nn._tracing.view import Observer, View, as_array, is_view
 from jaxrsvd.nn._weights import is_operator, stored_dtype
 
@@ -77,10 +78,10 @@ def formed_weights(f: Callable[..., Any], *args: Any, **kwargs: Any) -> dict[str
     _check_function(f)
     found: dict[str, list] = {}
 
-    def trace() -> None:
+    def run() -> None:
         _run(functools.partial(_Log, found), f, args, kwargs)
 
-    jax.eval_shape(trace)
+    jax.eval_shape(run)
     return found
 
 
@@ -143,26 +144,27 @@ def _run(observe: Callable[[str], Observer], f: Any, args: tuple, kwargs: dict) 
     if not any(map(is_operator, jax.tree.leaves((f, args, kwargs), is_operator))):
         return f(*args, **kwargs)
     kwargs = {name: with_views(value) for name, value in kwargs.items()}
-    result, is_lost = interpret(
+    jaxpr, (written, is_constant, result) = trace(
         _call, with_views(f), tuple(map(with_views, args)), kwargs
     )
-    if is_lost:
+    # The transforms of NNX write back all that they were given, changed or not.
+    if is_constant or computes_more(jaxpr, len(written)):
         warnings.warn(
             "The function given to `factored` wrote to a copy of its argument, so any "
-            "change is lost. Return the new state, such as that of BatchNorm or Dropout. "
-            "If it has none, move `nnx.jit` outside `factored`.",
+            "change is lost. Return the new state, such as that of BatchNorm or Dropout.",
             stacklevel=3,
         )
     return jax.tree.map(lambda it: as_array(it, "return"), result, is_leaf=is_view)
 
 
-def _call(f: Any, args: tuple, kwargs: dict) -> tuple[Any, bool]:
-    """Also tell whether `f` left arrays in its arguments that it does not return."""
+def _call(f: Any, args: tuple, kwargs: dict) -> tuple[list, bool, Any]:
+    """Return what `f` leaves in its arguments, whether any is constant, and its result."""
     before = jax.tree.leaves((f, args, kwargs))
     result = f(*args, **kwargs)
     known = set(map(id, before + jax.tree.leaves(result)))
     after = jax.tree.leaves((f, args, kwargs))
-    return result, any(isinstance(it, Array) and id(it) not in known for it in after)
+    written = [it for it in after if isinstance(it, Array) and id(it) not in known]
+    return written, not all(isinstance(it, jax.core.Tracer) for it in written), result
 
 
 def _check_function(f: Any) -> None:

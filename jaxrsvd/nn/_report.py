@@ -12,7 +12,7 @@ Status = Literal[
     "not finite",
 ]
 HOW_TO_CHOOSE = """
-Not chosen: by default biases, lookup tables and whatever a calibration never saw multiplied
+Not chosen: by default biases, lookup tables and whatever a calibration leaves out
 are left alone. `where=` chooses by path and shape. A kernel of more than two axes needs
 `calibration=nn.calibrate(f, params, batches)`, or its input axes as `axes=`."""
 

@@ -25,7 +25,8 @@ class WeightInputs(NamedTuple):
         axes: The axes that are summed against its inputs.
         output_axes: Those that index its outputs. Any others index a stack of layers.
         moment: The mean of xᴴx over the input rows x, of shape (*stack, inputs, inputs).
-            It is the identity if the weight is also multiplied along other axes.
+            It is the identity if the weight is also multiplied along other axes. One that
+            is too large or too small for its type is scaled into range.
         is_table: Whether the model also looks up its rows, as in a tied embedding.
     """
 
@@ -114,7 +115,7 @@ def choose(
                 return weight
             weight = _calibrated(weight, calibration[path])
         elif not is_factored:
-            if not where and _is_entrywise(path):
+            if not where and is_entrywise(path):
                 return weight
             layout = Layout.given(axes, path, shape)
             # More axes may mean a stack or a convolution, and only the caller knows which.
@@ -165,7 +166,7 @@ def check_has_values(name: str, weights: Iterable[Weight]) -> None:
             )
 
 
-def _is_entrywise(path: str) -> bool:
+def is_entrywise(path: str) -> bool:
     """Tell a bias or the scale of a norm, which heads or a stack may give two axes."""
     name = path.removesuffix("/value").rpartition("/")[2]  # Flax boxes its arrays.
     words = name.lower().rpartition(".")[2].split("_")
@@ -211,7 +212,7 @@ def _check_choice(
             "`calibration` knows the input axes: drop either it or `axes`."
         )
     paths = [weight.path for weight in weights]
-    if paths and not calibration.keys() & paths:
+    if paths and calibration and not calibration.keys() & paths:
         raise ValueError(
             f"`calibration` has none of these weights: its paths are {[*calibration][:3]}, "
             f"and theirs {paths[:3]}. Pass the same tree to `calibrate`, with a function "

@@ -18,7 +18,6 @@ from tests.support import (
     gaussian,
     make_mesh,
     power_law,
-    slow_except,
     wide,
     with_spectrum,
 )
@@ -48,9 +47,8 @@ def least_error(X, W, rank):
 CASES = [(dtype, shape) for dtype in DTYPES for shape in [(M, N), (N, M), (100, 90)]]
 
 
-@pytest.mark.parametrize(
-    "case", slow_except(CASES, (np.float32, (M, N)), (np.complex64, (N, M)))
-)
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow(but=2)
 def test_the_error_in_the_outputs_is_the_least_possible(case):
     dtype, shape = case
     W, X = (
@@ -202,7 +200,7 @@ def test_a_fraction_is_spent_where_it_lowers_the_error_most(fraction):
 
 @pytest.mark.parametrize("start", ["principal", "zero"])
 @pytest.mark.parametrize("compressed", [False, True])
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_adapters_leave_a_kernel_unchanged_and_train(start, compressed):
     def f(kernel, x):
         return jnp.einsum("hkd,bd->bhk", kernel, x)

@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec as P
 
 from jaxrsvd import LowRank, nn
 from jaxrsvd._operators.layout import Layout
-from tests.support import KEY, assert_close, equations, gaussian, make_mesh, slow_except
+from tests.support import KEY, assert_close, equations, gaussian, make_mesh
 
 M, N, RANK, DEPTH = 12, 20, 3, 4
 
@@ -109,9 +109,9 @@ USES = {
 }
 
 
-@pytest.mark.parametrize("dtype", slow_except([np.float32, np.complex128], np.float32))
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("use", USES)
-@pytest.mark.sampled(11)
+@pytest.mark.slow(but=11)
 def test_a_product_stays_thin_and_so_does_its_gradient(use, dtype):
     f, W, x = USES[use], weight(dtype=dtype), jnp.asarray(gaussian((5, M), dtype))
     assert nn.formed_weights(f, W, x) == {}
@@ -146,6 +146,33 @@ def test_any_other_use_forms_the_weight_and_says_so(f, reason):
     params, x = {"w": weight()}, jnp.asarray(gaussian((5, M), np.float32))
     assert nn.formed_weights(lambda p, x: f(p["w"], x), params, x) == {"w": [reason]}
     assert_like_dense(f, params["w"], x)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "axis", "options"),
+    [
+        ((M, N), None, 0, {}),
+        ((M, N), None, 1, {"fill_value": 7}),
+        ((M, N), None, 0, {"mode": "clip"}),
+        ((M, 4, 5), 0, 0, {}),
+        ((DEPTH, M, N), None, 0, {}),
+    ],
+)
+def test_a_lookup_out_of_range_keeps_its_fill_and_a_finite_gradient(
+    shape, axes, axis, options
+):
+    def lookup(W, ids):
+        return jnp.moveaxis(jnp.take(W, ids, axis, **options), axis, 0)
+
+    def f(W, x):  # The gradient of the sine is NaN at the fill.
+        rows = jnp.sin(lookup(W, ids)).reshape(len(ids), -1).sum(1)
+        return x * jnp.where(abs(ids) < 50, rows, 0)
+
+    W, ids = weight(shape, axes), jnp.array([1, 99, -1, -99, 1])
+    assert_like_dense(f, W, jnp.ones(5, jnp.float32))
+    expected = lookup(nn.decompress(W), ids)
+    np.testing.assert_allclose(nn.factored(lookup)(W, ids), expected, atol=1e-6)
+    assert len(shape) > 2 or nn.formed_weights(lookup, W, ids) == {}
 
 
 STACKED = {
@@ -260,7 +287,7 @@ def equinox_model():
 @pytest.mark.parametrize(
     ("build", "count"), [(linen_model, 5), (nnx_model, 7), (equinox_model, 5)]
 )
-@pytest.mark.sampled(1)
+@pytest.mark.slow(but=1)
 def test_stock_layers_calibrate_and_run_on_factors(build, count, jax_defaults):
     f, params, x = build()
     calibration = nn.calibrate(f, params, [x])
@@ -297,6 +324,36 @@ def test_state_that_is_not_returned_gives_a_warning(jax_defaults):
         nn.factored(lambda model, x: model(x))(model, jnp.ones((2, M)))
 
 
+def scanned(layer):
+    return nnx.scan(layer, in_axes=(None, nnx.Carry), out_axes=nnx.Carry, length=2)
+
+
+TRANSFORMS = {
+    "remat": nnx.remat,
+    "jit": lambda layer: nnx.jit(nnx.remat(layer)),
+    "scan": lambda layer: scanned(nnx.remat(layer)),
+    "cond": lambda layer: lambda *it: nnx.cond(True, nnx.remat(layer), layer, *it),
+}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_a_transform_of_nnx_warns_only_of_a_real_change(name, jax_defaults):
+    rngs, x = nnx.Rngs(0), gaussian((2, M), np.float32)
+    model = nnx.Sequential(
+        nnx.Linear(M, M, rngs=rngs),
+        nnx.BatchNorm(M, rngs=rngs),
+        nnx.Dropout(0.5, rngs=rngs),
+    )
+    model.layers[0].kernel.set_value(weight((M, M)))
+    f = TRANSFORMS[name](lambda model, x: model(x))
+    if name != "scan":  # It refuses to change what all steps share.
+        with pytest.warns(UserWarning, match="Return the new state"):
+            nn.formed_weights(f, model, x)
+    model.eval()
+    assert_close(nn.factored(f)(model, x), f(nn.decompress(model), x), 1e-5)
+
+
 def test_one_row_times_a_low_rank_copies_no_factor():
     W = LowRank(jnp.ones((256, 100), "float32"), jnp.ones((100, 512), "float32"))
     program = (
@@ -310,7 +367,9 @@ def test_shardings_are_those_of_the_dense_function(kind):
     def f(W, x):
         h = jnp.einsum("bd,dhk->bhk", x, W.reshape(M, 4, 5))
         spec = NamedSharding(mesh, P("data")) if kind == AxisType.Explicit else None
-        return h, jnp.einsum("bn,dn->bd", h.reshape(-1, N), W, out_sharding=spec)
+        both = spec and spec.update(spec=P("data", "model"))
+        rows = W.at[x.argmax(1)].get(mode="fill", out_sharding=both)
+        return h, rows, jnp.einsum("bn,dn->bd", h.reshape(-1, N), W, out_sharding=spec)
 
     mesh = make_mesh((2, 2), ("data", "model"), (kind, kind))
     with jax.set_mesh(mesh):

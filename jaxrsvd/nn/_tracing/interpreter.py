@@ -11,6 +11,8 @@ from jax import lax
 from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal
 
+from jaxrsvd.nn._tracing.calls import PLAIN_CALLS, kind, opened, parameters_of, programs
+from jaxrsvd.nn._tracing.complex_scaling import LENGTH, scaled_by_parts
 from jaxrsvd.nn._tracing.rules import bind, follow
 from jaxrsvd.nn._tracing.view import View, as_array, is_view
 
@@ -20,6 +22,11 @@ def interpret(function: Callable[..., Any], *arguments: Any) -> Any:
 
     Only the views are traced. Other leaves, in the result too, stay what they are.
     """
+    return trace(function, *arguments)[1]
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    """Do `interpret`, and return the jaxpr before the result."""
     leaves, structure = jax.tree.flatten(arguments, is_view)
     views = list(filter(is_view, leaves))
     flattened: list[Any] = []
@@ -30,18 +37,26 @@ def interpret(function: Callable[..., Any], *arguments: Any) -> Any:
         return list(filter(_is_traced, flattened[0]))
 
     jaxpr = jax.make_jaxpr(traced)(*(jax.eval_shape(View.array, it) for it in views))
-    return _refilled(flattened[1], flattened[0], _is_traced, _evaluate(jaxpr, *views))
+    results = _evaluate(jaxpr, *views)
+    return jaxpr, _refilled(flattened[1], flattened[0], _is_traced, results)
 
 
 def _evaluate(closed: Any, *arguments: Any) -> list:
-    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    jaxpr, constants = opened(closed), getattr(closed, "consts", ())
     variables = (*jaxpr.constvars, *jaxpr.invars)
     values = dict(zip(variables, (*constants, *arguments), strict=True))
 
     def read(variable: Any) -> Any:
         return variable.val if isinstance(variable, Literal) else values[variable]
 
-    for equation in jaxpr.eqns:
+    resume = 0
+    for place, equation in enumerate(jaxpr.eqns):
+        if place < resume:
+            continue
+        if view := scaled_by_parts(jaxpr, place, read):
+            resume = place + LENGTH
+            values[jaxpr.eqns[resume - 1].outvars[0]] = view
+            continue
         source = equation.source_info
         names = source_info_util.current_name_stack() + source.name_stack
         with (
@@ -55,30 +70,47 @@ def _evaluate(closed: Any, *arguments: Any) -> list:
 
 
 def _apply(equation: JaxprEqn, *operands: Any) -> Any:
-    name = equation.primitive.name
-    if any(map(is_view, operands)):
-        result = _CALLS.get(name, follow)(equation, *operands)
-        if result is not None:
-            return result
-    return bind(equation, *_arrays(operands, name))
+    name = kind(equation)
+    if not any(map(is_view, operands)):
+        return bind(equation, *operands)
+    is_watched = next(filter(is_view, operands)).observer.only_watches
+    rule = _inline if is_watched and name in _WRAPPERS else _CALLS.get(name, follow)
+    if (result := rule(equation, *operands)) is not None:
+        return result
+    result = bind(equation, *_arrays(operands, name))
+    if equation.primitive.multiple_results:
+        return _derived(equation, operands, result)
+    return _derived(equation, operands, [result])[0]
+
+
+def _derived(equation: JaxprEqn, sources: Sequence, results: list) -> list:
+    view = next(filter(is_view, sources), None)
+    return view.observer.derived(equation, sources, results) if view else results
 
 
 def _inline(equation: JaxprEqn, *operands: Any) -> list:
-    parameters = equation.params
-    return _evaluate(parameters.get("jaxpr") or parameters["call_jaxpr"], *operands)
+    if bodies := programs(equation):
+        return _evaluate(bodies[0], *operands)
+    call = equation.params["_prim"]
+
+    def expanded(*arrays: Any) -> list:
+        return jax.tree.leaves(call.expand(*call.in_tree.unflatten(arrays)))
+
+    return interpret(expanded, *operands)
 
 
 def _checkpoint(equation: JaxprEqn, *operands: Any) -> list:
+    parameters = parameters_of(equation)
     return jax.checkpoint(
         functools.partial(_inline, equation),
-        prevent_cse=equation.params["prevent_cse"] is not False,
-        policy=equation.params["policy"],
+        prevent_cse=parameters["prevent_cse"] is not False,
+        policy=parameters["policy"],
     )(*operands)
 
 
 def _custom_derivative(equation: JaxprEqn, *operands: Any) -> list:
     """Keep the user's rule, and run that on views too."""
-    name = equation.primitive.name
+    name = kind(equation)
 
     def differentiate(primals: tuple, tangents: tuple) -> Any:
         return jax.jvp(lambda *it: list(bind(equation, *it)), primals, tangents)
@@ -136,22 +168,36 @@ def _while(equation: JaxprEqn, *operands: Any) -> list:
     last = first + parameters["body_nconsts"]
     test = functools.partial(_evaluate, parameters["cond_jaxpr"], *operands[:first])
     body = functools.partial(_evaluate, parameters["body_jaxpr"], *operands[first:last])
-    return lax.while_loop(
-        lambda carry: test(*carry)[0],
-        lambda carry: _arrays(body(*carry), "while"),
-        _arrays(operands[last:], "while"),
-    )
+
+    def step(carry: list) -> list:
+        results = _arrays(body(*carry), "while")
+        if not parameters["cond_jaxpr"].out_avals[0].ndim:
+            return results
+        (going,) = test(*carry)  # Under `vmap`, members that have finished stand still.
+        return [
+            jnp.where(lax.expand_dims(going, range(going.ndim, new.ndim)), new, old)
+            for new, old in zip(results, carry, strict=True)
+        ]
+
+    start = _arrays(operands[last:], "while")
+    return lax.while_loop(lambda carry: jnp.any(test(*carry)[0]), step, start)
 
 
 def _cond(equation: JaxprEqn, index: Any, *operands: Any) -> list | None:
     if equation.params.get("branches_platforms"):  # Not all can be compiled.
         return None
 
+    returned = []
+
     def run(branch: Any) -> list:
-        return _arrays(_evaluate(branch, *operands), "cond")
+        returned.append(_evaluate(branch, *operands))
+        return _arrays(returned[-1], "cond")
 
     branches = [functools.partial(run, it) for it in equation.params["branches"]]
-    return lax.switch(index, branches)
+    return [
+        _derived(equation, sources, [result])[0]
+        for result, *sources in zip(lax.switch(index, branches), *returned, strict=True)
+    ]
 
 
 def _arrays(values: Sequence[Any], reason: str) -> list:
@@ -167,9 +213,13 @@ def _is_traced(leaf: Any) -> bool:
     return isinstance(leaf, jax.core.Tracer)
 
 
+# Calls that only say how their function is differentiated, mapped or compiled.
+_WRAPPERS = {
+    *("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2"),
+    *("composite", "compute_on", "xla_metadata_call"),
+}
 _CALLS: dict[str, Callable[..., Any]] = {
-    "jit": _inline,
-    "closed_call": _inline,
+    **dict.fromkeys(PLAIN_CALLS, _inline),
     "remat2": _checkpoint,
     "custom_jvp_call": _custom_derivative,
     "custom_vjp_call": _custom_derivative,

@@ -14,11 +14,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import JaxprEqn
 from jax.sharding import NamedSharding, PartitionSpec, reshard
 
+from jaxrsvd.nn._tracing.calls import kind
 from jaxrsvd.nn._tracing.products import thin_convolution, thin_dot
-from jaxrsvd.nn._tracing.view import View, as_array, is_view
+from jaxrsvd.nn._tracing.view import View, as_array, is_matrix, is_view
 
 Shape = tuple[int, ...]
 
@@ -31,14 +33,14 @@ def bind(equation: JaxprEqn, *operands: Any, **changes: Any) -> Any:
 
 def follow(equation: JaxprEqn, *operands: Any) -> Any:
     """Run an equation on operands with views among them, or else return None."""
-    name = equation.primitive.name
+    name = kind(equation)
     if name in _PRODUCTS:
         return _product(equation, operands)
     if name == "mul" and is_view(operands[1]):
         operands = operands[::-1]
     if name not in _RULES or any(map(is_view, operands[1:])):
         return None
-    return _RULES[name](equation, *operands)
+    return _RULES[name](equation, *operands) if operands[0].observer.is_weight else None
 
 
 def _product(equation: JaxprEqn, operands: tuple) -> Array | None:
@@ -72,6 +74,10 @@ def _convert(equation: JaxprEqn, view: View) -> View | None:
     if equation.primitive.name == "convert_element_type":
         return view.converted(lambda X: lax.convert_element_type(X, new))
     return view.converted(functools.partial(bind, equation))
+
+
+def _name(equation: JaxprEqn, view: View) -> list[View]:
+    return [view.converted(lambda X: checkpoint_name(X, equation.params["_prim"].name))]
 
 
 def _scale(equation: JaxprEqn, view: View, *factor: Array) -> View | None:
@@ -176,20 +182,45 @@ def _gather(equation: JaxprEqn, view: View, where: Array) -> View | Array | None
     view.observer.indexed(view, axes)
     if len(axes) != 1 or numbers.operand_batching_dims or view.shape[axes[0]] == 1:
         return None
-    if fill is not None and abs(fill) > 0:  # Only 0 and NaN survive a product.
-        return None
+    is_filled = equation.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
 
-    def change(X: Array) -> Array:
-        changes: dict = {"slice_sizes": tuple(map(min, sizes, X.shape))}
+    def change(X: Array, **changes: Any) -> Array:
+        changes["slice_sizes"] = tuple(map(min, sizes, X.shape))
         is_constant = X.shape[axes[0]] == 1
         if is_constant or not jnp.issubdtype(X.dtype, jnp.inexact):
             changes |= {"mode": lax.GatherScatterMode.CLIP, "fill_value": None}
         own = jnp.zeros((1,) * where.ndim, where.dtype) if is_constant else where
+        if equation.params.get("out_sharding") is not None:
+            shape = _gathered_shape(numbers, changes["slice_sizes"], own.shape)
+            changes["out_sharding"] = _sharding(equation, shape)
         return bind(equation, X, own, **changes)
 
-    # Rows of a table are data from here on. Matrices of a stack are still weights.
-    picked = view.rearranged(change)
-    return picked if sum(size > 1 for size in sizes) > 1 else picked.array()
+    # Rows of a table are data from here on. Matrices of a stack are still weights, unless
+    # the fill would meet a factor that all share, whose gradient a NaN would ruin. Of
+    # other fills than 0 and NaN, none survives a product.
+    is_shared = any(shape[axes[0]] == 1 for shape in view.shapes)
+    if is_matrix(sizes) and not (is_filled and (is_shared or abs(fill) > 0)):
+        return view.rearranged(change)
+    if not view.lefts:
+        return None
+    if is_matrix(sizes):
+        view.observer.formed("gather")
+    if not is_filled:
+        return view.rearranged(change).array()
+    picked = view.rearranged(functools.partial(change, fill_value=0)).array()
+    line = [size if axis in axes else 1 for axis, size in enumerate(view.shape)]
+    is_inside = change(jnp.ones(line, jnp.float32), fill_value=0) > 0
+    return jnp.where(is_inside, picked, jnp.asarray(fill, picked.dtype))
+
+
+def _gathered_shape(numbers: Any, sizes: Shape, where: Shape) -> Shape:
+    shape = list(where[:-1])
+    kept = (
+        n for axis, n in enumerate(sizes) if axis not in numbers.collapsed_slice_dims
+    )
+    for axis, size in zip(numbers.offset_dims, kept, strict=True):
+        shape.insert(axis, size)
+    return tuple(shape)
 
 
 def _sharding(equation: JaxprEqn, shape: Shape) -> NamedSharding:
@@ -210,6 +241,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     ),
     **dict.fromkeys(("mul", "div", "neg"), _scale),
     **dict.fromkeys(("split", "unstack"), _split),
+    "CheckpointName": _name,
     "sharding_constraint": _hint,
     "reshard": _reshard,
     "broadcast_in_dim": _expand,

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeGuard
 
 import jax
@@ -20,6 +20,11 @@ Change = Callable[[Array], Array]
 class Observer:
     """Hears what happens to one weight. By default it does nothing."""
 
+    only_watches = False  # If so, nothing is differentiated, and results are not used.
+    is_weight = (
+        True  # If not, the view is an array made from weights, and has no rules.
+    )
+
     def multiplied(self, view: "View", equation: JaxprEqn, side: int, x: Array) -> None:
         """Note a product or a convolution with `x`, of which the view is operand `side`."""
 
@@ -27,7 +32,11 @@ class Observer:
         """Note that values choose entries along these axes of the view."""
 
     def formed(self, reason: str) -> None:
-        """Note that the factors were multiplied out."""
+        """Note that the factors were multiplied out, or that the indices were dropped."""
+
+    def derived(self, equation: JaxprEqn, operands: Sequence, results: list) -> list:
+        """Return the results of an equation that ran on the entries, perhaps as views."""
+        return results
 
 
 @jax.tree_util.register_dataclass
@@ -45,6 +54,8 @@ class View:
         rights: Their right factors.
         indices: If wanted, each entry's index along each axis of the original weight.
         observer: Who hears of its uses.
+        taken: Under `vmap` each branch of a `cond` runs on a copy of the weight for every
+            member. For each branch around it, which copies are of members that take it.
     """
 
     dense: Array | None
@@ -52,6 +63,7 @@ class View:
     rights: tuple[Array, ...]
     indices: tuple[Array, ...]
     observer: Observer = dataclasses.field(metadata={"static": True})
+    taken: tuple[Array, ...] = ()
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -71,6 +83,7 @@ class View:
             lefts=tuple(map(jax.vmap(change, -1, -1), self.lefts)),
             rights=tuple(map(jax.vmap(change), self.rights)),
             indices=tuple(map(change, self.indices)),
+            taken=tuple(map(change, self.taken)),
         )
 
     def converted(self, change: Change) -> Self:
@@ -87,6 +100,10 @@ class View:
         """Change the dense part alone."""
         dense = None if self.dense is None else change(self.dense)
         return dataclasses.replace(self, dense=dense)
+
+    def holding(self, entries: Array) -> Self:
+        """Replace all the parts that hold values by one array."""
+        return dataclasses.replace(self, dense=entries, lefts=(), rights=())
 
     def array(self) -> Array:
         """Return the entries."""
@@ -105,10 +122,15 @@ def is_view(value: Any) -> TypeGuard[View]:
     return isinstance(value, View)
 
 
+def is_matrix(shape: Sequence[int]) -> bool:
+    """Tell whether an array is more than one row."""
+    return sum(size > 1 for size in shape) > 1
+
+
 def as_array(value: Any, reason: str) -> Any:
     """Give up following a weight, because of an operation that needs its entries."""
     if not is_view(value):
         return value
-    if value.lefts and sum(size > 1 for size in value.shape) > 1:  # A row is cheap.
+    if (value.lefts or value.indices) and is_matrix(value.shape):  # A row is cheap.
         value.observer.formed(reason)
     return value.array()

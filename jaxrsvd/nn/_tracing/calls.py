@@ -1,0 +1,75 @@
+"""Read the equations that call other functions, as each version of JAX writes them."""
+
+from typing import Any
+
+from jax.extend.core import JaxprEqn, Literal
+
+PLAIN_CALLS = ("jit", "call", "closed_call", "eval_jaxpr")
+# With `jax_remat3` and the like, these are objects in the parameter of one primitive.
+_OBJECTS = {
+    "RematTraced": "remat2",
+    "CustomJVPTraced": "custom_jvp_call",
+    "CustomVJPTraced": "custom_vjp_call",
+}
+
+
+def kind(equation: JaxprEqn) -> str:
+    """Return the name of the operation."""
+    if "_prim" not in equation.params:
+        return equation.primitive.name
+    name = type(equation.params["_prim"]).__name__
+    return _OBJECTS.get(name, name)
+
+
+def parameters_of(equation: JaxprEqn) -> dict[str, Any]:
+    """Return the parameters of the operation."""
+    parameters = equation.params
+    return parameters["_prim"].params if "_prim" in parameters else parameters
+
+
+def opened(program: Any) -> Any:
+    """Return a jaxpr without its constants."""
+    return getattr(program, "jaxpr", program)
+
+
+def programs(equation: JaxprEqn) -> list:
+    """Return the jaxprs whose results are those of a call, a loop or a branch."""
+    parameters = parameters_of(equation)
+    names = ("jaxpr", "call_jaxpr", "call", "body_jaxpr")
+    found = [parameters[name] for name in names if parameters.get(name) is not None]
+    return [*found, *parameters.get("branches", ())]
+
+
+def computes_more(program: Any, count: int) -> bool:
+    """Tell whether one of the first results is no copy of an input or a later result."""
+    jaxpr = opened(program)
+    sources = _sources(jaxpr)
+    known = {*jaxpr.invars, *jaxpr.constvars}
+    known |= {it for it in sources[count:] if not isinstance(it, Literal)}
+    return any(
+        source is result or not (isinstance(source, Literal) or source in known)
+        for source, result in zip(sources[:count], jaxpr.outvars, strict=False)
+    )
+
+
+def _sources(jaxpr: Any) -> list:
+    """Trace each result back through the calls that return it as they got it."""
+    copies: dict[int, Any] = {}
+    for equation in jaxpr.eqns:
+        if kind(equation) not in (*PLAIN_CALLS, "remat2", "scan", "while", "cond"):
+            continue
+        bodies = [_handed_on(equation, opened(it)) for it in programs(equation)]
+        for result, first, *others in zip(equation.outvars, *bodies, strict=True):
+            is_copy = first is not None and all(it is first for it in others)
+            if is_copy and first.aval.shape == result.aval.shape:
+                copies[id(result)] = copies.get(id(first), first)
+    return [copies.get(id(it), it) for it in jaxpr.outvars]
+
+
+def _handed_on(equation: JaxprEqn, body: Any) -> list:
+    """Return for each result of a body the operand that it is, or None."""
+    # A branch has no index, and a loop's body none of the constants of its test.
+    operands = dict(
+        zip(map(id, body.invars[::-1]), equation.invars[::-1], strict=False)
+    )
+    return [operands.get(id(it)) for it in _sources(body)]

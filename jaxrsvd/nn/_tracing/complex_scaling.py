@@ -1,0 +1,51 @@
+"""From JAX 0.12, a complex array times a real number is five equations, on its parts."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array, lax
+
+from jaxrsvd.nn._tracing.rules import bind
+from jaxrsvd.nn._tracing.view import View, is_view
+
+LENGTH = 5
+
+
+def scaled_by_parts(jaxpr: Any, start: int, read: Callable[[Any], Any]) -> View | None:
+    """Run the equations from `start` on a view, if they scale both its parts alike."""
+    window = jaxpr.eqns[start : start + LENGTH]
+    match [it.primitive.name for it in window]:
+        case ["real", ("mul" | "div") as name, "imag", other, "complex"] if (
+            name == other
+        ):
+            real, first, imag, second, joined = window
+        case _:
+            return None
+    side = int(name == "mul" and first.invars[1] is real.outvars[0])
+    factor, same = first.invars[1 - side], second.invars[1 - side]
+    links = [
+        (real.invars[0], imag.invars[0]),
+        (real.outvars[0], first.invars[side]),
+        (imag.outvars[0], second.invars[side]),
+        *zip(first.outvars + second.outvars, joined.invars, strict=True),
+    ]
+    is_alike = not factor.aval.ndim and (
+        factor is same or getattr(factor, "val", 0) == getattr(same, "val", None)
+    )
+    if not is_alike or any(a is not b for a, b in links):
+        return None
+    later = [it for eqn in jaxpr.eqns[start + LENGTH :] for it in eqn.invars]
+    inner = {id(it.outvars[0]) for it in window[:-1]}
+    view, number = read(real.invars[0]), read(factor)
+    if (
+        inner & {*map(id, later + jaxpr.outvars)}
+        or is_view(number)
+        or not is_view(view)
+    ):
+        return None
+
+    def change(X: Array) -> Array:
+        pairs = (((number, it) if side else (it, number)) for it in (X.real, X.imag))
+        return lax.complex(*(bind(first, *pair) for pair in pairs))
+
+    return view.scaled(change)
