@@ -54,6 +54,15 @@ def check_growth(shape: tuple[int, int], itemsize: int) -> None:
     )
 
 
+def check_pipe(size: int) -> None:
+    """Check the bytes read so far from a pipe, which stay in memory beside the matrix."""
+    check_fits(
+        _COPIES * size,
+        f"is a pipe whose start, of {size:,} bytes,",
+        "save the matrix with numpy.save, which can be read from disk in blocks",
+    )
+
+
 def workspace(shape: tuple[int, ...], rank: int, itemsize: int) -> int:
     """Return the fewest bytes that a factorization needs beside the matrix."""
     return _PANELS * sum(shape) * min(rank + _OVERSAMPLE, *shape) * itemsize

@@ -17,6 +17,7 @@ import scipy.sparse
 from jaxrsvd import Operator
 from jaxrsvd._command.large import find_non_finite, open_if_large
 from jaxrsvd._command.matrix_market import read_matrix_market
+from jaxrsvd._command.memory import check_pipe
 from jaxrsvd._command.numpy_files import read_npy, read_npz
 from jaxrsvd._command.tables.flags import TableFlags
 from jaxrsvd._command.tables.read import read_table
@@ -24,6 +25,7 @@ from jaxrsvd._command.tables.read import read_table
 Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array | Operator
 
 _HEAD_BYTES = 4096
+_PIPE_BYTES = 2**20
 _NPY = b"\x93NUMPY"
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
@@ -98,7 +100,7 @@ def check_finite_on_disk(path: str) -> None:
 def _unwrap(file: IO[bytes]) -> IO[bytes]:
     """Return the content as a seekable stream, out of a pipe or compression."""
     if not file.seekable():
-        file = io.BytesIO(file.read())
+        file = _drain(file)
     head = _head(file)
     for signature, decompress in _COMPRESSIONS.items():
         if re.match(signature, head):
@@ -109,6 +111,15 @@ def _unwrap(file: IO[bytes]) -> IO[bytes]:
             return archive.open(names[0])
         file.seek(0)
     return file
+
+
+def _drain(pipe: IO[bytes]) -> IO[bytes]:
+    """Copy a pipe into memory, unless it goes on past the size limit."""
+    copy = io.BytesIO()
+    while copy.write(pipe.read(_PIPE_BYTES)):
+        check_pipe(copy.tell())
+    copy.seek(0)
+    return copy
 
 
 def _head(file: IO[bytes]) -> bytes:

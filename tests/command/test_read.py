@@ -1,10 +1,12 @@
 import bz2
+import contextlib
 import gzip
 import io
 import lzma
 import os
 import pickle
 import tarfile
+import threading
 import zipfile
 
 import numpy as np
@@ -107,6 +109,28 @@ def test_a_pipe_is_read():
     os.close(sink)
     np.testing.assert_array_equal(read_matrix(f"/dev/fd/{source}").matrix, A)
     os.close(source)
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="needs /dev/fd")
+@pytest.mark.parametrize("content", [b"1,2\n", b"\n", b"1"])
+def test_an_endless_pipe_is_refused_at_the_size_limit(monkeypatch, content):
+    monkeypatch.setattr("jaxrsvd._command.memory.memory_limit", lambda: 2**22)
+    source, sink = os.pipe()
+
+    def write():
+        with contextlib.suppress(BrokenPipeError), open(sink, "wb", 0) as pipe:
+            for _ in range(2**10):  # Far past the limit, but a failure ends.
+                pipe.write(content * 2**14)
+
+    (writer := threading.Thread(target=write)).start()
+    try:
+        with pytest.raises(
+            ValueError, match="start, of 3,145,728 bytes, needs at least"
+        ):
+            read_matrix(f"/dev/fd/{source}")
+    finally:
+        os.close(source)
+        writer.join()
 
 
 def test_an_array_is_chosen_by_name(read):

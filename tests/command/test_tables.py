@@ -1,11 +1,14 @@
 import csv
 import io
+import itertools
+import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from jaxrsvd._command import memory
+from jaxrsvd._command.read import read_matrix
 from jaxrsvd._command.tables import body
 from jaxrsvd._command.tables.flags import TableFlags
 from jaxrsvd._command.tables.read import read_table
@@ -181,6 +184,7 @@ def test_habits_of_saving_do_not_change_the_matrix(read, habit):
         (savetxt(INTEGERS, fmt="%d"), INTEGERS),
         ("0.15-100 2\n", [[0.15e-100, 2]]),
         ("7", [[7]]),
+        ("|".join(["1,25"] * 99 + ["1234,5\n"]) * 2, [[1.25] * 99 + [1234.5]] * 2),
     ],
 )
 def test_other_spellings_have_their_usual_meaning(read, text, expected):
@@ -228,7 +232,10 @@ def test_a_bad_cell_is_named_wherever_it_is(read, cell, header, labels, width):
         (",a,b\nx,,\ny,1,2\n", "row 2, column 2 is empty"),
         ("NA,NA\n1,2\n", "row 1, column 1 is 'NA'"),
         ("a,b\n5%,1\n6%,2\n", "row 2, column 1 is '5%'.*--labels"),
-        ("a,b\n1,cat\n2,dog\n", "row 2, column 2 is 'cat'"),
+        ("a,b\n1,cat\n2,dog\n3,4\n", "row 2, column 2 is 'cat'"),
+        ("a,b\n1,5%\n2,6%\n", "row 2, column 2 is '5%'"),
+        ("5,80 cat\n3,33 dog\n", "row 1, column 2 is '80 cat'"),
+        ("5 kg,6 kg\n7 kg,8 kg\n", "row 2, column 2 is 'kg,8'"),
         ("1.5;2\n3;4,5\n", "row 2, column 2 is '4,5', but the decimal mark is '.'"),
         ("a,1,2\nb,3\n", "row 2, column 3 is missing"),
         ("x,0,1\n.5,.5,.5\n", "row 1, column 2 starts 0, 1"),
@@ -327,3 +334,153 @@ def test_a_table_too_large_is_refused_before_its_end(read, small_blocks, monkeyp
     monkeypatch.setattr(memory, "memory_limit", lambda: 10_000)
     with pytest.raises(ValueError, match=r"starts with a 1\d\d x 2 matrix that needs"):
         read("1,2\n" * 1000)
+
+
+ERRORS = [
+    "#N/D",
+    "#NOM?",
+    "#ДЕЛ/0!",
+    "#Н/Д",
+    "#¡REF!",
+    "#¿NOMBRE?",
+    "#Δ/Υ",
+    "#YOK",
+    "#HIÁNYZIK",
+    "#名前?",
+    "Err:502",
+]
+
+
+@pytest.mark.parametrize("cell", ERRORS)
+def test_a_spreadsheet_error_in_any_language_is_refused(read, cell):
+    for delimiter, row, column in itertools.product(";, ", (1, 2, 3), (0, 1)):
+        rows = [["a", "b"], ["1", "2"], ["7", "3"], ["4", "5"]]
+        rows[row][column] = cell
+        place = f"row {row + 1}, column {column + 1}"
+        with pytest.raises(ValueError, match=f"{place} is .*replace every missing"):
+            read("\n".join(map(delimiter.join, rows)))
+    with pytest.raises(ValueError, match="row 3, column 1"):
+        read(f"a\n1\n{cell}\n4\n")
+
+
+def test_an_unknown_error_is_told_by_the_numbers_beside_it(read):
+    with pytest.raises(ValueError, match="row 3, column 1 is '#GIÁ TRỊ!'"):
+        read("a;b\n1;2\n#GIÁ TRỊ!;3\n4;5\n")
+
+
+@pytest.mark.parametrize(
+    "comment", ["#why?", "#TODO", "#I/O ends", "#RUN 2", "#6 7", "# 6 7"]
+)
+def test_a_comment_is_not_taken_for_an_error(read, comment):
+    np.testing.assert_array_equal(read(f"1 2\n{comment}\n4 5\n"), [[1, 2], [4, 5]])
+
+
+@pytest.fixture(params=["fast", "slow"])
+def either_path(request, monkeypatch):
+    if request.param == "slow":
+        monkeypatch.setattr(body, "load", lambda *_: None)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("a 1 2\nb 3 4\n# 9 9\nc 5 6\n", [[1, 2], [3, 4], [9, 9], [5, 6]]),
+        ("a 1 2\nb 3 4\n# n 9\nc 5 6\n", [[1, 2], [3, 4], [5, 6]]),
+        ("1 2\n7\xa0000 3\n4 5\n", [[1, 2], [7000, 3], [4, 5]]),
+        ("1 2\n3 4\n7\xa0000\n5 6\n", "row 3, column 2 is missing"),
+        ("1 2\n3 4\n7\f8\n5 6\n", "row 3, column 2 is missing"),
+        ("a,b,1\n" * 600 + ' "g,h",4\n', "row 601, column 3 is missing"),
+        ("1j\n" * 200 + "(5)\n", "row 201, column 1 is '\\(5\\)'"),
+        ("1,cat\n" * 600 + "2,3\n", "row 601, column 2 is '3', but the column starts"),
+    ],
+    ids=range(8),
+)
+def test_both_paths_give_one_reading(read, either_path, small_blocks, text, expected):
+    if isinstance(expected, str):
+        with pytest.raises(ValueError, match=expected):
+            read(text)
+    else:
+        np.testing.assert_array_equal(read(text), expected)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,b\n1,5,2,5\n3,5,4,5\n",
+        "a,b\n1,5,2\n-3,5,4,5\n7,8\n",
+        "a,b\n1,2\n3,4\n5,5,6\n",
+        "Results\n\nname,a,b\nx,1,5,2,5\ny,3,5,-4,5\n",
+        "a,b,kind\n1,5,2,5,cat\n3,5,4,5,dog\n",
+        "a, b\n1,5, 2,5\n3,5, 4,5\n",
+    ],
+)
+def test_unquoted_decimal_commas_are_named(read, text):
+    with pytest.raises(ValueError, match="unquoted decimal commas"):
+        read(text)
+
+
+def test_a_title_with_a_comma_is_still_a_title(read):
+    rows = "\n1,5,2,5\n3,5,4,5\n"
+    for found in (read("Smith, John" + rows), read("a,b" + rows, skip=1)):
+        np.testing.assert_array_equal(found, [[1, 5, 2, 5], [3, 5, 4, 5]])
+    np.testing.assert_array_equal(read("a,b\n" + CSV), A)
+
+
+TEXT_WRITERS = {
+    "index": lambda frame: frame.to_csv(),
+    "no index": lambda frame: frame.to_csv(index=False),
+    "nothing": lambda frame: frame.to_csv(index=False, header=False),
+    "decimal comma": lambda frame: frame.to_csv(index=False, sep=";", decimal=","),
+    "spaces": lambda frame: frame.to_csv(
+        index=False, header=False, sep=" ", decimal=","
+    ),
+    "write.table": lambda frame: frame.set_axis(list("wxyz")).to_csv(
+        sep=" ", index_label=False, quoting=csv.QUOTE_NONNUMERIC
+    ),
+}
+
+
+@pytest.mark.parametrize("writer", TEXT_WRITERS)
+@pytest.mark.parametrize("places", [[1], [3], [1, 2, 5, 6]], ids=str)
+def test_columns_of_text_are_left_out_and_named(either_path, writer, places):
+    for frame in (named(A), pd.DataFrame(A)):
+        for place in places:
+            frame.insert(place, f"kind{place}", ["big cat", "dog", "NA", "dog"])
+        B, notes = read_table(io.StringIO(TEXT_WRITERS[writer](frame)), TableFlags())
+        np.testing.assert_array_equal(B, A)
+        column = places[-1] + 1 + (writer in ("index", "write.table"))
+        name = f"'kind{places[-1]}'"
+        name = "starting 'big cat'" if "header: none" in notes else name
+        assert notes.endswith(f"column {column} ({name})")
+
+
+WIDE = np.random.default_rng(0).integers(-9999, 9999, (4, 100_000)) / 100
+
+
+def wide_rows(delimiter):
+    return [delimiter.join(map(str, row)) for row in WIDE.tolist()]
+
+
+@pytest.mark.parametrize("delimiter", ", ;")
+def test_a_very_wide_table_takes_a_few_times_its_matrix(tmp_path, delimiter):
+    text, path = "\n".join(wide_rows(delimiter)), tmp_path / "wide.csv"
+    path.write_text(text.replace(".", ",") if delimiter == ";" else text)
+    tracemalloc.start()
+    try:
+        B, peak = read_matrix(str(path)).matrix, tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_array_equal(B, WIDE)
+    assert peak < 2 * WIDE.nbytes + 3e6
+
+
+def test_a_very_wide_table_has_a_header_labels_and_text_like_any_other(read):
+    rows = [f'"r,{i}",{row},cat' for i, row in enumerate(wide_rows(","))]
+    header = ",".join(["", *map(str, range(WIDE.shape[1])), "kind"])
+    B, notes = read_table(io.StringIO("\n".join([header, *rows])), TableFlags())
+    np.testing.assert_array_equal(B, WIDE)
+    assert notes.endswith("text, left out: column 100002 ('kind')")
+    with pytest.raises(ValueError, match="row 2, column 100002 is missing"):
+        read(
+            "\n".join([header, rows[0].replace(f",{WIDE[0, 50_000]},", ",", 1), *rows])
+        )

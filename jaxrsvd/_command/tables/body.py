@@ -6,7 +6,6 @@ which knows more ways to write a number and can name a fault.
 
 import cmath
 import itertools
-import warnings
 from collections.abc import Iterator
 from typing import IO
 
@@ -15,6 +14,7 @@ import numpy as np
 from jaxrsvd._command.memory import check_growth
 from jaxrsvd._command.tables.cells import describe_fault, is_number, to_number
 from jaxrsvd._command.tables.layout import Layout
+from jaxrsvd._command.tables.plain import load
 from jaxrsvd._command.tables.rows import Row, split_rows
 
 # A smaller block costs more calls, and less time when one odd line is in it.
@@ -47,10 +47,8 @@ def _read_blocks(
     text: IO[str], layout: Layout, decimal: str | None
 ) -> Iterator[np.ndarray]:
     number, dtype = layout.first.number, np.dtype(float)
-    size = max(_BLOCK_CHARACTERS, _BLOCK_LINES * len(layout.first.line))
-    while chunk := text.read(size) + text.readline():
-        lines = chunk.removesuffix("\n").split("\n")  # Faster than `readlines`.
-        block = _load(lines, layout, decimal, dtype)
+    while lines := _next_lines(text, layout):
+        block = load(lines, layout, decimal, dtype)
         end = number + len(lines)
         if block is None:
             values = []
@@ -61,41 +59,20 @@ def _read_blocks(
                 if row.number + row.height >= end:
                     end = row.number + row.height  # A quoted cell may overrun.
                     break
-            block = np.reshape(values, (-1, layout.width - layout.labels))
+            block = np.reshape(
+                values, (-1, layout.width - layout.labels - len(layout.text))
+            )
         number, dtype = end, block.dtype
+        del lines  # Before the next, which may be very long.
         yield block
 
 
-def _load(
-    lines: list[str], layout: Layout, decimal: str | None, dtype: np.dtype
-) -> np.ndarray | None:
-    """Return the values of the lines if they are plain finite numbers."""
-    if decimal == "," or (decimal is None and layout.delimiter == ";"):
-        if layout.delimiter in ".,":
-            return None
-        mark = "." if decimal else "?"  # A mark that may not be decimal must fail.
-        lines = [line.replace(".", "?").replace(",", mark) for line in lines]
-    # With a field for every column, unlike with `usecols`, a ragged row fails.
-    record = [
-        ("labels", "U1", (layout.labels,)),
-        ("values", dtype, (layout.width - layout.labels,)),
-        ("padding", "U1", (max(layout.first.length - layout.width, 0),)),
-    ]
-    try:
-        with warnings.catch_warnings(action="ignore"):  # About a block of blank lines.
-            table = np.loadtxt(
-                lines,
-                np.dtype(record),
-                comments=None,
-                delimiter=None if layout.delimiter == " " else layout.delimiter,
-                quotechar='"',
-                ndmin=1,
-            )
-    except ValueError:
-        return None
-    plain = np.isfinite(table["values"]).all() and (table["padding"] == "").all()
-    joined = len(table) < len(lines) and len(table) < len(lines) - lines.count("")
-    return np.ascontiguousarray(table["values"]) if plain and not joined else None
+def _next_lines(text: IO[str], layout: Layout) -> list[str]:
+    if layout.is_wide:
+        return list(itertools.islice(text, 1))
+    size = max(_BLOCK_CHARACTERS, _BLOCK_LINES * len(layout.first.line))
+    chunk = text.read(size) + text.readline()  # Faster than `readlines`.
+    return chunk.removesuffix("\n").split("\n") if chunk else []
 
 
 def _convert(row: Row, layout: Layout, decimal: str | None) -> list[float | complex]:
@@ -115,6 +92,13 @@ def _convert(row: Row, layout: Layout, decimal: str | None) -> list[float | comp
     values = []
     for column in range(layout.labels, layout.width):
         cell = row.cells[column] if column < len(row.cells) else ""
+        if column in layout.text:
+            if is_number(cell):
+                cause = (
+                    "but the column starts with text; make it all numbers or all text"
+                )
+                raise row.error(column, f"is {cell[:40]!r}, {cause}")
+            continue
         if doubtful and any(mark in cell for mark in doubtful):
             raise UnknownDecimalError
         value = to_number(cell, decimal or ".")
@@ -135,4 +119,7 @@ def _hint(row: Row, layout: Layout, column: int | None) -> str:
         ways.append("--labels if the column labels the rows")
     if (layout.delimiter, layout.width, row.length) == (",", 2, 1):
         ways.append("--decimal comma if the table is one column")
-    return f" (give {', or '.join(ways)})" if ways else ""
+    hints = [f"give {', or '.join(ways)}"] if ways else []
+    if layout.delimiter == "," and column is None and "." not in row.line:
+        hints.append("unquoted decimal commas have this effect")
+    return f" ({'; '.join(hints)})" if hints else ""

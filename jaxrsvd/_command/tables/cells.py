@@ -14,8 +14,12 @@ _TO_PYTHON = {
 _LONG_EXPONENT = re.compile(r"([-+]?[0-9]?\.[0-9]+)([-+][1-9][0-9][0-9])")
 _MISSING = re.compile(
     r"|[-–—.?*]+|[-+]?(nan|inf|infinity)|<?na>?|n/a|n\.a\.|nat|null|none|missing"
-    r"|#(n/a|nv|name\?|[a-z/0]+!)|###+",
+    r"|#(n/a|nv|name\?|[a-z/0]+!)|###+|err:\d{3}",
     re.IGNORECASE,
+)
+# A spreadsheet's errors, in capitals of any language: #NOM?, #ДЕЛ/0!, #¡REF!, #N/D.
+_ERROR = re.compile(
+    r"#([^\s\d#!?][^\s!?]*[!?]|\w[/.]\w\.?|\w+_DISPO\w+|YOK|HI.NYZIK|NEDOSTUPN.)"
 )
 # A number with a unit or a typo, such as 5%, $5, 1_000 or O.5, but not 31.12.2020.
 _ALMOST_A_NUMBER = re.compile(
@@ -55,7 +59,8 @@ def is_number(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     """Tell whether a cell is empty or stands for a value that is not there."""
-    return bool(_MISSING.fullmatch(cell))
+    is_error = _ERROR.fullmatch(cell) and not re.search("[a-z]", cell)
+    return bool(is_error or _MISSING.fullmatch(cell))
 
 
 def is_word(cell: str) -> bool:
@@ -68,6 +73,19 @@ def are_names(cells: Sequence[str]) -> bool:
     if len(cells) == 1 and re.match(r"[-+.]?\d(?!.*[-/:].*[-/:])", cells[0]):
         return False
     return not any(map(is_number, cells)) and any(map(is_word, cells))
+
+
+def are_text(cells: Sequence[str]) -> bool:
+    """Tell whether a column is mostly words, with no number even if split again."""
+    present = [cell for cell in cells if not is_missing(cell)]
+    pieces = (piece.split() for cell in present for piece in re.split(r"[,;|\t]", cell))
+    if any(words and all(map(is_number, words)) for words in pieces):
+        return False
+    # "80 cat" may be the end of "5,80 cat", and "80 kg/m2" is a quantity.
+    words = [
+        cell for cell in present if is_word(cell) and not is_number(cell.split()[0])
+    ]
+    return len(cells) > 1 and 2 * len(words) > len(present)
 
 
 def to_integers(cells: Sequence[str]) -> list[int]:

@@ -19,7 +19,7 @@ def doubts(A: np.ndarray, layout: Layout, flags: TableFlags) -> Iterator[str]:
         yield f"row {layout.first.number} rises; give --header if it names the columns"
     if flags.labels is None and not layout.labels and _first_column_counts(A):
         yield "column 1 counts the rows; give --labels if it is an index"
-    names = len(layout.header[-1].cells) if layout.header else 0
+    names = len(layout.header[-1].cells) + layout.hidden if layout.header else 0
     if names > layout.width and layout.delimiter != " ":
         yield f"the header names {names} columns, but the rows have {layout.width}"
 

@@ -1,10 +1,11 @@
-"""Find how many of a table's first columns label its rows."""
+"""Find the columns of a table that label its rows, or hold other text."""
 
 import itertools
+import math
 import re
 from collections.abc import Sequence
 
-from jaxrsvd._command.tables.cells import are_names, is_word, to_integers
+from jaxrsvd._command.tables.cells import are_names, are_text, is_word, to_integers
 from jaxrsvd._command.tables.rows import Row
 
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?")
@@ -43,6 +44,23 @@ def count_named(rows: Sequence[Row], count: int) -> int:
     return count
 
 
+def find_text(rows: Sequence[Row], labels: int, width: int) -> tuple[int, ...]:
+    """Return the columns of text that lie after the labels and the first column."""
+    return tuple(
+        j
+        for j in range(max(labels, 1), width)
+        if not _is_float(rows[-1].cells[j : j + 1])  # The quick way past most columns.
+        and are_text([cell for row in rows for cell in row.cells[j : j + 1] or [""]])
+    )
+
+
+def _is_float(cells: list[str]) -> bool:
+    try:
+        return math.isfinite(float(cells[0]))
+    except (ValueError, IndexError):
+        return False
+
+
 def is_counter(values: list[int]) -> bool:
     """Tell whether values count up from 0 or 1."""
     return values[:1] in ([0], [1]) and _is_run(values)
@@ -76,6 +94,12 @@ def _is_index(head: Row, body: list[Row]) -> bool:
             return True
     elif _INDEX_NAME.fullmatch(head.cells[0]):
         return True
-    elif len(values) < 3 or not _is_run(values) or to_integers(first.cells[1:2]):
+    elif len(values) < 3 or not _is_run(values) or not _has_decimals(first):
         return False
     raise first.error(0, f"starts {', '.join(map(str, values[:3]))}, {_CHOOSE}")
+
+
+def _has_decimals(row: Row) -> bool:
+    """Tell whether the next cell after the first, apart from text, is no integer."""
+    cell = next(itertools.filterfalse(is_word, row.cells[1:]), "0")
+    return not to_integers([cell])

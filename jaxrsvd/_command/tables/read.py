@@ -9,23 +9,27 @@ from jaxrsvd._command.tables.body import UnknownDecimalError, read_body
 from jaxrsvd._command.tables.doubts import doubts
 from jaxrsvd._command.tables.flags import DECIMALS, DELIMITERS, TableFlags
 from jaxrsvd._command.tables.layout import Layout, find_layout
-from jaxrsvd._command.tables.marks import find_decimal
-from jaxrsvd._command.tables.rows import split_rows
+from jaxrsvd._command.tables.marks import find_decimal, shown_decimal
+from jaxrsvd._command.tables.rows import GLANCE, split_rows
+from jaxrsvd._command.tables.wide import EDGE
 
 
 def read_table(text: IO[str], flags: TableFlags) -> tuple[np.ndarray, str]:
     """Return the float64 or complex128 matrix in `text`, and lines for the report."""
     skip = flags.skip or 0
-    layout = find_layout(enumerate(_after(text, skip), skip + 1), flags)
-    above, decimal = layout.first.number - 1, flags.decimal
+    layout = find_layout(lambda: enumerate(_after(text, skip), skip + 1), flags)
+    above, start = layout.first.number - 1, itertools.islice(layout.columns(), GLANCE)
+    decimal = flags.decimal or shown_decimal(layout.first, start)
     try:
         A = read_body(_after(text, above), layout, decimal)
     except UnknownDecimalError:
         rows = split_rows(enumerate(_after(text, above), above + 1), layout.delimiter)
-        decimal = find_decimal(filter(layout.holds_data, rows), layout.labels)
+        decimal = find_decimal(filter(layout.holds_data, rows), list(layout.columns()))
         A = read_body(_after(text, above), layout, decimal)
     warnings = (f"warning: {doubt}" for doubt in doubts(A, layout, flags))
-    return A, "\n".join([_describe(layout, decimal or "."), *warnings])
+    return A, "\n".join(
+        [_describe(layout, decimal or "."), *_left_out(layout), *warnings]
+    )
 
 
 def _after(text: IO[str], count: int) -> IO[str]:
@@ -49,6 +53,18 @@ def _describe(layout: Layout, decimal: str) -> str:
         f"table: delimiter {delimiter}, decimal {DECIMALS[decimal]}, "
         f"numbers from row {layout.first.number}\nheader: {header}\nlabels: {labels}"
     )
+
+
+def _left_out(layout: Layout) -> list[str]:
+    """Return a line that names the columns of text, if there are any."""
+    row = layout.header[-1] if layout.header else layout.first
+    lacking = max(layout.width - layout.hidden - row.length, 0)  # R's header is short.
+    names = []
+    for column in layout.text:
+        j = column - lacking - (layout.hidden if column >= EDGE else 0)
+        cell = _show(row.cells[j : j + 1] or [""])
+        names.append(f"column {column + 1} ({'starting ' * (not layout.header)}{cell})")
+    return [f"text, left out: {', '.join(names)}"] if names else []
 
 
 def _span(noun: str, first: int, last: int) -> str:

@@ -3,10 +3,10 @@
 import csv
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
-from jaxrsvd._command.tables.cells import is_missing, is_number
+from jaxrsvd._command.tables.cells import is_missing, is_number, is_word
 
 COMMENT_MARKS = ("#", "%", "//", "!")
 # This many cells of a row show what kind of row it is, however wide the table is.
@@ -49,7 +49,19 @@ class Row(NamedTuple):
             return not (
                 is_missing(self.cells[0]) and all(map(is_number, self.cells[1:]))
             )
-        return not (is_missing(self.cells[0]) and re.search(r"\w", self.cells[0]))
+        first, *rest = self.cells[:GLANCE]
+        is_error = is_missing(first) and re.search(r"\w", first)
+        return not is_error or (bool(rest) and all(map(is_word, rest)))
+
+    def without(self, columns: Collection[int], width: int) -> "Row":
+        """Leave out those columns. A short row lacks its first cells, as in R."""
+        if not columns:
+            return self
+        start = max(width - self.length, 0)
+        cells = [it for j, it in enumerate(self.cells, start) if j not in columns]
+        length = self.length - sum(start <= j for j in columns)
+        line = self.line.rstrip().rstrip('"') if width - 1 in columns else self.line
+        return self._replace(line=line, cells=cells, length=length)
 
     def ends_in_quote(self) -> bool:
         """Tell whether its last cell is quoted, though no comma in it calls for that."""
@@ -61,7 +73,7 @@ class Row(NamedTuple):
 
 
 def split_rows(lines: Iterable[tuple[int, str]], delimiter: str) -> Iterator[Row]:
-    """Yield the rows of numbered lines. A space stands for any run of whitespace."""
+    """Yield the rows of numbered lines. A space stands for any run of spaces and tabs."""
 
     def tidy(line: str) -> str:
         line = line.strip(" \n\x1a\ufeff")  # DOS ends a file with Ctrl-Z.

@@ -10,8 +10,14 @@ from jaxrsvd._command.tables.cells import (
     is_word,
     to_integers,
 )
-from jaxrsvd._command.tables.labels import count_corner, count_named, is_counter
+from jaxrsvd._command.tables.labels import (
+    count_corner,
+    count_named,
+    find_text,
+    is_counter,
+)
 from jaxrsvd._command.tables.rows import GLANCE, Row
+from jaxrsvd._command.tables.wide import EDGE
 
 _YEARS = range(1800, 2101)
 
@@ -25,10 +31,13 @@ def split_top(
     """
     full = [row for row in rows if len(row.cells) == width]
     labels = min(count_named(full[1:][-GLANCE:] or full, 0), width - 1)
+    text = find_text(full[1:][-GLANCE:] or full, labels, width)
+    bare = [row.without(text, width) if row.length >= width else row for row in rows]
     first = next(
-        (i for i, row in enumerate(rows) if _is_data(row, width, labels)), len(rows) - 1
+        (i for i, row in enumerate(bare) if _is_data(row, width - len(text), labels)),
+        len(rows) - 1,
     )
-    while labels and first and _is_damaged(rows[first - 1], rows[first], labels):
+    while labels and first and _is_damaged(bare[first - 1], bare[first], labels):
         first -= 1
     heads = _named_header(rows[:first], width, labels)
     body = rows[rows.index(heads[-1]) + 1 if heads else first :]
@@ -38,7 +47,9 @@ def split_top(
         return [], [row for row in heads if row.length >= width] + body
     # Repeated names are the upper level of a header, whose lower may be numbers.
     upper = heads and len(set(heads[-1].cells)) < width and not any(body[0].cells[:1])
-    if (not heads or upper) and (header or _is_numeric_header(body, width, labels)):
+    if (not heads or upper) and (
+        header or _numbers_the_columns(body, width, labels, text)
+    ):
         heads, body = [*heads, body[0]], body[1:]
         if len(body) > 1 and _is_index_name([*heads, body[0]], labels):
             body = body[1:]
@@ -95,6 +106,16 @@ def _is_index_name(rows: Sequence[Row], labels: int) -> bool:
     return len(above) > 1 and all(len(it.cells) == row.length for it in above[-2:])
 
 
+def _numbers_the_columns(
+    rows: Sequence[Row], width: int, labels: int, text: tuple[int, ...]
+) -> bool:
+    """Do `_is_numeric_header` for a table that may have columns of text."""
+    if text and _counts(to_integers(rows[0].cells)):
+        return True
+    bare = [row.without(text, width) for row in rows]
+    return _is_numeric_header(bare, width - len(text), labels)
+
+
 def _is_numeric_header(rows: Sequence[Row], width: int, labels: int) -> bool:
     """Tell whether the first row numbers the columns, or raise if nothing tells."""
     first, *body = rows
@@ -115,7 +136,7 @@ def _is_numeric_header(rows: Sequence[Row], width: int, labels: int) -> bool:
     differs = not any(to_integers([cell]) for cell in below)
     steps = {after - before for before, after in itertools.pairwise(values)}
 
-    if values == list(range(len(values))):
+    if _counts(values):
         indexed = short > 0 or corner > 0
         sure = differs or (indexed and (labels > 0 or is_counter(sorted(index))))
         if corner:
@@ -135,6 +156,12 @@ def _is_numeric_header(rows: Sequence[Row], width: int, labels: int) -> bool:
         f"starts {', '.join(map(str, values[:3]))}, which may name the columns or be "
         "data; give --header or --no-header",
     )
+
+
+def _counts(values: list[int]) -> bool:
+    """Tell whether values are 0, 1, ..., as far as a long line is sure to be whole."""
+    start = values[: EDGE // 2]
+    return bool(values) and start == list(range(len(start)))
 
 
 def _are_years(values: list[int]) -> bool:
