@@ -12,6 +12,11 @@ from tests.support import eps, floats, wide
 ROUNDINGS = 100
 # The default finder's error on the flattest spectra, and where they decay.
 FLAT, DECAYING = 0.1, 1e-3
+# These make no Ritz values, and their error may exceed the least by a factor.
+ROUGH = (
+    "column_id", "row_id", "two_sided_id", "cur", "column_id_from_factors",
+    "single_pass_svd", "row_extraction_svd", "svd_from_rows", "eigh_from_rows",
+)  # fmt: skip
 
 
 def with_full_pattern(A):
@@ -40,17 +45,27 @@ def faults(name, result, A, options, storage="dense"):
     if name == "adaptive_svd":
         checks = check_tolerance(result, wide(A), options)
         result = result.trim()
+    elif name == "adaptive_column_id":
+        checks = check_tolerance(result, wide(A), options)
+    elif name == "rp_cholesky":
+        checks = check_cholesky(result, wide(A))
+    elif name in ROUGH:
+        checks = check_rough(name, result, wide(A), options)
     elif name == "pca":
         checks = check_pca(result, A, options, storage)
     elif "eigh" in name or name == "nystrom":
         checks = check_eigenvalues(name, result.eigenvalues, wide(A), options)
     else:
         checks = check_approximation(name, result, wide(A), options)
-    return [*checks, *check_orthogonality(result)]
+    return [*checks, *check_orthogonality(result), *check_skeleton(result)]
 
 
 def is_default(name, options):
-    return options.get("finder") is None and not name.startswith("single_pass")
+    return (
+        options.get("finder") is None
+        and "single_pass" not in name
+        and "_from_" not in name
+    )
 
 
 def compare(found, exact, noise, default, what="values"):
@@ -65,25 +80,51 @@ def compare(found, exact, noise, default, what="values"):
         yield f"{what}[{j}] is {found[j]:.6g} for {exact[j]:.6g}, with noise {noise:.2g}"
 
 
+def approximation(result, A):
+    """Multiply the factors out in double precision."""
+    match result:
+        case np.ndarray():
+            return wide(result) @ (wide(result).conj().T @ A)
+        case jaxrsvd.ColumnID(columns, X) | jaxrsvd.AdaptiveColumnID(columns, X):
+            return A[:, columns] @ X
+        case jaxrsvd.RowID(rows, X):
+            return X @ A[rows]
+        case jaxrsvd.TwoSidedID(rows, columns, left, right):
+            return left @ A[rows][:, columns] @ right
+        case jaxrsvd.CUR(columns, U, rows):
+            return A[:, columns] @ U @ A[rows]
+    factors = result.as_operator()
+    return wide(factors.left) @ wide(factors.right)
+
+
 def check_approximation(name, result, A, options):
     exact, rank = np.append(np.linalg.svdvals(A), 0), options["rank"]
     noise = ROUNDINGS * eps(floats(result)[0].dtype) * exact[0]
-    if name == "find_range":
-        B = wide(result) @ (wide(result).conj().T @ A)
-    elif name == "column_id":
-        B = A[:, result.columns] @ wide(result.X)
-    else:
-        factors = result.as_operator()
-        B = wide(factors.left) @ wide(factors.right)
-    if name not in ("single_pass_svd", "column_id"):
-        found = result.S if name == "svd" else np.linalg.svdvals(B)[:rank]
-        yield from compare(found, exact, noise, is_default(name, options))
+    B = approximation(result, A)
+    found = result.S if hasattr(result, "S") else np.linalg.svdvals(B)[:rank]
+    yield from compare(found, exact, noise, is_default(name, options))
     if options.get("finder") is None:
-        # The bounds for an ID and for one pass grow with the size.
-        sharp = name not in ("single_pass_svd", "column_id")
-        factor = 1 + FLAT if sharp else np.sqrt(1 + 4 * rank * max(A.shape))
-        if (error := np.linalg.norm(A - B, 2)) > factor * (exact[rank] + noise):
-            yield f"error {error:.3g} for {exact[rank]:.3g}, with noise {noise:.2g}"
+        factor = 1 + FLAT if is_default(name, options) else growth(A, rank)
+        yield from check_error(A - B, factor * (exact[rank] + noise))
+
+
+def check_rough(name, result, A, options):
+    exact, rank = np.append(np.linalg.svdvals(A), 0), options["rank"]
+    unit = eps(floats(result)[0].dtype)
+    noise = (unit**0.5 if name == "cur" else ROUNDINGS * unit) * exact[0]
+    if options.get("finder") is None:
+        limit = growth(A, rank) * (exact[rank] + noise)
+        yield from check_error(A - approximation(result, A), limit)
+
+
+def growth(A, rank):
+    """The bounds for an ID, for one pass and for a plain sample grow with the size."""
+    return np.sqrt(1 + 4 * rank * max(A.shape))
+
+
+def check_error(residual, limit):
+    if (error := np.linalg.norm(residual, 2)) > limit:
+        yield f"error {error:.3g} above {limit:.3g}"
 
 
 def check_eigenvalues(name, found, A, options):
@@ -92,7 +133,7 @@ def check_eigenvalues(name, found, A, options):
         ROUNDINGS * eps(found.dtype) * np.abs(exact).max(),
         is_default(name, options),
     )
-    if name == "single_pass_eigh":
+    if name in ("single_pass_eigh", "eigh_from_sample"):
         if np.sort(np.abs(exact))[: -len(found)].max(initial=0) > noise / ROUNDINGS:
             return
         noise, default = 30 * noise, True
@@ -137,18 +178,46 @@ def check_pca(model, X, options, storage):
 
 
 def check_tolerance(result, A, options):
-    order = 2 if options["norm"] == "spectral" else "fro"
-    error = np.linalg.norm(A - wide(result.U) * result.S @ wide(result.Vh), order)
+    order = "fro" if options.get("norm") == "frobenius" else 2
+    error = np.linalg.norm(A - approximation(result, A), order)
     norm = np.linalg.norm(A, order)
-    noise = ROUNDINGS * eps(result.S.dtype) * norm
+    noise = ROUNDINGS * eps(result.error.dtype) * norm
     if error > result.error + noise:
         yield f"error {error:.3g} above its bound {result.error:.3g}"
     if result.converged and error > options["rtol"] * norm + noise:
         yield f"converged at a relative error of {error / norm:.3g}"
-    yield from compare(result.S, np.linalg.svdvals(A), noise, False)
+    if hasattr(result, "S"):
+        yield from compare(result.S, np.linalg.svdvals(A), noise, False)
+
+
+def check_cholesky(result, A):
+    """What is left is semidefinite, zero at the pivots, and near the least in trace."""
+    F, pivots = wide(result.factor), result.pivots[result.factor.any(axis=0)]
+    left, values = A - F @ F.conj().T, np.linalg.svdvals(A)
+    noise = ROUNDINGS * eps(result.factor.dtype) * np.trace(A).real
+    if np.abs(left[pivots]).max(initial=0) > noise:
+        yield "not exact at its pivots"
+    if (least := np.linalg.eigvalsh(left)[0]) < -30 * noise:
+        yield f"overshoots by {-least / noise:.2g} noises"
+    # A mean error within a small factor of the best takes a few times the columns.
+    if np.trace(left).real > 30 * (values[F.shape[1] // 2 :].sum() + noise):
+        yield f"leaves a trace of {np.trace(left).real:.3g}"
+
+
+def check_skeleton(result):
+    for name in ("rows", "columns", "pivots"):
+        indices = getattr(result, name, None)
+        if isinstance(indices, np.ndarray) and len(set(indices)) < len(indices):
+            yield f"repeated {name}"
+    is_two_sided = isinstance(result, jaxrsvd.TwoSidedID)
+    for name in ("left", "right") if is_two_sided else ("X",):
+        if np.abs(getattr(result, name, 0)).max() > 2.001:
+            yield f"`{name}` exceeds 2"
 
 
 def check_orthogonality(result):
+    if isinstance(result, jaxrsvd.CUR | jaxrsvd.TwoSidedID):
+        return
     bases = [getattr(result, f, None) for f in ("U", "Q", "left", "eigenvectors")]
     bases += [getattr(result, f).T for f in ("Vh", "components") if hasattr(result, f)]
     for Q in [result] if isinstance(result, np.ndarray) else bases:

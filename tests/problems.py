@@ -29,6 +29,13 @@ def draw_weights(rng, n):
     ]
 
 
+def draw_repeats(rng, n):
+    """Return indices of rows or columns: all distinct, a few that recur, or just one."""
+    return [np.arange(n), rng.integers(n, size=n), rng.integers(min(n, 2), size=n)][
+        rng.integers(3)
+    ] % rng.choice([n, n, 1, 7])
+
+
 def draw_matrix(rng, shape, dtype, kind="general"):
     """Draw a matrix that is "general", "hermitian" or "semidefinite"."""
     values, seed = draw_spectrum(rng, min(shape)), rng.integers(2**30)
@@ -51,6 +58,9 @@ def draw_matrix(rng, shape, dtype, kind="general"):
     if kind != "general":
         rows = columns = np.sqrt(rows)
     A = A * rows[:, None] * columns
+    if rng.random() < 0.2:
+        rows, columns = (draw_repeats(rng, n) for n in shape)
+        A = A[rows][:, columns if kind == "general" else rows]
     if rng.random() < 0.2:
         means = rng.standard_normal(shape[1]) if kind == "general" else 1
         A = A + means * 10 ** rng.uniform(0, 5) * np.abs(A).mean()

@@ -12,6 +12,13 @@ KINDS = ("plain", "tie inside", "tie at the cut", "deficient", "graded", "tiny",
 HERMITIAN = ("eigh", "nystrom", "single_pass_eigh", "rp_cholesky")
 # These approach the best approximation, and some of them are smooth where values tie.
 BEST = ("svd", "low_rank", "eigh", "nystrom", "qr")
+# These use every vector of their basis, and not only those within the rank.
+WHOLE_BASIS = (
+    "find_range",
+    "row_extraction_svd",
+    "single_pass_svd",
+    "single_pass_eigh",
+)
 SMOOTH = ("low_rank", "qr", "soft_threshold", "find_range", "pca")
 
 
@@ -38,7 +45,7 @@ def draw_values(rng, kind, size, rank, dtype):
 def approximation(name, key, A, rank, **options):
     """Return what a function makes of `A`, and its orthonormal left factor or None."""
     if name == "soft_threshold":
-        threshold = 0.3 * jnp.abs(A).max()
+        threshold = 0.2 * jnp.linalg.norm(A)
         return jaxrsvd.nn.soft_threshold(key, A, rank, threshold).to_dense(), None
     if name == "find_range":
         Q = jaxrsvd.find_range(key, A, rank, **options)
@@ -60,7 +67,7 @@ class Truncation:
 
     def __init__(self, name, shape, dtype, rank, **options):
         self.name, self.shape, self.dtype, self.rank = name, shape, dtype, rank
-        self.is_iteration = "rtol" not in options
+        self.is_iteration, self.finder = "rtol" not in options, options.get("finder")
 
         def function(key, A):
             return approximation(name, key, A, rank, **options)
@@ -107,10 +114,18 @@ class Truncation:
 
             _, dB, _, gradient = derive(D := E @ A + A @ F)
             slope, tolerance = difference(along)
-            tolerance += eps(dtype) / least_value(values[: self.rank], dtype)
+            tolerance += self.rounding(values)
             yield "difference", np.linalg.norm(dB - slope), tolerance
             error = abs((gradient * D).real.sum() - (T * slope).real.sum())
             yield "difference in reverse", error, 4 * tolerance
+
+    def rounding(self, values):
+        """Return what rounding may cost a derivative, by the manual."""
+        unit = eps(self.dtype)
+        if self.name == "cur":  # Its middle factor is an inverse.
+            return 10 * unit / max(values[self.rank - 1], unit**0.5 / 8) ** 2
+        width = 2 * self.rank + 21 if self.name in WHOLE_BASIS else self.rank
+        return 10 * unit / least_value(values[:width], self.dtype)
 
     def is_smooth(self, kind):
         if kind == "tie inside":
@@ -148,10 +163,12 @@ class Truncation:
         yield "bounded", np.abs(found).max(), 30 * size
 
         faint = least_value(values[:k], self.dtype)
-        doubt = 30 * unit / min(faint, gap) + 1000 * astray * least / gap
+        # The derivative of an iteration may have only half the digits of its vectors.
+        doubt = 30 * unit / min(faint, gap) + (astray**0.5 + 100 * astray) * least / gap
         if is_cut:
-            # Half the digits are left, or two if the basis cannot hold every copy.
-            doubt += 30 * np.sqrt(unit * least) / gap + 0.02 * (len(group) > 8)
+            # Half the digits are left, and few if the basis cannot hold every copy.
+            doubt += 30 * np.sqrt(unit * least) / gap
+            doubt += (len(group) > 8) * (1 if self.finder else 0.02)
         inside = np.outer(kept, kept) & (s > 0) & (self.name in SMOOTH)
         defined = (~tied | inside)[:m, :n]
         error = np.abs(found - exact[:m, :n]) * defined
@@ -187,6 +204,9 @@ class Chain:
 
     def __init__(self, name, dtype):
         self.dtype = dtype
+        # A value of t² is lost once it falls below rounding, and with it a slope of t. The
+        # order of pivots follows the values less closely.
+        self.tolerance = max(1000 * eps(dtype) ** 0.5, 0.01 * (name == "qr"))
 
         def split(key, theta):
             if name == "low_rank":
@@ -239,8 +259,7 @@ class Chain:
         gradient = wide(self.gradient(gate_, jax.random.key(seed), spins_, T_))
         slope, tolerance = difference(along)
         error = abs((gradient * (skew @ gate)).real.sum() - slope)
-        # A value of t² is lost once it falls below rounding, and with it a slope of t.
-        yield "chain", error, tolerance + 1000 * np.sqrt(eps(self.dtype))
+        yield "chain", error, tolerance + self.tolerance
 
 
 def faults(problem, rng, kind):

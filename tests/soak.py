@@ -1,4 +1,4 @@
-"""A soak run of random problems, too long for CI: `python -m tests.soak [draws] [seed]`.
+"""A soak of values: `python -m tests.soak [draws] [seed]`.
 
 Each result is compared with LAPACK in double precision, and so is that of the same problem
 in another form: with its rows permuted, negated, and transposed or stored otherwise. A hang
@@ -17,15 +17,12 @@ import numpy as np
 import jaxrsvd
 from tests.oracle import STORAGE, faults
 from tests.problems import draw_matrix
-from tests.support import DTYPES, as_if_large
+from tests.support import DTYPES, FACTORIZATIONS, as_if_large, needs_square
 
 DRAWS_PER_SETTING = 100
 HANG_SECONDS = 120
-# Functions, with how often each is drawn.
-FUNCTIONS = {
-    "svd": 6, "eigh": 3, "nystrom": 2, "qr": 1, "low_rank": 1, "pca": 4, "column_id": 1,
-    "find_range": 1, "single_pass_svd": 1, "single_pass_eigh": 1, "adaptive_svd": 2,
-}  # fmt: skip
+# Every factorization in turn, and the most used ones more often.
+NAMES = [*FACTORIZATIONS, "find_range", *3 * ["svd", "pca"], "eigh", "eigh", "nystrom"]
 SKETCHES = (
     "Gaussian",
     "Hashed",
@@ -47,8 +44,12 @@ def draw_options(rng, name, rank):
             "norm": norm,
             "sketch": sketch,
         }
-    if name.startswith("single_pass"):
+    if name == "adaptive_column_id":
+        return {"max_rank": rank, "rtol": 10 ** -rng.uniform(0, 16)}
+    if name.startswith(("single_pass", "row_extraction")):
         return {"rank": rank, "sketch": sketch}
+    if "_from_" in name or name == "rp_cholesky":
+        return {"rank": rank}
     settings = int(rng.integers(5)), int(rng.integers(12)), sketch
     finders = [
         None,
@@ -65,13 +66,15 @@ def draw_options(rng, name, rank):
 
 
 def kind_of(name):
-    general = "semidefinite" if name == "nystrom" else "general"
-    return "hermitian" if "eigh" in name else general
+    if not needs_square(name):
+        return "general"
+    return "hermitian" if "eigh" in name else "semidefinite"
 
 
 def try_both_forms(rng, name, shape, dtype, options, form):
     """Return the faults on a random matrix, and on another form of it."""
-    kind, function = kind_of(name), getattr(jaxrsvd, name)
+    kind = kind_of(name)
+    function = FACTORIZATIONS[name] if "_from_" in name else getattr(jaxrsvd, name)
     A, key = draw_matrix(rng, shape, dtype, kind), jax.random.key(rng.integers(2**30))
     order = rng.permutation(len(A))
     B = A[order] if kind == "general" else A[order][:, order]
@@ -85,12 +88,11 @@ def try_both_forms(rng, name, shape, dtype, options, form):
 
 def main(draws=10_000, seed=0, only=None):
     jax.config.update("jax_enable_x64", True)
-    names = [name for name, weight in FUNCTIONS.items() for _ in range(weight)]
     settings = range(-(-draws // DRAWS_PER_SETTING)) if only is None else [only]
     failed = 0
     for setting in settings:
         rng = np.random.default_rng([seed, setting])
-        name, dtype = str(rng.choice(names)), DTYPES[rng.integers(4)]
+        name, dtype = NAMES[setting % len(NAMES)], DTYPES[rng.integers(4)]
         shape = tuple(int(256 ** rng.random() ** 0.2) for _ in range(2))
         shape = shape if kind_of(name) == "general" else 2 * shape[:1]
         options = draw_options(rng, name, int(min(shape) ** rng.random() ** 1.5 + 0.5))

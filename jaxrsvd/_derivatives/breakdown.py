@@ -101,9 +101,11 @@ def with_exact_tangents(
     # Only leading vectors count, so that the solve is definite.
     converged = jnp.all(sound[None] | ~upper_mask(rank).T, axis=1)
 
-    ties = tie_width(values, errors[:rank])
-    ties *= 2 * values if singular else 1
+    slopes = 2 * values if singular else jnp.ones_like(values)  # Of λ by its value.
+    ties = slopes * tie_width(values, errors[:rank])
     inside = spectrum.inverse_gaps(converged, measured.errors, singular)
+    # A gap below the residual of its vector is no guide: it may hide a copy of the value.
+    inside /= jnp.maximum(jnp.abs(inside) * jnp.outer(measured.residuals, slopes), 1)
     problem = _Problem(
         Q, spectrum, unit, converged, ties, inside, outside, near_breakdown
     )

@@ -47,7 +47,8 @@ def convergence(
 ) -> Convergence:
     """Measure the first `count` pairs of Q, given Z = AᴴQ, if `needed` or if two are close.
 
-    That takes a product or two with `A`. Whatever is not measured is zero.
+    That takes a product or two with `A`. The other pairs count as far from converged.
+    Without a measurement, all is zero.
     """
     A, Q, Z = lax.stop_gradient((A, Q, Z))
     unit, singular = relative_unit(spectrum.values), which == "singular"
@@ -64,8 +65,10 @@ def convergence(
         share = residuals * reciprocal(reach)
         errors = reach * jnp.minimum(GAINS * share**2, WIDEST)
         errors = jnp.where(share <= SETTLED, errors, 0) * reciprocal(unit)
-        padding = 0, Z.shape[1] - count
-        return Convergence(jnp.pad(residuals, padding), jnp.pad(errors, padding))
+        rest = jnp.abs(spectrum.values[count:]) * unit
+        return Convergence(
+            jnp.append(residuals, rest / 8), jnp.append(errors, 0 * rest)
+        )
 
     widest = (values if singular else 2) * WIDEST
     is_close = jnp.any(tied_pairs(values, widest))

@@ -69,17 +69,12 @@ def leading_svd(
     Truncating first keeps the discarded values out of every later derivative.
     """
     errors = no_errors(Z) if errors is None else errors
-    kept = leading_subspace(Z, rank, errors)
-    U, S, V = thin_svd(matmul(Z, kept), errors[:rank], is_ritz=rank < Z.shape[1])
-    return U, S, matmul(kept, V)
-
-
-def leading_subspace(Z: Array, rank: int, errors: Array) -> Array:
-    """Return orthonormal columns that span the leading right singular vectors of `Z`."""
     if rank == Z.shape[1]:
-        return jnp.eye(rank, dtype=Z.dtype)
+        return thin_svd(Z, errors)
     spectrum = Spectrum.of(Z, rank, "singular")
-    return wanted_span(Z, spectrum, errors, None, rank=rank, singular=True)
+    kept = wanted_span(Z, spectrum, errors, None, rank=rank, singular=True)
+    U, S, V = thin_svd(matmul(Z, kept), errors[:rank], is_ritz=True)
+    return U, S, matmul(kept, V)
 
 
 def _span_jvp(primals: tuple, tangents: tuple, *, rank: int, singular: bool) -> tuple:

@@ -7,10 +7,11 @@ from jaxtyping import Inexact
 from jaxrsvd._api.checks import check_choice, check_integer
 from jaxrsvd._api.driver import driver
 from jaxrsvd._api.strategy import check_strategy
-from jaxrsvd._derivatives.spans import leading_subspace, no_errors
+from jaxrsvd._derivatives.spans import Spectrum, no_errors, wanted_span
 from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
 from jaxrsvd._factorizations.svd import SVD, projected_svd
 from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd._jax.rules import differentiate_as
 from jaxrsvd._linalg.eigh import is_hermitian
 from jaxrsvd._linalg.least_squares import hermitian_least_squares, least_squares
 from jaxrsvd._linalg.orthonormalize import orthonormalize
@@ -153,12 +154,26 @@ def sample_widths(
 
 def svd_from_samples(Y: Array, Psi: Array, Z: Array, rank: int) -> SVD:
     """Return the SVD of a matrix with the samples Y = AΩ and Z = AᴴΨ."""
-    Q, _ = orthonormalize(Y)
+    Q = _leading_basis(Y, Y.shape[1])
     return projected_svd(Q, adjoint(least_squares(inner(Psi, Q), adjoint(Z))), rank)
 
 
 def _eigh_from_sample(Omega: Array, Y: Array, kept: int, rank: int, which: str) -> Eigh:
     check_choice(which, "which", WHICH)
-    Q, _ = orthonormalize(matmul(Y, leading_subspace(Y, kept, no_errors(Y))))
+    Q = _leading_basis(Y, kept)
     B = hermitian_least_squares(inner(Q, Omega), inner(Q, Y))
     return projected_eigh(Q, nan_unless(is_hermitian(inner(Omega, Y)), B), rank, which)
+
+
+def _leading_basis(Y: Array, kept: int) -> Array:
+    """Return a basis for the leading left singular vectors. Only its span counts."""
+
+    def by_vectors(Y: Array) -> Array:
+        spectrum = Spectrum.of(Y, kept, "singular")
+        V = wanted_span(Y, spectrum, no_errors(Y), None, rank=kept, singular=True)
+        return orthonormalize(matmul(Y, V))[0]
+
+    if kept < Y.shape[1]:
+        return by_vectors(Y)
+    # In any other order of directions, a derivative could take noise for one of them.
+    return differentiate_as(by_vectors, lambda Y: orthonormalize(Y)[0], Y)

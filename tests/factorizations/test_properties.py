@@ -81,6 +81,11 @@ def test_values_scale_with_the_matrix(exponent, decay, method, seed):
         ("pca", np.float32, "sparse"),
         ("pca", np.float32, "dense"),
         ("column_id", np.float32, "dense"),
+        ("two_sided_id", np.float32, "transposed"),
+        ("cur", np.complex64, "dense"),
+        ("row_extraction_svd", np.float32, "dense"),
+        ("rp_cholesky", np.float32, "sparse"),
+        ("low_rank", np.complex64, "transposed"),
     ],
 )
 @pytest.mark.slow(but=2)
