@@ -161,7 +161,7 @@ class PCA(decomposition.PCA):
         largest = self.explained_variance_[0] + np.sum(self.mean_.astype(float) ** 2)
         return bool(4 * limits.eps * largest + limits.tiny < RTOL * least)
 
-    def _keep(self, found: jaxrsvd.PCA, count: int, X: Any) -> Self:
+    def _keep(self, found: Any, count: int, X: Any) -> Self:
         self.components_, self.mean_ = found.components[:count], found.mean
         self.explained_variance_ = variances = found.explained_variance[:count]
         self.explained_variance_ratio_ = shares = found.explained_variance_ratio[:count]

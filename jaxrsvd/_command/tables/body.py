@@ -6,6 +6,7 @@ which knows more ways to write a number and can name a fault.
 
 import cmath
 import itertools
+import re
 from collections.abc import Iterator
 from typing import IO
 
@@ -120,6 +121,7 @@ def _hint(row: Row, layout: Layout, column: int | None) -> str:
     if (layout.delimiter, layout.width, row.length) == (",", 2, 1):
         ways.append("--decimal comma if the table is one column")
     hints = [f"give {', or '.join(ways)}"] if ways else []
-    if layout.delimiter == "," and column is None and "." not in row.line:
+    may_be_split = "." not in row.line and re.search(r"\d,\d", row.line)
+    if layout.delimiter == "," and column is None and may_be_split:
         hints.append("unquoted decimal commas have this effect")
     return f" ({'; '.join(hints)})" if hints else ""
