@@ -103,6 +103,8 @@ def _loadtxt(
 
 def _check_characters(text: str, delimiter: str) -> None:
     """Raise for what `numpy.loadtxt` would take, and read in its own way."""
+    if "\0" in text:  # It passes for an empty cell.
+        raise ValueError
     # It splits at any white space, such as the no-break space in 7 000.
     spaces = "\v\f\x1c\x1d\x1e\x1f"
     is_unusual = not text.isascii() or any(space in text for space in spaces)
