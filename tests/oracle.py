@@ -37,9 +37,8 @@ STORAGE = {"dense": np.asarray, "sparse": with_full_pattern, "function": as_func
 def faults(name, result, A, options, storage="dense"):
     """Return the faults in `result`, which `jaxrsvd.<name>(key, A, **options)` gave."""
     result = jax.tree.map(np.asarray, result)
-    finite = floats(
-        result[::2] if name == "pca" else result
-    )  # A variance may overflow.
+    # A variance may overflow.
+    finite = floats(result[::2] if name == "pca" else result)
     if not all(np.isfinite(x).all() for x in finite):
         return ["not finite"]
     if name == "adaptive_svd":

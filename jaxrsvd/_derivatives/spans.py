@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxrsvd._derivatives.sylvester import solve_across
 from jaxrsvd._jax.dtypes import real_dtype
+from jaxrsvd._jax.manual import vary, varying_axes
 from jaxrsvd._jax.rules import with_jvp
 from jaxrsvd._linalg.eigh import ordered_eigh
 from jaxrsvd._linalg.gram_svd import gram_svd
@@ -58,7 +59,7 @@ class Spectrum(NamedTuple):
 
 def no_errors(M: Array) -> Array:
     """Return the errors of the values of `M` itself, which only rounding limits."""
-    return jnp.zeros(M.shape[1], real_dtype(M.dtype))
+    return vary(jnp.zeros(M.shape[1], real_dtype(M.dtype)), varying_axes(M))
 
 
 def leading_svd(

@@ -131,8 +131,7 @@ def _nystrom(Q: Array, Y: Array, errors: Array, rank: int) -> Eigh:
     Y = Y + scale(Q, shift)
     identity = jnp.eye(len(H), dtype=H.dtype)
     _, inverse = cholesky(hermitian_part(H) + scale(identity, shift))
-    errors = unscale(errors, size) / (
-        2 * jnp.sqrt(values + shift)
-    )  # Those of the roots.
+    # The values of the factor are the roots.
+    errors = unscale(errors, size) / (2 * jnp.sqrt(values + shift))
     U, S, _ = leading_svd(nan_unless(valid, matmul(Y, inverse)), rank, errors)
     return normalized_eigh(jnp.maximum(S**2 - shift, 0) * size, U)

@@ -60,8 +60,9 @@ def opaque(
             _call_p.bind(
                 *leaves,
                 program=program,
-                rule=with_this_target(flat_rule),
-                portable=cpu and with_this_target(portable),
+                # A `jit`, since JAX may differentiate one call several times.
+                rule=jax.jit(with_this_target(flat_rule), inline=True),
+                portable=with_this_target(portable) if cpu else None,
                 exportable=exportable,
             )
         )

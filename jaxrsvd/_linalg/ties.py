@@ -38,7 +38,7 @@ def are_distinct(values: Array, errors: Array | float = 0.0) -> Array:
     return gaps > jnp.maximum(widths[None, :], widths[:, None])
 
 
-def tied_pairs(values: Array, errors: Array) -> Array:
+def tied_pairs(values: Array, errors: Array | float) -> Array:
     """Mark (i, j) where a value ties with an earlier one that does not count as zero."""
     is_nonzero = jnp.abs(values) > NOISE_LEVEL * epsilon(values.dtype)
     return ~are_distinct(values, errors) & ~upper_mask(len(values)) & is_nonzero[None]

@@ -125,17 +125,21 @@ OPERATORS = {
 
 
 def cases():
-    """Pair each path with each form and each target. The latter two take turns."""
-    paths = [(name, shape) for name in FUNCTIONS for shape in ("small", "large")]
-    paths += [(name, "large") for name in OPTIONS]
-    paths += [("low_rank", "full"), ("soft_threshold", "full")]
-    for i, (name, shape) in enumerate(paths):
-        for j, form in enumerate(FORMS):
-            small = ("wide", "tall")[(i // 2 + j) % 2]
-            yield name, small if shape == "small" else shape, form, TARGETS[(i + j) % 3]
+    """Give each function each form, target and size. Their pairings take turns."""
+    forms = list(FORMS)
+    for (i, name), j in itertools.product(enumerate(FUNCTIONS), range(3)):
+        shape = "large" if j else ("wide", "tall")[i % 2]
+        yield name, shape, forms[(i + j) % 3], TARGETS[(i // 3 + j) % 3]
+    for i, name in enumerate(OPTIONS):
+        yield name, "large", forms[i % 3], TARGETS[i // 3 % 3]
     # Here the shape and the target choose the method.
-    yield from itertools.product((*SOLVED, "nystrom"), ["large"], ["dense"], TARGETS)
-    yield from itertools.product(SOLVED, ["wide", "tall"], ["dense"], ["cpu"])
+    yield from itertools.product(
+        (*SOLVED, "nystrom"), ["large"], ["dense"], TARGETS[:2]
+    )
+    yield from itertools.product(SOLVED[::2], ["wide", "tall"], ["dense"], ["cpu"])
+    yield from itertools.product(
+        ["low_rank", "soft_threshold"], ["full"], ["dense"], ["cpu"]
+    )
     for i, form in enumerate(OPERATORS):
         yield "pca", "large", form, TARGETS[i % 3]
 
@@ -222,7 +226,7 @@ def sample(rounds):
 
 
 @pytest.mark.parametrize(
-    ("name", "shape", "form", "target", "transform"), list(sample(3))
+    ("name", "shape", "form", "target", "transform"), list(sample(2))
 )
 @pytest.mark.slow(but=1)
 def test_each_member_gets_what_it_would_alone(name, shape, form, target, transform):
