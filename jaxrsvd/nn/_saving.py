@@ -99,9 +99,8 @@ def _blank(W: Any, layout: Layout, rank: int, dtype: Any) -> LowRank:
     left, right = (W.left, W.right) if isinstance(W, LowRank) else (W, W)
     source = Layout.plain(left.shape) if isinstance(W, LowRank) else layout
     if isinstance(W, LowRank) and Layout.of(W) != layout:
-        source = Layout(
-            (), (), ()
-        )  # Its axes are others, so only its devices carry over.
+        # Its axes are others, so only its devices carry over.
+        source = Layout((), (), ())
     leading: list[Shape] = [(axis,) for axis in source.stack]
     rows, columns = source.inputs, source.outputs
     return layout.weight(

@@ -174,9 +174,7 @@ class Sliceable(Source):
             rows = array[start:stop]
             if np.ma.is_masked(rows):
                 raise ValueError("`source` has masked entries. Choose values for them.")
-            rows = np.array(
-                rows, order="C"
-            )  # The copy makes a lazy view do its reading.
+            rows = np.array(rows, order="C")  # This makes a lazy view do its reading.
             shape = tuple(array.shape)
         if shape != self.shape:
             raise ValueError(
