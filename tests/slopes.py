@@ -206,7 +206,7 @@ class Chain:
         self.dtype = dtype
         # A value of t² is lost once it falls below rounding, and with it a slope of t. The
         # order of pivots follows the values less closely.
-        self.tolerance = max(1000 * eps(dtype) ** 0.5, 0.01 * (name == "qr"))
+        self.tolerance = 0.1 if eps(dtype) > 1e-10 else 0.01 if name == "qr" else 1e-5
 
         def split(key, theta):
             if name == "low_rank":

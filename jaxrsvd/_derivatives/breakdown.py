@@ -26,11 +26,13 @@ from jaxrsvd._linalg.prefix import first
 from jaxrsvd._linalg.products import column_dots, inner, matmul, project_out
 from jaxrsvd._linalg.scaling import reciprocal, scale, squared
 from jaxrsvd._linalg.squares import upper_mask
-from jaxrsvd._linalg.ties import relative_unit, tie_width, tied_pairs
+from jaxrsvd._linalg.ties import relative_unit, tie_width
 from jaxrsvd._operators.base import Operator
 
 # A residual of this many roundings in the largest value counts as converged.
 CONVERGED = 2 * NOISE_LEVEL
+# A gap is in doubt if the squared residual of its vector exceeds this share of it.
+VAGUE = 0.01
 
 
 class _Problem(NamedTuple):
@@ -92,20 +94,17 @@ def with_exact_tangents(
     else:
         # With half its digits, a vector moves more as the exact one than the basis shows.
         limit = noise + epsilon(Q.dtype) ** 0.5 * jnp.abs(values)
-        inside = first(count, len(errors))
-        across = ~inside[:, None] & inside[None]
-        cuts_tie = jnp.any(tied_pairs(spectrum.values * unit, errors) & across)
-        sound &= (measured.residuals[:rank] <= limit) | (cuts_tie & (errors[:rank] > 0))
-        near_breakdown |= cuts_tie
-        sound &= near_breakdown
+        is_settled = measured.cuts_tie & (errors[:rank] > 0)
+        near_breakdown |= measured.cuts_tie
+        sound &= near_breakdown & ((measured.residuals[:rank] <= limit) | is_settled)
     # Only leading vectors count, so that the solve is definite.
     converged = jnp.all(sound[None] | ~upper_mask(rank).T, axis=1)
 
-    slopes = 2 * values if singular else jnp.ones_like(values)  # Of λ by its value.
-    ties = slopes * tie_width(values, errors[:rank])
+    ties = tie_width(values, errors[:rank]) * (2 * values if singular else 1)
     inside = spectrum.inverse_gaps(converged, measured.errors, singular)
-    # A gap below the residual of its vector is no guide: it may hide a copy of the value.
-    inside /= jnp.maximum(jnp.abs(inside) * jnp.outer(measured.residuals, slopes), 1)
+    # A vague vector may be a copy of the value, which a weight of its own would distort.
+    is_vague = jnp.abs(inside) * measured.residuals[:, None] ** 2 > VAGUE
+    inside = jnp.where(is_vague, outside[None], inside)
     problem = _Problem(
         Q, spectrum, unit, converged, ties, inside, outside, near_breakdown
     )

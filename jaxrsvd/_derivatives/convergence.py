@@ -2,8 +2,9 @@
 
 An iteration splits a repeated value by its own error. The vectors of the copies then turn
 into each other at a rate of one over that error, which says nothing about the matrix. So
-values tie if they have converged and yet lie within their error of each other. Those that
-are far from converged never do: their derivative is that of the iteration.
+values within their error of each other tie. But on a flat spectrum that holds for most of
+them, and there the derivative must stay that of the iteration. So tied values must also be
+far closer than distinct ones are likely to be.
 """
 
 from typing import NamedTuple
@@ -14,18 +15,21 @@ from jax import Array, lax
 from jaxrsvd._derivatives.spans import Spectrum, no_errors
 from jaxrsvd._jax.control import when
 from jaxrsvd._jax.dtypes import epsilon
+from jaxrsvd._linalg.eigh import scores_of
+from jaxrsvd._linalg.prefix import first
 from jaxrsvd._linalg.products import column_dots, matmul, project_out
 from jaxrsvd._linalg.scaling import reciprocal, scale, squared
 from jaxrsvd._linalg.ties import relative_unit, tied_pairs
 from jaxrsvd._operators.base import Operator
 
-# The *reach* of a value is its distance from the Rayleigh quotient of its residual. The
-# value has nearly converged if that residual is at most this share of it.
-SETTLED = 0.02
-# One step along the residual gains residual² / reach. The error is up to so many gains.
+# The *reach* of a value is its distance from the Rayleigh quotient of its residual. A step
+# along the residual gains residual² / reach, and the error is up to so many gains.
 GAINS = 16
-# No tie is wider than this share of the reach. Distinct values are seldom so close.
-WIDEST = 3e-4
+# As shares of the reach: the largest residual of a value that may tie, and the widest tie.
+SETTLED, WIDEST = 0.02, 3e-4
+# The one gap at the rank is seldom small by chance. There a larger residual will do, and a
+# width of this share of the spacing beyond the rank.
+ROUGH, SPACING = 0.1, 0.05
 
 
 class Convergence(NamedTuple):
@@ -33,6 +37,7 @@ class Convergence(NamedTuple):
 
     residuals: Array
     errors: Array
+    cuts_tie: Array
 
 
 def convergence(
@@ -40,6 +45,7 @@ def convergence(
     Q: Array,
     Z: Array,
     spectrum: Spectrum,
+    rank: Array | int,
     needed: Array,
     *,
     count: int,
@@ -52,7 +58,14 @@ def convergence(
     """
     A, Q, Z = lax.stop_gradient((A, Q, Z))
     unit, singular = relative_unit(spectrum.values), which == "singular"
-    values = spectrum.values[:count] * unit
+    values, kept = spectrum.values[:count] * unit, first(rank, count)
+    # The solver's last value lies at the far end of the spectrum.
+    beyond, scores = ~kept & first(count - 1, count), scores_of(values, which)
+    spread = jnp.where(beyond, scores[rank - 1] - scores, 0).max()
+    at_rank = SPACING * spread / jnp.maximum(beyond.sum(dtype=values.dtype), 1)
+
+    def cuts_tie(errors: Array) -> Array:
+        return jnp.any(tied_pairs(values, errors) & ~kept[:, None] & kept[None])
 
     def measure(_: Convergence) -> Convergence:
         W = matmul(Z, spectrum.vectors[:, :count])
@@ -63,16 +76,18 @@ def convergence(
         quotients = jnp.sqrt(column_dots(Y, Y)) if singular else column_dots(R, Y)
         reach = jnp.abs(values - quotients)
         share = residuals * reciprocal(reach)
-        errors = reach * jnp.minimum(GAINS * share**2, WIDEST)
-        errors = jnp.where(share <= SETTLED, errors, 0) * reciprocal(unit)
-        rest = jnp.abs(spectrum.values[count:]) * unit
+        errors = GAINS * residuals * share
+        narrow = jnp.where(share <= SETTLED, jnp.minimum(errors, WIDEST * reach), 0)
+        wide = jnp.where(share <= ROUGH, jnp.clip(at_rank, narrow, errors), 0)
+        is_cut, rest = cuts_tie(wide), jnp.abs(spectrum.values[count:]) * unit
+        errors = jnp.where(is_cut, wide, narrow) * reciprocal(unit)
         return Convergence(
-            jnp.append(residuals, rest / 8), jnp.append(errors, 0 * rest)
+            jnp.append(residuals, rest / 8), jnp.append(errors, 0 * rest), is_cut
         )
 
-    widest = (values if singular else 2) * WIDEST
-    is_close = jnp.any(tied_pairs(values, widest))
-    return when(needed | is_close, measure, Convergence(no_errors(Z), no_errors(Z)))
+    is_close = tied_pairs(values, (values if singular else 2) * WIDEST).any()
+    nothing = Convergence(no_errors(Z), no_errors(Z), jnp.bool_(False))
+    return when(needed | is_close | cuts_tie(at_rank), measure, nothing)
 
 
 def images(

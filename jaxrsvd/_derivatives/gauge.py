@@ -15,7 +15,8 @@ from jaxrsvd._jax.rules import with_jvp
 from jaxrsvd._linalg.orthonormalize import orthonormalize, spin_from_below
 from jaxrsvd._linalg.products import inner, matmul
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared
-from jaxrsvd._linalg.squares import identity
+from jaxrsvd._linalg.squares import diagonal, identity
+from jaxrsvd._linalg.triangular import live_inverse
 
 
 def smooth_factors(key: Array, X: Array, W: Array) -> tuple[Array, Array]:
@@ -27,17 +28,20 @@ def smooth_factors(key: Array, X: Array, W: Array) -> tuple[Array, Array]:
     is_zero = squares <= (NOISE_LEVEL * epsilon(W.dtype)) ** 2 * squares[0]
     Y -= jnp.where(is_zero[:, None], lax.stop_gradient(Y), 0)
     Y = jnp.where(is_zero[None], identity(len(Y), Y.dtype), Y)
-    return _rotated(X, W, orthonormalize(Y)[0])
+    return _rotated(X, W, Y)[:2]
 
 
 def _rotated_jvp(primals: tuple, tangents: tuple) -> tuple:
-    (*_, G), (dX, dW, dG) = primals, tangents
-    X, W = _rotated(*primals)
+    (X, W, G, R), (dX, dW, dY) = _rotated(*primals), tangents
+    # Unlike that of any panel, a small diagonal entry of this R is no noise.
+    change, live = inner(G, dY), diagonal(R).real > epsilon(R.dtype) ** 2
+    spin = spin_from_below(matmul(change, live_inverse(R, live)))
     # In W dG, the rounding in the huge columns of dG would meet the largest values.
-    spin = spin_from_below(inner(G, dG))
-    return (X, W), (matmul(dX, G) + matmul(X, spin), matmul(dW, G) + matmul(W, spin))
+    dX, dW = matmul(dX, G) + matmul(X, spin), matmul(dW, G) + matmul(W, spin)
+    return (X, W, G, R), (dX, dW, matmul(G, spin), change - matmul(spin, R))
 
 
 @with_jvp(_rotated_jvp)
-def _rotated(X: Array, W: Array, G: Array) -> tuple[Array, Array]:
-    return matmul(X, G), matmul(W, G)
+def _rotated(X: Array, W: Array, Y: Array) -> tuple[Array, Array, Array, Array]:
+    G, R = orthonormalize(Y)
+    return matmul(X, G), matmul(W, G), G, R

@@ -14,8 +14,10 @@ from jaxrsvd._factorizations.interpolative import ColumnID
 from jaxrsvd._factorizations.qr import QR, left_factors, projected_qr
 from jaxrsvd._factorizations.skeleton import interpolate
 from jaxrsvd._factorizations.svd import SVD, projected_svd
-from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
+from jaxrsvd._finders.base import Finder, choose_finder
+from jaxrsvd._finders.default import default_finder
+from jaxrsvd._finders.rayleigh_ritz import leading_factors, rayleigh_ritz
+from jaxrsvd._jax.dtypes import real_dtype
 from jaxrsvd._jax.rules import differentiate_as
 from jaxrsvd._linalg.cholesky import triangular_inverse
 from jaxrsvd._linalg.orthonormalize import orthonormalize
@@ -98,6 +100,19 @@ def low_rank(
     if rank == A.shape[1] < A.shape[0]:
         left, right = differentiate_as(_as_whole, lambda _, *it: it, A, left, right)
     return request.answer(LowRank(left, right), info)
+
+
+@driver
+def low_rank_above(
+    key: Array, A: MatrixLike, rank: int, atol: ArrayLike, finder: Finder | None
+) -> LowRank:
+    """Do `low_rank`, with zeros for the values up to `atol`, which then cost no digits."""
+    finder = choose_finder(finder, default_finder(A, rank))
+    floor = lax.stop_gradient(jnp.asarray(atol, real_dtype(A.dtype)))
+    ritz, flipped = leading_factors(finder, key, A, rank, floor)
+    X, W = left_factors(ritz, flipped)
+    left, W = smooth_factors(key, X if flipped else orthonormalize(X)[0], W)
+    return LowRank(left, adjoint(W))
 
 
 @driver

@@ -44,12 +44,12 @@ def works_on_rows(finder: Finder, A: Operator) -> bool:
 
 
 def leading_factors(
-    finder: Finder, key: Array, A: Operator, rank: int
+    finder: Finder, key: Array, A: Operator, rank: int, floor: Array | None = None
 ) -> tuple[Ritz, bool]:
     """Return Ritz vectors with A ≈ XWᴴ or, if flipped, with Aᴴ ≈ XWᴴ."""
     flipped = works_on_rows(finder, A)
-    found = leading_range(A.H if flipped else A, key, None, finder=finder, rank=rank)
-    return found.ritz, flipped
+    B = A.H if flipped else A
+    return leading_range(B, key, None, floor, finder=finder, rank=rank).ritz, flipped
 
 
 @gathers_outer_products
@@ -57,6 +57,7 @@ def leading_range(
     A: Operator,
     key: Array,
     start: Array | None,
+    floor: Array | None = None,
     *,
     finder: Finder,
     rank: int,
@@ -66,7 +67,8 @@ def leading_range(
     finder = warmed(finder, start, rank)
     own = shortcut(finder, "_project_for_svd", ("basis", "project"))
     Q, Z = own(key, A, rank) if own else project(finder, key, A, rank)
-    ritz = rayleigh_ritz(A, Q, Z, rank=keep or rank, width=finder._block_width(A, rank))
+    width = finder._block_width(A, rank)
+    ritz = rayleigh_ritz(A, Q, Z, None, floor, rank=keep or rank, width=width)
     columns = (Q != 0).any(axis=0).sum(dtype=jnp.int32)
     return Found(ritz, columns + finder._products(A, rank, columns), jnp.bool_(True))
 
@@ -77,6 +79,7 @@ def rayleigh_ritz(
     Q: Array,
     Z: Array,
     count: Array | None = None,
+    floor: Array | None = None,
     *,
     rank: int,
     which: str = "singular",
@@ -89,6 +92,7 @@ def rayleigh_ritz(
         Q: Orthonormal or zero columns.
         Z: The product AᴴQ.
         count: For singular vectors, a traced rank from which on X is zero.
+        floor: In its place, a value that those of the vectors must exceed.
         rank: The number of columns of X.
         which: "singular", or for a Hermitian `A` the eigenvalues that `eigh` takes.
         width: The width of a block, if `Q` is a Krylov basis.
@@ -96,6 +100,8 @@ def rayleigh_ritz(
     singular, used = which == "singular", rank if count is None else count
     M = Z if singular else hermitian_part(inner(Q, Z))
     spectrum = Spectrum.of(M, used, which)
+    if floor is not None:
+        used = count = (spectrum.values[:rank] > floor).sum(dtype=jnp.int32)
 
     span = functools.partial(wanted_span, M, spectrum, rank=rank, singular=singular)
     is_exact = Q.shape[1] == len(Q) and count is None
@@ -106,7 +112,9 @@ def rayleigh_ritz(
     near = is_near_breakdown(Q, Z, spectrum.values, singular, width)
     # A Krylov basis holds no more copies of a value than a block has columns.
     copies = min(rank + (width or Z.shape[1]), Z.shape[1])
-    measured = convergence(A.constant, Q, Z, spectrum, near, count=copies, which=which)
+    measured = convergence(
+        A.constant, Q, Z, spectrum, used, near, count=copies, which=which
+    )
     kept = span(measured.errors, count)
     pair = matmul(Q, kept), matmul(Z, kept)
     X, W = with_exact_tangents(A, Q, pair, spectrum, measured, used, which, near)

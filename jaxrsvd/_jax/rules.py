@@ -30,7 +30,9 @@ def with_jvp(
                 filled = tangents if symbolic_zeros else with_zeros(tangents)
                 return rule(primals, filled, **static)
 
-            return opaque(functools.partial(function, **static), rule=derive)(*arguments)
+            return opaque(functools.partial(function, **static), rule=derive)(
+                *arguments
+            )
 
         return call
 

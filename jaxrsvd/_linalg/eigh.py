@@ -21,6 +21,13 @@ def is_hermitian(H: Array) -> Array:
     return (squared(H - adjoint(H)) - ASYMMETRY**2 * squared(H)).sum() <= 0
 
 
+def scores_of(values: Array, which: str) -> Array:
+    """Return values so that the most wanted is the highest."""
+    if which == "magnitude":
+        return jnp.abs(values)
+    return -values if which == "smallest" else values
+
+
 def ordered_eigh(H: Array, which: str) -> tuple[Array, Array]:
     """Return the eigenpairs of a Hermitian matrix, most wanted first, as constants."""
     sign = -1 if which == "largest" else 1

@@ -9,19 +9,13 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrsvd._linalg.eigh import scores_of
 from jaxrsvd._linalg.scaling import reciprocal
 
 # A gap is measured across this many values, which is fewer than any block holds.
 WINDOW = 6
 # More than a block of Ritz values within a spread hide none this many spreads above them.
 SPREADS = 4
-
-
-def scores_of(values: Array, which: str) -> Array:
-    """Return values so that the most wanted is the highest."""
-    if which == "magnitude":
-        return jnp.abs(values)
-    return -values if which == "smallest" else values
 
 
 def ritz_errors(

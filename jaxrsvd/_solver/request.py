@@ -18,12 +18,13 @@ from jaxrsvd._finders.hermitian import wanted_range
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.rayleigh_ritz import Ritz, leading_range, works_on_rows
 from jaxrsvd._jax.dtypes import real_dtype
+from jaxrsvd._linalg.eigh import scores_of
 from jaxrsvd._linalg.products import project_out
 from jaxrsvd._linalg.scaling import column_norms, nan_unless
 from jaxrsvd._linalg.squares import identity
 from jaxrsvd._linalg.ties import relative_unit
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._solver.errors import rough_errors, scores_of
+from jaxrsvd._solver.errors import rough_errors
 from jaxrsvd._solver.info import Info, report
 from jaxrsvd._solver.plan import cold_plan, warm_plan
 from jaxrsvd._solver.solve import solve
@@ -171,7 +172,7 @@ def _as_exact(
         return Ritz(*pair, values, no_errors(W))
     spectrum, always = Spectrum(values, identity(len(values), X.dtype)), jnp.bool_(True)
     measured = convergence(
-        A.constant, X, W, spectrum, always, count=len(values), which=which
+        A.constant, X, W, spectrum, rank, always, count=len(values), which=which
     )
     pair = with_exact_tangents(A, X, pair, spectrum, measured, rank, which, None)
     return Ritz(*pair, values, measured.errors)

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxrsvd._finders.warm import completed
 from jaxrsvd._jax.control import when
+from jaxrsvd._linalg.eigh import scores_of
 from jaxrsvd._linalg.scaling import magnitude
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._solver.errors import scores_of
 from jaxrsvd._solver.info import Status
 from jaxrsvd._solver.plan import cold_plan, warm_plan
 from jaxrsvd._solver.refine import refine

@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 
 from jaxrsvd._jax.dtypes import epsilon
+from jaxrsvd._linalg.eigh import scores_of
 from jaxrsvd._linalg.ties import relative_unit
 from jaxrsvd._solver.errors import (
     dilution,
     is_crowded,
     ritz_errors,
-    scores_of,
     spreads_to,
 )
 from jaxrsvd._solver.info import ROUNDINGS, allowed_errors

@@ -10,16 +10,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrsvd import Finder, LowRank, low_rank
-from jaxrsvd._api.checks import check_key, check_rank, check_tolerance
+from jaxrsvd import Finder, LowRank
+from jaxrsvd._api.checks import check_key, check_tolerance
 from jaxrsvd._derivatives.spans import Spectrum, no_errors, wanted_span
+from jaxrsvd._factorizations.low_rank import low_rank_above
 from jaxrsvd._jax.dtypes import epsilon, real_dtype
 from jaxrsvd._jax.rules import self_adjoint_solve, with_jvp
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, hermitian_part, inner, matmul
 from jaxrsvd._linalg.scaling import nan_unless, rescale, scale
 from jaxrsvd._linalg.svd import small_svd
-from jaxrsvd._operators.convert import MatrixLike, as_named_operator
+from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._target.entry import compiled
 
 
@@ -57,12 +58,7 @@ def soft_threshold(
     """
     key = check_key(key, "soft_threshold(key, A, rank, threshold)")
     check_tolerance(threshold, "threshold")
-    A = as_named_operator(A, "A")
-    if check_rank(rank, A.shape) == A.shape[1] < A.shape[0]:
-        # At full rank only the shorter side has a basis that moves smoothly.
-        W = soft_threshold(key, A.H, rank, threshold, finder=finder)
-        return LowRank(adjoint(W.right), adjoint(W.left))
-    W = low_rank(key, A, rank, finder=finder)
+    W = low_rank_above(key, A, rank, threshold, finder)
     return LowRank(W.left, _shrink_rows(W.right, threshold))
 
 

@@ -80,6 +80,52 @@ def test_the_vectors_of_a_grid_graph_turn_toward_no_copy_of_their_value(rank, dt
         )
 
 
+def test_a_triple_ties_at_the_cut_before_the_iteration_has_converged():
+    A, W = np.diag(TRIPLES**0.25), gaussian((400, 400))
+    gradient = jax.jit(
+        jax.grad(lambda A, key: (jaxrsvd.low_rank(key, A, 10).to_dense() * W).sum())
+    )
+    # The next value is 4% away, so an entry of W may count 26 times.
+    assert max(np.abs(gradient(A, key)).max() for key in KEYS) < 26 * np.abs(W).max()
+
+
+@pytest.mark.slow
+def test_copies_that_the_basis_holds_in_part_leave_the_rest_of_the_gradient_right():
+    values, W = np.repeat(np.arange(6, 0, -1.0), 20), gaussian((120, 120), np.float32)
+
+    @jax.jit
+    def both(A, key):
+        B, pull = jax.vjp(
+            lambda A: jaxrsvd.low_rank(key, A, 6, rtol=1e-4).to_dense(), A
+        )
+        return B, pull(W)[0]
+
+    for key in KEYS:
+        B, G = map(wide, both(np.diag(values).astype(np.float32), key))
+        P, rest = B[:20, :20] / 6, values[20:]
+        expected = (36 * W[:20, 20:] + 6 * rest * W[20:, :20].T) / (36 - rest**2)
+        assert_close(P @ G[:20, 20:], P @ expected, 0.02)
+
+
+@pytest.mark.slow
+def test_the_column_of_a_value_just_above_rounding_keeps_its_phase_in_the_gradient():
+    A = with_spectrum((30, 20), 0.1 ** np.arange(20), np.complex128)
+    W = gaussian((30, 6), np.complex128, 3)
+
+    @jax.jit
+    @jax.grad
+    def gradient(A, key):
+        return (jaxrsvd.low_rank(key, A, 6).left * W.astype(A.dtype)).real.sum()
+
+    errors = [
+        np.linalg.norm(wide(gradient(A.astype(np.complex64), key)) - wide(exact))
+        / np.linalg.norm(exact)
+        for key in jax.random.split(KEY, 60)
+        for exact in [gradient(A, key)]
+    ]
+    assert np.median(errors) < 0.02 and max(errors) < 0.5
+
+
 def test_close_values_that_the_iteration_tells_apart_keep_their_large_gradient():
     values = np.r_[1, 0.5, 0.5 - 1e-7, 0.1 * 0.8 ** np.arange(147)]
     U, V = haar(160, 150), haar(150, 150, seed=1)

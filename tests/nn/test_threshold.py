@@ -90,3 +90,20 @@ def test_stacks_in_single_precision_at_any_scale(size):
 def test_a_bad_threshold_is_named(threshold, error):
     with pytest.raises(error, match="`threshold`"):
         nn.soft_threshold(KEY, np.eye(3), 2, threshold)
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((40, 30), 30), ((130, 150), 8)])
+@pytest.mark.slow(but=1)
+def test_small_values_below_the_threshold_cost_the_curvature_no_digits(shape, rank):
+    A = with_spectrum(shape, 0.3 ** np.arange(min(shape)), np.float32)
+    D, h = gaussian(shape, np.float32, 5) / np.float32(10), 1e-4
+
+    def slope(A):
+        def dense(A):
+            return nn.soft_threshold(KEY, A, rank, 0.2).to_dense()
+
+        return jax.jvp(dense, (A,), (D,))[1]
+
+    ahead, here, behind = (exact(wide(A) + t * wide(D), 0.2) for t in (h, 0, -h))
+    curvature = jax.jit(lambda A: jax.jvp(slope, (A,), (D,))[1])(A)
+    assert_close(curvature, (ahead - 2 * here + behind) / h**2, 1e-4)
