@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxrsvd._api.checks import check_shape
+from jaxrsvd._jax.manual import vary, varying_axes
 from jaxrsvd._jax.rules import with_derivative_of
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.capabilities import Transform
@@ -35,8 +36,9 @@ class StructuredSketch(Sketch):
     def _dense(self, key: Array, n: int, width: int, dtype: DTypeLike) -> Array:
         # The transposed map, Y ↦ Y Ωᵀ, turns a small identity into Ωᵀ.
         transform = self._transform(key, n, width, dtype)
-        _, transposed = jax.vjp(transform, jnp.zeros((width, n), dtype))
-        return transposed(jnp.eye(width, dtype=dtype))[0].T
+        zeros, eye = jnp.zeros((width, n), dtype), jnp.eye(width, dtype=dtype)
+        zeros, eye = vary((zeros, eye), varying_axes(key))
+        return jax.vjp(transform, zeros)[1](eye)[0].T
 
 
 def check_tall(shape: tuple[int, int]) -> tuple[int, int]:

@@ -158,7 +158,7 @@ def grad_of_sum(function):
 
 
 def slope(loss):
-    return lambda A: jax.jvp(loss, (A,), (A,))[1]
+    return lambda A: jax.jvp(loss, (A,), (A**2,))[1]
 
 
 # The batch axes that each takes, and whether it gives a loss, its slope or its gradient.
@@ -243,7 +243,9 @@ def test_each_member_gets_what_it_would_alone(name, shape, form, target, transfo
         found = jax.jit(transform(loss))(np.reshape(members, batch + shape))
         alone = map(jax.jit(jax.value_and_grad(loss)), members)
         expected = [
-            {"loss": value, "slope": (gradient * A).sum(), "gradient": gradient}[kind]
+            {"loss": value, "slope": (gradient * A**2).sum(), "gradient": gradient}[
+                kind
+            ]
             for A, (value, gradient) in zip(members, alone, strict=True)
         ]
     assert_close(found, np.reshape(expected, found.shape), 1e-6)
@@ -273,10 +275,13 @@ STACK = np.stack(
 )
 
 
-def test_the_key_alone_may_differ_between_devices():
+@pytest.mark.parametrize("sketch", ["Hashed", "SRFT", "GivensSRFT", "SparseSign"])
+@pytest.mark.slow(but=1)
+def test_the_key_alone_may_differ_between_devices(sketch):
     def values(_):
         key = jax.random.fold_in(KEY, jax.lax.axis_index("x"))
-        return jaxrsvd.svd(key, STACK[0], 3).S
+        finder = jaxrsvd.TunedKrylov(sketch=getattr(jaxrsvd, sketch)())
+        return jaxrsvd.svd(key, STACK[0], 3, finder=finder).S
 
     assert_close(jax.jit(on_each_device(values))(STACK), 2 * [power_law(3)], 1e-5)
 

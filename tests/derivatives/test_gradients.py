@@ -91,13 +91,14 @@ def test_both_modes_match_finite_differences_to_second_order(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_check_grads_passes_and_single_precision_agrees(name, dtype):
+def test_check_grads_passes_and_single_precision_agrees(name):
+    """The test above has the other type, and forward mode."""
+    dtype = np.float64 if FUNCTIONS[name][1] is np.complex128 else np.complex128
     function = jax.jit(lambda A: FUNCTIONS[name][0](KEY, A + A.conj().T, 3))
     A = hermitian(30, 100 * power_law(30, 0.3), dtype)
 
-    check_grads(lambda A: floats(function(A)), (A,), order=2, modes=("fwd", "rev"))
+    check_grads(lambda A: floats(function(A)), (A,), order=2, modes=["rev"])
     gradient = jax.jit(jax.grad(lambda A: weigh(function(A))))
     single = A.astype(np.complex64 if np.iscomplexobj(A) else np.float32)
     assert_close(gradient(single), gradient(A), 1e-3)

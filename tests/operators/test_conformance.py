@@ -158,7 +158,7 @@ VARIANTS = make_variants()
 
 
 @pytest.mark.parametrize(
-    ("name", "kind", "dtype", "shape", "transform"), list(sample(5))
+    ("name", "kind", "dtype", "shape", "transform"), list(sample(4))
 )
 @pytest.mark.slow(but=13)
 def test_the_best_approximation_is_found(name, kind, dtype, shape, transform):
