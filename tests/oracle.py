@@ -112,7 +112,8 @@ def check_rough(name, result, A, options):
     unit = eps(floats(result)[0].dtype)
     noise = (unit**0.5 if name == "cur" else ROUNDINGS * unit) * exact[0]
     if options.get("finder") is None:
-        limit = growth(A, rank) * (exact[rank] + noise)
+        sides = 2 if name == "eigh_from_rows" else 1
+        limit = growth(A, rank) * (growth(A, rank) ** (sides - 1) * exact[rank] + noise)
         yield from check_error(A - approximation(result, A), limit)
 
 

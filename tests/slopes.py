@@ -204,9 +204,8 @@ class Chain:
 
     def __init__(self, name, dtype):
         self.dtype = dtype
-        # A value of t² is lost once it falls below rounding, and with it a slope of t. The
-        # order of pivots follows the values less closely.
-        self.tolerance = 0.1 if eps(dtype) > 1e-10 else 0.01 if name == "qr" else 1e-5
+        # A value of t² is lost once it falls below rounding, and with it a slope of t.
+        self.tolerance = 0.1 if eps(dtype) > 1e-10 else 1e-5
 
         def split(key, theta):
             if name == "low_rank":

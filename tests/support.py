@@ -32,7 +32,7 @@ def _sampled(function):
     def call(key, A, rank):
         A = jaxrsvd.as_operator(A)
         Omega = jaxrsvd.Gaussian().draw(
-            key, (A.shape[1], min(2 * rank, *A.shape)), A.dtype
+            key, (A.shape[1], min(2 * rank + 3, *A.shape)), A.dtype
         )
         Y = A @ Omega
         if function is jaxrsvd.eigh_from_sample:

@@ -28,7 +28,7 @@ def above_cancellation(S: Array, V: Array, row: Array, rows: int) -> Array:
 def resolve(A: Operator, U: Array, S: Array, V: Array) -> tuple[Array, Array]:
     """Return a correction to V, and which values can be divided by. Both are constants.
 
-    It takes one more product with `A`, but only if a value is near rounding level.
+    It takes two more products with `A`, but only if a value is near rounding level.
     """
     A, U, S, V = lax.stop_gradient((A, U, S, V))
     noise, values = NOISE_LEVEL * epsilon(S.dtype), S * reciprocal(S[0])
@@ -40,12 +40,14 @@ def resolve(A: Operator, U: Array, S: Array, V: Array) -> tuple[Array, Array]:
         leaks = scale(inner(U, scores).T, reciprocal(values)).T
         above = ~upper_mask(len(S)).T
         leaks = jnp.where(above & (jnp.abs(leaks) < noise), leaks, 0)
-        lengths = squared(scores - matmul(U, scale(leaks.T, values).T)).sum(axis=0)
+        correction = matmul(V, -leaks)
+        # Adding it rounds the vectors again, so only a product shows what is left.
+        lengths = squared(scale(A.matmat(V + correction), reciprocal(S[0]))).sum(axis=0)
         # Each entry of A is rounded at the size of the components that meet in it.
         left, right = jnp.abs(U), jnp.abs(V)
         sizes = (inner(left, left) * inner(right, right) * values[None]).sum(axis=1)
         faithful = (lengths < (EXCESS * values) ** 2) & (values > noise * sizes)
-        return matmul(V, -leaks), (values > noise) | (faithful & (values > noise**2))
+        return correction, (values > noise) | (faithful & (values > noise**2))
 
     doubtful = (values[-1] < 8 * noise) & (S[0] > 0)
     return when(doubtful, measure, (jnp.zeros_like(V), values > noise))

@@ -61,7 +61,8 @@ def _qr_jvp(primals: tuple, tangents: tuple, *, loose: bool) -> tuple:
     W = matmul(scale(dY, unit), inverse)
     C = inner(Q, W)
     spin = spin_from_below(C)
-    dQ = W + matmul(Q, spin - C)
+    # A square Q leaves nothing outside its span but the rounding of large columns of W.
+    dQ = matmul(Q, spin) if len(Q) == len(C) else W + matmul(Q, spin - C)
     if basis is not None:
         dQ = dQ - matmul(basis.panel, inner(dbasis.panel, Q))
     return (Q, R), (dQ, inner(Q, dY) - matmul(spin, R))
