@@ -100,7 +100,8 @@ def with_exact_tangents(
     # Only leading vectors count, so that the solve is definite.
     converged = jnp.all(sound[None] | ~upper_mask(rank).T, axis=1)
 
-    ties = tie_width(values, errors[:rank]) * (2 * values if singular else 1)
+    ties = jnp.maximum(tie_width(values), errors[:rank])
+    ties *= 2 * values if singular else 1
     inside = spectrum.inverse_gaps(converged, measured.errors, singular)
     # A vague vector may be a copy of the value, which a weight of its own would distort.
     is_vague = jnp.abs(inside) * measured.residuals[:, None] ** 2 > VAGUE

@@ -14,12 +14,13 @@ from jax import Array, lax
 
 from jaxrsvd._derivatives.spans import Spectrum, no_errors
 from jaxrsvd._jax.control import when
-from jaxrsvd._jax.dtypes import epsilon
+from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._linalg.eigh import scores_of
 from jaxrsvd._linalg.prefix import first
 from jaxrsvd._linalg.products import column_dots, matmul, project_out
 from jaxrsvd._linalg.scaling import reciprocal, scale, squared
-from jaxrsvd._linalg.ties import relative_unit, tied_pairs
+from jaxrsvd._linalg.squares import upper_mask
+from jaxrsvd._linalg.ties import are_distinct, relative_unit
 from jaxrsvd._operators.base import Operator
 
 # The *reach* of a value is its distance from the Rayleigh quotient of its residual. A step
@@ -64,8 +65,16 @@ def convergence(
     spread = jnp.where(beyond, scores[rank - 1] - scores, 0).max()
     at_rank = SPACING * spread / jnp.maximum(beyond.sum(dtype=values.dtype), 1)
 
+    # By magnitude, zeros have no derivative anyway. By sign they are values like any other,
+    # and all are rounded alike.
+    is_signed, noise = which in ("largest", "smallest"), NOISE_LEVEL * epsilon(Q.dtype)
+    pairs = ~upper_mask(count) & ((jnp.abs(values) > noise) | is_signed)[None]
+
+    def ties(errors: Array | float) -> Array:
+        return pairs & ~are_distinct(values, errors)
+
     def cuts_tie(errors: Array) -> Array:
-        return jnp.any(tied_pairs(values, errors) & ~kept[:, None] & kept[None])
+        return jnp.any(ties(errors) & ~kept[:, None] & kept[None])
 
     def measure(_: Convergence) -> Convergence:
         W = matmul(Z, spectrum.vectors[:, :count])
@@ -76,7 +85,7 @@ def convergence(
         quotients = jnp.sqrt(column_dots(Y, Y)) if singular else column_dots(R, Y)
         reach = jnp.abs(values - quotients)
         share = residuals * reciprocal(reach)
-        errors = GAINS * residuals * share
+        errors = GAINS * residuals * share + noise * is_signed
         narrow = jnp.where(share <= SETTLED, jnp.minimum(errors, WIDEST * reach), 0)
         wide = jnp.where(share <= ROUGH, jnp.clip(at_rank, narrow, errors), 0)
         is_cut, rest = cuts_tie(wide), jnp.abs(spectrum.values[count:]) * unit
@@ -85,7 +94,7 @@ def convergence(
             jnp.append(residuals, rest / 8), jnp.append(errors, 0 * rest), is_cut
         )
 
-    is_close = tied_pairs(values, (values if singular else 2) * WIDEST).any()
+    is_close = ties((values if singular else 2) * WIDEST).any()
     nothing = Convergence(no_errors(Z), no_errors(Z), jnp.bool_(False))
     return when(needed | is_close | cuts_tie(at_rank), measure, nothing)
 

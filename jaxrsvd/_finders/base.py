@@ -4,7 +4,7 @@ import abc
 import dataclasses
 from collections.abc import Callable
 
-from jax import Array
+from jax import Array, lax
 
 from jaxrsvd._api.checks import check_integer
 from jaxrsvd._api.strategy import Strategy, check_strategy
@@ -60,9 +60,15 @@ def choose_finder(finder: Finder | None, default: Finder) -> Finder:
 
 def project(finder: Finder, key: Array, A: Operator, rank: int) -> tuple[Array, Array]:
     """Return the finder's basis Q, and AᴴQ."""
-    own = shortcut(finder, "project")
-    Q, Z = own(key, A, rank) if own else Finder.project(finder, key, A, rank)
-    return check_basis(finder, Q, rank), Z
+    if own := shortcut(finder, "project"):
+        Q, Z = own(key, A, rank)
+        return check_basis(finder, Q, rank), Z
+    Q = check_basis(finder, finder.basis(key, A, rank), rank)
+    if Q.shape[1] == len(
+        Q
+    ):  # Its span stays put, and its tangent would only add rounding.
+        Q = lax.stop_gradient(Q)
+    return Q, A.rmatmat(Q)
 
 
 def check_basis(finder: Finder, Q: Array, rank: int) -> Array:

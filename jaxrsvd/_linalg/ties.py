@@ -5,7 +5,6 @@ from jax import Array, lax
 
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._linalg.scaling import reciprocal
-from jaxrsvd._linalg.squares import upper_mask
 
 
 def relative_unit(values: Array) -> Array:
@@ -17,28 +16,24 @@ def relative_unit(values: Array) -> Array:
     return reciprocal(largest)
 
 
-def tie_width(values: Array, errors: Array | float = 0.0) -> Array:
-    """Return the distance within which another value ties. All is in units of the largest.
+def tie_width(values: Array) -> Array:
+    """Return the distance within which another value ties, in units of the largest.
 
-    The `errors` of an iteration may split a tie, and so may rounding in the largest value.
-    But rounding never joins values that differ in their leading digits.
+    Rounding in the largest value may split a tie. But values that differ in their leading
+    digits are distinct, however large another one is.
     """
     eps, sizes = epsilon(values.dtype), jnp.abs(lax.stop_gradient(values))
-    return jnp.maximum(jnp.minimum(NOISE_LEVEL * eps, eps ** (1 / 3) * sizes), errors)
+    return jnp.minimum(NOISE_LEVEL * eps, eps ** (1 / 3) * sizes)
 
 
 def are_distinct(values: Array, errors: Array | float = 0.0) -> Array:
     """Tell for each pair whether a derivative may divide by its gap, in those units too.
 
-    It may not between two values at rounding level, which all count as zero.
+    It may not between two values at rounding level, which all count as zero, nor between
+    two that the `errors` of an iteration may have split.
     """
     noise = NOISE_LEVEL * epsilon(values.dtype)
-    widths = jnp.where(jnp.abs(values) > noise, tie_width(values, errors), noise)
+    widths = jnp.where(jnp.abs(values) > noise, tie_width(values), noise)
+    widths = jnp.maximum(widths, errors)
     gaps = jnp.abs(values[None, :] - values[:, None])
     return gaps > jnp.maximum(widths[None, :], widths[:, None])
-
-
-def tied_pairs(values: Array, errors: Array | float) -> Array:
-    """Mark (i, j) where a value ties with an earlier one that does not count as zero."""
-    is_nonzero = jnp.abs(values) > NOISE_LEVEL * epsilon(values.dtype)
-    return ~are_distinct(values, errors) & ~upper_mask(len(values)) & is_nonzero[None]

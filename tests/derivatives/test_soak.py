@@ -17,6 +17,7 @@ from tests.slopes import KINDS, Chain, Truncation, faults
         ("eigh", (220, 220), np.float64, 5, {"rtol": 1e-6}),
         ("nystrom", (220, 220), np.complex128, 4, {}),
         ("nystrom", (30, 30), np.float64, 6, {"finder": jaxrsvd.SubspaceIteration(3)}),
+        ("svd", (10, 16), np.complex128, 5, {"finder": jaxrsvd.SubspaceIteration(3)}),
         ("soft_threshold", (12, 6), np.float64, 6, {}),
         ("cur", (30, 20), np.complex128, 5, {}),
     ],

@@ -80,6 +80,25 @@ def test_the_vectors_of_a_grid_graph_turn_toward_no_copy_of_their_value(rank, dt
         )
 
 
+@pytest.mark.parametrize(
+    ("dtype", "rtol"), [(np.float64, 1e-4), (np.float32, 1e-4), (np.float32, None)]
+)
+@pytest.mark.slow
+def test_the_null_space_of_a_graph_in_many_parts_ties_like_any_value(dtype, rtol):
+    # The Laplacian of 20 cliques has 20 zeros, and 15 for every other value.
+    A, W = np.kron(np.eye(20), 15 * np.eye(15) - 1), gaussian((300, 300))
+
+    def loss(A, key):
+        V = jaxrsvd.eigh(key, A, 2, which="smallest", rtol=rtol).eigenvectors
+        return (V @ V.T * W.astype(dtype)).sum(), V
+
+    gradient = jax.jit(jax.grad(loss, has_aux=True))
+    for key in KEYS:
+        G, V = map(wide, gradient(A.astype(dtype), key))
+        expected = -A @ (W + W.T) @ V @ V.T / 15**2
+        assert_close(G + G.T, expected + expected.T, 0.02)
+
+
 def test_a_triple_ties_at_the_cut_before_the_iteration_has_converged():
     A, W = np.diag(TRIPLES**0.25), gaussian((400, 400))
     gradient = jax.jit(
