@@ -158,6 +158,22 @@ def test_close_values_that_the_iteration_tells_apart_keep_their_large_gradient()
     assert_close(U[:, 2] @ gradient @ V[:, 1], expected, 1e-5)
 
 
+@pytest.mark.parametrize("shape", [(12, 9), (140, 150)])
+@pytest.mark.slow
+def test_both_factors_have_a_curvature_at_a_tie_within_the_rank(shape):
+    A = with_spectrum(shape, [3, 2, 2, 2, 0.5, 0.2], np.complex128)
+    D, W, V = (
+        gaussian(it, A.dtype, 3) / 10 for it in (shape, (shape[0], 4), (4, shape[1]))
+    )
+
+    def loss(t):
+        factors = jaxrsvd.low_rank(KEY, A + t.astype(A.dtype) * D, 4)
+        return (factors.left * W).real.sum() + (factors.right * V).real.sum()
+
+    along = jax.jit(lambda t: jax.jvp(jax.grad(loss), (t,), (1.0,)))
+    assert_close(along(0.0)[1], (along(1e-6)[0] - along(-1e-6)[0]) / 2e-6, 1e-5)
+
+
 def test_chained_truncations_keep_their_gradient_however_small_the_last_value():
     def survival(t, key):
         swap = np.eye(4, dtype=complex)[[0, 2, 1, 3]]
