@@ -40,7 +40,7 @@ FIRST_RANK = 32
 
 
 class PCA(decomposition.PCA):
-    """`sklearn.decomposition.PCA`, faster on large data that are wide or sparse.
+    """`sklearn.decomposition.PCA`, faster on large, wide data.
 
     | `svd_solver` | Method |
     |---|---|
