@@ -72,10 +72,17 @@ def leading_svd(
     errors = no_errors(Z) if errors is None else errors
     if rank == Z.shape[1]:
         return thin_svd(Z, errors)
-    spectrum = Spectrum.of(Z, rank, "singular")
-    kept = wanted_span(Z, spectrum, errors, None, rank=rank, singular=True)
+    kept = leading_subspace(Z, rank, errors)
     U, S, V = thin_svd(matmul(Z, kept), errors[:rank], is_ritz=True)
     return U, S, matmul(kept, V)
+
+
+def leading_subspace(
+    Z: Array, rank: int, errors: Array, count: Array | None = None
+) -> Array:
+    """Do `wanted_span` for the leading right singular vectors of `Z`."""
+    spectrum = Spectrum.of(Z, rank if count is None else count, "singular")
+    return wanted_span(Z, spectrum, errors, count, rank=rank, singular=True)
 
 
 def _span_jvp(primals: tuple, tangents: tuple, *, rank: int, singular: bool) -> tuple:

@@ -74,7 +74,8 @@ def conjugate_gradients(apply: Map, precondition: Map, B: Array, ties: Array) ->
 
     Eigenvalues up to `ties` count as zero. If `B` has a part along their vectors, the
     iterates diverge and the direction turns into that part. But their mean, weighted by the
-    inverse energies, solves the rest: it is the iterate of MINRES.
+    inverse energies, solves the rest: it is the iterate of MINRES. The solver in
+    `jax.scipy` treats a block as one system, and divides by zero at a tie.
     """
 
     def step(state: _Descent) -> _Descent:

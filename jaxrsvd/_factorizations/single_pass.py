@@ -7,7 +7,7 @@ from jaxtyping import Inexact
 from jaxrsvd._api.checks import check_choice, check_integer
 from jaxrsvd._api.driver import driver
 from jaxrsvd._api.strategy import check_strategy
-from jaxrsvd._derivatives.spans import Spectrum, no_errors, wanted_span
+from jaxrsvd._derivatives.spans import leading_subspace, no_errors
 from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
 from jaxrsvd._factorizations.svd import SVD, projected_svd
 from jaxrsvd._jax.dtypes import working_dtype
@@ -169,9 +169,7 @@ def _leading_basis(Y: Array, kept: int) -> Array:
     """Return a basis for the leading left singular vectors. Only its span counts."""
 
     def by_vectors(Y: Array) -> Array:
-        spectrum = Spectrum.of(Y, kept, "singular")
-        V = wanted_span(Y, spectrum, no_errors(Y), None, rank=kept, singular=True)
-        return orthonormalize(matmul(Y, V))[0]
+        return orthonormalize(matmul(Y, leading_subspace(Y, kept, no_errors(Y))))[0]
 
     if kept < Y.shape[1]:
         return by_vectors(Y)

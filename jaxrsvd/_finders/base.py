@@ -64,9 +64,8 @@ def project(finder: Finder, key: Array, A: Operator, rank: int) -> tuple[Array, 
         Q, Z = own(key, A, rank)
         return check_basis(finder, Q, rank), Z
     Q = check_basis(finder, finder.basis(key, A, rank), rank)
-    if Q.shape[1] == len(
-        Q
-    ):  # Its span stays put, and its tangent would only add rounding.
+    if Q.shape[1] == len(Q):
+        # Its span stays put, and its tangent would only add rounding.
         Q = lax.stop_gradient(Q)
     return Q, A.rmatmat(Q)
 

@@ -72,6 +72,7 @@ _skip_p.def_impl(_run)
 _skip_p.def_effectful_abstract_eval(
     lambda *_, program: (_types(program=program), program.effects)
 )
+# As in `opaque`, the high-level primitives inside wait until it is lowered.
 _skip_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 mlir.register_lowering(_skip_p, mlir.lower_fun(_run))
 ad.primitive_jvps[_skip_p] = lambda primals, tangents, program: push_forward(

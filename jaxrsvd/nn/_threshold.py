@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxrsvd import Finder, LowRank
 from jaxrsvd._api.checks import check_key, check_tolerance
-from jaxrsvd._derivatives.spans import Spectrum, no_errors, wanted_span
+from jaxrsvd._derivatives.spans import leading_subspace, no_errors
 from jaxrsvd._factorizations.low_rank import low_rank_above
 from jaxrsvd._jax.dtypes import epsilon, real_dtype
 from jaxrsvd._jax.rules import self_adjoint_solve, with_jvp
@@ -74,9 +74,7 @@ def _shrink(Z: Array, threshold: Array) -> Array:
     """Threshold the singular values of a panel with no more columns than rows."""
     _, S, _ = small_svd(orthonormalize(lax.stop_gradient(Z))[1])
     above = jnp.maximum(threshold, epsilon(S.dtype) ** 2 * S[0]) < S
-    count = above.sum(dtype=jnp.int32)
-    spectrum = Spectrum.of(Z, count, "singular")
-    V = wanted_span(Z, spectrum, no_errors(Z), count, rank=len(S), singular=True)
+    V = leading_subspace(Z, len(S), no_errors(Z), above.sum(dtype=jnp.int32))
     Y = matmul(Z, V)
     Q, R = orthonormalize(Y)
     # The identity stands in for the zero block, whose polar factor has no derivative.

@@ -21,9 +21,7 @@ class Observer:
     """Hears what happens to one weight. By default it does nothing."""
 
     only_watches = False  # If so, nothing is differentiated, and results are not used.
-    is_weight = (
-        True  # If not, the view is an array made from weights, and has no rules.
-    )
+    is_weight = True  # If not, it is an array made from weights, and has no rules.
 
     def multiplied(self, view: "View", equation: JaxprEqn, side: int, x: Array) -> None:
         """Note a product or a convolution with `x`, of which the view is operand `side`."""
