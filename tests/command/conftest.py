@@ -1,6 +1,7 @@
 import pytest
 
 from jaxrsvd._command.read import read_matrix
+from jaxrsvd._command.tables import body
 from jaxrsvd._command.tables.flags import TableFlags
 
 
@@ -15,3 +16,8 @@ def read(tmp_path):
         return A.toarray() if hasattr(A, "toarray") else A
 
     return read
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(body, "_BLOCK_CHARACTERS", 100)
