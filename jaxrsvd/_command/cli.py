@@ -15,7 +15,7 @@ import jaxrsvd
 from jaxrsvd import gallery
 from jaxrsvd._command import large, memory, report
 from jaxrsvd._command.read import Input, Matrix, check_finite_on_disk, read_matrix
-from jaxrsvd._command.tables.flags import DECIMALS, DELIMITERS, TableFlags
+from jaxrsvd._command.tables import DECIMALS, DELIMITERS, TableFlags
 from jaxrsvd._command.write import check_output, write_factors
 
 INTERRUPTED = 130

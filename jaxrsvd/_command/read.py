@@ -19,8 +19,7 @@ from jaxrsvd._command.large import find_non_finite, open_if_large
 from jaxrsvd._command.matrix_market import read_matrix_market
 from jaxrsvd._command.memory import check_pipe
 from jaxrsvd._command.numpy_files import read_npy, read_npz
-from jaxrsvd._command.tables.flags import TableFlags
-from jaxrsvd._command.tables.read import read_table
+from jaxrsvd._command.tables import TableFlags, read_table
 
 Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array | Operator
 

@@ -1,8 +1,7 @@
 import pytest
 
 from jaxrsvd._command.read import read_matrix
-from jaxrsvd._command.tables import body
-from jaxrsvd._command.tables.flags import TableFlags
+from jaxrsvd._command.tables import TableFlags, body
 
 
 @pytest.fixture

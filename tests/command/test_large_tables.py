@@ -8,8 +8,7 @@ import pytest
 
 from jaxrsvd._command import memory
 from jaxrsvd._command.read import read_matrix
-from jaxrsvd._command.tables.flags import TableFlags
-from jaxrsvd._command.tables.read import read_table
+from jaxrsvd._command.tables import TableFlags, read_table
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxrsvd._command.tables import body
-from jaxrsvd._command.tables.flags import TableFlags
-from jaxrsvd._command.tables.read import read_table
+from jaxrsvd._command.tables import TableFlags, body, read_table
 
 A = np.array([[1.5, -2.25, 3.0], [4.0, 5.5, -6.75], [7.25, 8.0, 9.5], [0.5, 2.0, 1.0]])
 INTEGERS = (4 * A).astype(int)
@@ -342,7 +340,7 @@ def test_a_comment_is_not_taken_for_an_error(read, comment):
 @pytest.fixture(params=["fast", "slow"])
 def either_path(request, monkeypatch):
     if request.param == "slow":
-        monkeypatch.setattr(body, "load", lambda *_: None)
+        monkeypatch.setattr(body, "_load", lambda *_: None)
 
 
 @pytest.mark.parametrize(
