@@ -414,3 +414,26 @@ def test_columns_of_text_are_left_out_and_named(either_path, writer, places):
         name = f"'kind{places[-1]}'"
         name = "starting 'big cat'" if "header: none" in notes else name
         assert notes.endswith(f"column {column} ({name})")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1 big cat\n2 dog\n3 cat\n4 dog\n", "row 1, column 3 is extra"),
+        ("a,k,b\n1,cat,2,7\n3,dog,4\n5,cat,6\n", "row 2, column 4 is extra"),
+        ("a;k;b\n1;cat\n3;dog;4\n5;cat;6\n", "row 2, column 3 is missing"),
+        ("n,a,b,k\nw,1,2,x\n#1,,3,y\nv,4,5,x\nu,6,7,y\n", "row 3, column 2 is empty"),
+    ],
+)
+def test_a_damaged_row_with_text_is_neither_a_title_nor_a_comment(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize("end", ["\n", ",\n"])
+@pytest.mark.parametrize("labels", ["#1 b c d", "a b c #4", "#1 #2 %3 !4"])
+def test_a_label_may_start_with_a_comment_mark_in_any_row(
+    read, either_path, labels, end
+):
+    frame = labelled(A, labels.split(), "name").assign(kind="cat")
+    np.testing.assert_array_equal(read(frame.to_csv(lineterminator=end)), A)

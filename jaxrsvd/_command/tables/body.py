@@ -138,7 +138,7 @@ def _convert(row: Row, layout: Layout, decimal: str | None) -> list[float | comp
     last = row.line.rpartition(delimiter)[2].strip().removeprefix('"')
     if row.height > 1 and is_number(last):
         raise row.error(0, "starts a row with a quote that is not closed; close it")
-    if not len(row.cells) <= width <= row.length:
+    if not row.fits(layout.columns):
         length = row.length if row.length < width else len(row.cells)
         raise row.error(
             min(length, width),
@@ -147,9 +147,8 @@ def _convert(row: Row, layout: Layout, decimal: str | None) -> list[float | comp
         )
     doubtful = "" if decimal else ".," if delimiter == ";" else ","
     values = []
-    for j, cell in enumerate(
-        row.cells[labels:] + [""] * (width - len(row.cells)), labels
-    ):
+    cells = row.cells + [""] * (width - len(row.cells))
+    for j, cell in enumerate(cells[labels:], labels):
         if j in text:
             if is_number(cell):
                 cause = "the column starts with text; make it all numbers or all text"
@@ -251,11 +250,7 @@ def _load_whole(
     record[-1] = ("padding", "U1", (padding,))
     table = _loadtxt(lines, np.dtype(record), columns.delimiter, decimal)
     text = {cell.strip() for j in columns.text for cell in set(table[f"text {j}"])}
-    text |= {
-        cell.replace(".", ",").replace("?", ".")
-        for cell in text
-        if "." in cell or "?" in cell
-    }
+    text |= {cell.replace(".", ",").replace("?", ".") for cell in text}  # As written.
     if (table["padding"] != "").any() or any(map(is_number, text)):
         raise ValueError
     return np.hstack([table[f"values {end}"] for end in ends])

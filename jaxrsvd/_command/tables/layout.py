@@ -8,7 +8,7 @@ reports the damage. Where two readings are likely, the error names the flag to g
 import itertools
 import re
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from jaxrsvd._command.tables.rows import (
@@ -76,7 +76,7 @@ class Layout(NamedTuple):
 
 def find_layout(read: Callable[[], Lines], flags: TableFlags) -> Layout:
     """Return the layout of the lines from `read()`."""
-    delimiter, sample, hidden = _read_sample(read, flags)
+    delimiter, sample, lost = _read_sample(read, flags)
     usual = _usual_columns(sample, delimiter)
     header, body = _split_top(sample, usual, flags.header)
     head, first, width = header[-1] if header else None, body[0], usual.width
@@ -94,10 +94,10 @@ def find_layout(read: Callable[[], Lines], flags: TableFlags) -> Layout:
         above = [row for row in sample[: sample.index(first)] if not row.is_skipped()]
         for title in above[-1:]:
             _check_decimal_commas(title, body)
+    hidden = lost.get(first.number, 0)
     text = tuple(j if j < EDGE else j + hidden for j in text)
-    return Layout(
-        Columns(delimiter, width + hidden, labels, text), header, first, hidden
-    )
+    columns = Columns(delimiter, width + hidden, labels, text)
+    return Layout(columns, header, first, hidden)
 
 
 # The sample and its delimiter.
@@ -105,24 +105,23 @@ def find_layout(read: Callable[[], Lines], flags: TableFlags) -> Layout:
 
 def _read_sample(
     read: Callable[[], Lines], flags: TableFlags
-) -> tuple[str, list[Row], int]:
-    """Return the delimiter, the first rows, and how many cells are cut from each."""
+) -> tuple[str, list[Row], dict[int, int]]:
+    """Return the delimiter, the first rows, and the cells cut from each long line."""
     starts = [line[:_LINE_START] for _, line in _first_lines(read())]
     declared = re.match(r'"?sep=(.)\W*$', "".join(starts[:1]), re.IGNORECASE)
     delimiter = flags.delimiter or (
         declared[1] if declared else _find_delimiter(starts, flags.decimal)
     )
-    lines, hidden = [], 0
+    may_cut = all(line.count('"') % 2 == 0 for _, line in _first_lines(read()))
+    lines, lost, count = [], {}, 0
     for number, line in itertools.islice(_first_lines(read()), bool(declared), None):
-        if start := skip_cells(line, delimiter, EDGE):
-            hidden = hidden or max(_count_cells(line, delimiter) - 2 * EDGE, 0)
-            line = (
-                line[:start]
-                + line[skip_cells(line, delimiter, hidden, start) or start :]
-            )
+        if may_cut and (start := skip_cells(line, delimiter, EDGE)):
+            count = count or max(_count_cells(line, delimiter) - 2 * EDGE, 0)
+            if end := skip_cells(line, delimiter, count, start):
+                line, lost[number] = line[:start] + line[end:], count
         lines.append((number, line))
     rows = [row for row in split_rows(lines, delimiter) if row.cells or row.length == 1]
-    return delimiter, rows, hidden
+    return delimiter, rows, lost
 
 
 def _first_lines(lines: Lines) -> Lines:
@@ -179,13 +178,11 @@ def _is_joined(cell: str, delimiter: str) -> bool:
 
 def _usual_columns(sample: list[Row], delimiter: str) -> Columns:
     """Return the columns of the commonest rows with numbers, whatever is above them."""
-    rows = [row for row in sample if not row.is_skipped()]
-    numeric = [row for row in rows if any(map(is_number, row.cells))]
+    numeric = _with_numbers(row for row in sample if not row.is_skipped())
     if not any(is_number(row.cells[-1]) for row in numeric[1:]):
         # Every label may start with a comment mark.
-        marked = [row for row in sample if row.cell(0) not in COMMENT_MARKS]
-        if _count_named(marked[1:]):
-            numeric = [row for row in marked if any(map(is_number, row.cells))]
+        rows = [it for it in sample if _is_kept(it, Columns(delimiter, it.length, 1))]
+        numeric = _with_numbers(rows) if _count_named(rows[1:]) else numeric
     if not numeric:
         raise ValueError(
             "has no rows of numbers near its start, and is not Matrix Market; "
@@ -195,10 +192,27 @@ def _usual_columns(sample: list[Row], delimiter: str) -> Columns:
     is_data = all(map(is_number, top[:GLANCE])) and top[0] != "0"
     length = lengths[0] if is_data else max(lengths)
     width = max(len(row.cells) for row in numeric if row.length == length)
-    full = [row for row in numeric if len(row.cells) == width]
-    last = full[1:][-GLANCE:] or full  # The first may be a header.
+
+    def last_full(rows: list[Row]) -> list[Row]:
+        full = [row for row in rows if len(row.cells) == width]
+        return full[1:][-GLANCE:] or full  # The first may be a header.
+
+    # If the sure rows have labels, then some lines that look like comments are rows too.
+    sure = Columns(delimiter, width, min(_count_named(last_full(numeric)), 1))
+    last = last_full([row for row in sample if _is_kept(row, sure)])
     labels = min(_count_named(last), width - 1)
     return Columns(delimiter, width, labels, _find_text(last, labels, width))
+
+
+def _with_numbers(rows: Iterable[Row]) -> list[Row]:
+    return [row for row in rows if any(map(is_number, row.cells))]
+
+
+def _is_kept(row: Row, columns: Columns) -> bool:
+    """Tell whether a row may be the header or the first row of numbers."""
+    # A mark alone is no label here: `numpy.savetxt` writes a header as "# 0 1".
+    may_be_label = columns.labels and row.cell(0) not in COMMENT_MARKS
+    return not row.is_skipped(columns if may_be_label else None)
 
 
 def _count_named(rows: Sequence[Row], count: int = 0) -> int:
@@ -245,21 +259,14 @@ def _split_top(
     sample: list[Row], columns: Columns, flag: bool | None
 ) -> tuple[list[Row], list[Row]]:
     """Return the header and the body, without comments and the titles above them."""
-    # A mark alone is no label here: `numpy.savetxt` writes a header as "# 0 1".
-    rows = [
-        row
-        for row in sample
-        if not row.is_skipped(None if row.cell(0) in COMMENT_MARKS else columns)
-    ]
-    start = next(
-        (i for i, it in enumerate(rows) if _is_data(it, columns)), len(rows) - 1
-    )
+    rows = [row for row in sample if _is_kept(row, columns)]
+    data = (i for i, row in enumerate(rows) if _is_data(row, columns))
+    start = next(data, len(rows) - 1)
     while start and _is_damaged(rows[start - 1], rows[start], columns):
         start -= 1
     header = _named_header(rows[:start], columns)
-    body = _below(
-        header, rows[rows.index(header[-1]) + 1 if header else start :], columns
-    )
+    start = rows.index(header[-1]) + 1 if header else start
+    body = _below(header, rows[start:], columns)
     if flag is False:
         return [], [row for row in header if row.length >= columns.width] + body
     if header:  # Repeated names are an upper level, and the lower one may be numbers.
@@ -276,12 +283,15 @@ def _split_top(
 
 def _is_data(row: Row, columns: Columns) -> bool:
     """Tell whether a row has no words, or is whole and has as many numbers."""
-    values = row.glance(columns)
+    _, width, labels, text = columns
+    if not any(map(is_word, row.cells[:labels] + row.glance(columns))):
+        return True
+    if row.length < width:  # It may lack its text.
+        width, text = width - len(text), ()
+    values = row.glance(columns._replace(text=text))
     words, numbers = sum(map(is_word, values)), sum(map(is_number, values))
-    if not words and not any(map(is_word, row.cells[: columns.labels])):
-        return row.length >= columns.width or not any(map(is_word, row.cells[:GLANCE]))
-    is_whole = len(row.cells) <= columns.width and row.cell(max(columns.numeric()))
-    return bool(is_whole) and row.length >= columns.width and numbers >= max(words, 1)
+    is_whole = all(j in text for j in range(len(row.cells), width))
+    return is_whole and len(row.cells) <= width and numbers >= max(words, 1)
 
 
 def _is_damaged(row: Row, below: Row, columns: Columns) -> bool:
@@ -290,9 +300,8 @@ def _is_damaged(row: Row, below: Row, columns: Columns) -> bool:
     heads = not below.cell(0) or _are_years(_integers(below.glance(columns)))
     if len(row.cells) == 1 and (apart or heads):
         return False  # It is a title, padded with delimiters.
-    return row.length > columns.labels > 0 and not any(
-        map(is_word, row.glance(columns))
-    )
+    has_words = any(map(is_word, row.glance(columns)))
+    return row.length > columns.labels > 0 and not has_words
 
 
 def _named_header(above: Sequence[Row], columns: Columns) -> list[Row]:
@@ -345,43 +354,39 @@ def _names_are_commented(sample: list[Row], first: Row) -> bool:
 
 def _is_numeric_header(rows: Sequence[Row], columns: Columns) -> bool:
     """Tell whether the first row numbers the columns, or raise if nothing tells."""
-    (first, *body), labels = rows, columns.labels
-    short = columns.width - first.length  # R and pandas write no cell above the labels.
-    if columns.text and _is_counter(_integers(first.cells), (0,)):
+    (first, *body), (_, width, labels, text) = rows, columns
+    if text and _is_counter(_integers(first.cells), (0,)):
         return True
-    if not body or not -max(labels, 1) <= len(first.cells) - columns.width <= 0:
+    if not body or not width - max(labels, 1) <= len(first.cells) <= width:
         return False
-    if re.search(r'"[^",]+"\s*$', first.line) and columns.width - 1 not in columns.text:
-        if not any(row.line.rstrip().endswith('"') for row in body):
-            return True  # R quotes names, and no numbers.
-    cells = [
-        it for j, it in enumerate(first.cells, max(short, 0)) if j not in columns.text
-    ]
+    is_quoted = width - 1 not in text and re.search(r'"[^",]+"\s*$', first.line)
+    if is_quoted and not any(row.line.rstrip().endswith('"') for row in body):
+        return True  # R quotes names, and no numbers.
+
+    # R and pandas write no cell above the labels.
+    short = width - len(first.cells) if first.length < width else 0
+    cells = [cell for j, cell in enumerate(first.cells, short) if j not in text]
     corner, index = _count_corner(first), _integers([row.cell(0) for row in body])
     if corner and (labels or (len(index) > 2 and _is_counter(index, (0,)))):
         return not any(map(is_missing, cells[corner:]))
     named = len(list(itertools.takewhile(is_word, cells)))
-    values = _integers(cells[max(corner, named) :])
-    if not values or (short <= 0 and len(first.cells) < columns.width):
+    start = max(corner, named)
+    values = _integers(cells[start:])
+    if not values or short + len(first.cells) < width:
         return False
-    start = len(cells) - len(values)
-    below = [row.glance(columns._replace(labels=start + max(short, 0))) for row in body]
+
+    below = [row.glance(columns._replace(labels=start + short)) for row in body]
     differs = not any(_integers([cell]) for row in below for cell in row)
     steps = {after - before for before, after in itertools.pairwise(values)}
-
     if _is_counter(values, (0,)):
-        indexed = (short > 0 or corner > 0) and (
-            labels > 0 or _is_counter(sorted(index))
-        )
-        sure = differs or indexed or (corner > 0 and len(values) > 1)
-        if (
-            named and not corner
-        ):  # The word is a typo unless there is an index below it.
-            sure = sure and bool(labels or index)
+        indexed = (short or corner) and (labels or _is_counter(sorted(index)))
+        sure = differs or indexed or (corner and len(values) > 1)
+        if named and not (corner or labels or index):
+            sure = False  # With no index below it, the word may be a typo.
     elif _are_years(values) and not _are_years(_integers(below[0])):
         sure = len(steps) == 1 and abs(min(steps)) <= 10
     elif differs and len(values) > 2 and len(body) > 2 and min(steps) > 0:
-        sure = short > 0 and first.line.startswith(" ")
+        sure = short and first.line.startswith(" ")  # As `DataFrame.to_string` writes.
     else:
         return False
     if sure:

@@ -92,7 +92,7 @@ class Columns(NamedTuple):
     delimiter: str
     width: int
     labels: int
-    text: tuple[int, ...]
+    text: tuple[int, ...] = ()
 
     def numeric(self) -> Iterator[int]:
         """Yield the columns of the matrix."""
@@ -120,30 +120,35 @@ class Row(NamedTuple):
         """Return the cell at this index, which is empty beyond the end of the row."""
         return self.cells[column] if column < len(self.cells) else ""
 
+    def fits(self, columns: Columns) -> bool:
+        """Tell whether it has a cell for each column, and any others are empty."""
+        return len(self.cells) <= columns.width <= self.length
+
     def glance(self, columns: Columns) -> list[str]:
-        """Return its first cells in the columns of the matrix."""
-        return [self.cell(j) for j in itertools.islice(columns.numeric(), GLANCE)]
+        """Return its first cells that are neither labels nor in a column of text."""
+        _, width, labels, text = columns
+        cells = enumerate(self.cells[labels : labels + GLANCE], labels)
+        return [cell for j, cell in cells if min(j, width - 1) not in text]
 
     def is_skipped(self, columns: Columns | None = None) -> bool:
         """Tell whether it is blank or a comment. A lone `""` is a missing value.
 
-        A comment mark may also start a label or a spreadsheet's error. The cells after
-        it tell, if they fit the columns.
+        A comment mark may also start a name, a label or a spreadsheet's error. The
+        cells after it tell, if they fit the columns.
         """
         if not self.cells or not self.line.lstrip().startswith(COMMENT_MARKS):
             return not self.cells and self.length != 1
         first, *rest = self.cells[:GLANCE]
         if rest and re.match("[#%][,;]", self.line):
             return False  # The mark is the name of a column.
-        if columns and len(self.cells) <= columns.width <= self.length:
+        if columns and rest and self.fits(columns):
             values = self.glance(columns)
             is_prose = first in COMMENT_MARKS and any(map(is_word, values))
+            if columns.labels and not is_prose and any(map(is_number, values)):
+                return False  # It starts a label.
             capitals = columns.delimiter != " " and re.match(r"#[^\W\da-z]{2}", first)
-            if (columns.labels or capitals) and not is_prose:
-                if any(map(is_number, values)) or (
-                    first in values and not values[1:] and rest
-                ):
-                    return False
+            if capitals and not columns.labels and all(map(is_number, values[1:])):
+                return False  # It starts an error that `is_missing` may not know.
         if re.fullmatch("###+", first):  # A rule, or a column too narrow to show.
             return not (rest and all(map(is_number, rest)))
         is_error = is_missing(first) and re.search(r"\w", first)
