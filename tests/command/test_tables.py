@@ -354,8 +354,11 @@ def either_path(request, monkeypatch):
         ("a,b,1\n" * 600 + ' "g,h",4\n', "row 601, column 3 is missing"),
         ("1j\n" * 200 + "(5)\n", "row 201, column 1 is '\\(5\\)'"),
         ("1,cat\n" * 600 + "2,3\n", "row 601, column 2 is '3', but the column starts"),
+        ('"x y" 1 k\n' * 600 + '"x y" 2 \n', "row 601, column 3 is missing"),
+        ("1,5;k\n" * 600 + "2;1.234,5\n", "row 601, column 2 is '1.234,5', but"),
+        ('5" disk,1\nb,2\n"c,""d""",3\n', [[1], [2], [3]]),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_both_paths_give_one_reading(read, either_path, small_blocks, text, expected):
     if isinstance(expected, str):

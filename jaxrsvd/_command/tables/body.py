@@ -34,6 +34,9 @@ _WIDE = 3 * EDGE  # A line of more cells is too long to be split all at once.
 _PIECE = 2**14
 # NumPy takes (5) for the complex number 5, but an accountant means -5.
 _NOT_COMPLEX = r"[\d., ]\)|\( |\+\+"
+_ODD_CHARACTERS = "\0\x1a\ufeff"  # Only one of NumPy and `split_rows` overlooks each.
+# NumPy splits at these too, even at the no-break space in 7 000.
+_ODD_SPACES = re.sub(r"[\S \t\n]", "", "".join(map(chr, range(0x3001))))
 
 
 class _UnknownDecimalError(Exception):
@@ -215,20 +218,26 @@ def _load(
 
 
 def _is_plain(text: str, delimiter: str, dtype: np.dtype) -> bool:
-    """Tell whether the text can be split in only one way, which NumPy then shares.
-
-    That is so if quotes enclose only whole cells, each on one line, and if no unusual
-    white space could pass for a delimiter, as the no-break space in 7 000 does in NumPy.
-    """
-    ends = " \t\n" if delimiter == " " else re.escape(delimiter) + "\n"
-    quoted = rf'(?<![^{ends}])(?:"[^"\n]*+")++(?![^{ends}])'
-    is_usual = text.isascii() and not any(it in text for it in "\v\f\x1c\x1d\x1e\x1f")
+    """Tell whether NumPy is sure to find the same cells in the text as `split_rows`."""
+    odd = _ODD_CHARACTERS + (_ODD_SPACES if delimiter == " " else "")
     return not (
-        any(it in text for it in "\0\x1a\ufeff")  # One of the two overlooks these.
-        or ('"' in text and not re.fullmatch(rf'(?:[^"]++|{quoted})*+', text))
-        or (delimiter == " " and not is_usual and re.search(r"[^\S \t\n]", text))
+        any(character in text for character in odd)
+        or ('"' in text and not _has_plain_quotes(text, delimiter))
         or (dtype.kind == "c" and re.search(_NOT_COMPLEX, text))
     )
+
+
+def _has_plain_quotes(text: str, delimiter: str) -> bool:
+    """Tell whether quotes enclose only whole cells, each on one line, or none at all."""
+    codes = np.frombuffer(b"\n%b\n" % text.encode("latin-1", "replace"), np.uint8)
+    quotes, breaks = (np.flatnonzero(codes == ord(mark)) for mark in '"\n')
+    ends = " \t\n" if delimiter == " " else delimiter + "\n"
+    outside = np.concatenate([codes[quotes[::2] - 1], codes[quotes[1::2] + 1]])
+    is_closed = not (np.searchsorted(quotes, breaks) % 2).any()
+    if is_closed and np.isin(outside, [*map(ord, ends + '"')], kind="table").all():
+        return True
+    # A quote that starts no cell is an ordinary character, as in 5" disk.
+    return text[0] != '"' and not any(f'{mark}"' in text for mark in ends + " ")
 
 
 def _load_whole(
@@ -250,8 +259,10 @@ def _load_whole(
     record[-1] = ("padding", "U1", (padding,))
     table = _loadtxt(lines, np.dtype(record), columns.delimiter, decimal)
     text = {cell.strip() for j in columns.text for cell in set(table[f"text {j}"])}
-    text |= {cell.replace(".", ",").replace("?", ".") for cell in text}  # As written.
-    if (table["padding"] != "").any() or any(map(is_number, text)):
+    if _hides_points(columns.delimiter, decimal):
+        text = {cell.replace(".", ",").replace("?", ".") for cell in text}
+    is_short = columns.delimiter == " " and "" in text  # NumPy may add a last cell.
+    if is_short or (table["padding"] != "").any() or any(map(is_number, text)):
         raise ValueError
     return np.hstack([table[f"values {end}"] for end in ends])
 
@@ -278,10 +289,15 @@ def _load_in_pieces(
 def _loadtxt(
     lines: list[str], dtype: np.dtype, delimiter: str, decimal: str | None
 ) -> np.ndarray:
-    if decimal == "," or (decimal is None and delimiter == ";"):
+    if _hides_points(delimiter, decimal):
         if delimiter in ".,?":
             raise ValueError
         mark = "." if decimal else ","  # A mark that may not be decimal must fail.
         lines = [line.replace(".", "?").replace(",", mark) for line in lines]
     between = None if delimiter == " " else delimiter
     return np.loadtxt(lines, dtype, None, between, quotechar='"', ndmin=1)
+
+
+def _hides_points(delimiter: str, decimal: str | None) -> bool:
+    """Tell whether a point may separate thousands, so that NumPy must not see it."""
+    return decimal == "," or (decimal is None and delimiter == ";")

@@ -65,7 +65,7 @@ def to_number(cell: str, decimal: str) -> float | complex | None:
 
 def is_number(cell: str) -> bool:
     """Tell whether a cell is a number with either decimal mark."""
-    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+    return bool(_NUMBER["."].fullmatch(cell)) or to_number(cell, ",") is not None
 
 
 def is_missing(cell: str) -> bool:
