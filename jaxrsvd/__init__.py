@@ -52,9 +52,10 @@ from jaxrsvd._factorizations.single_pass import (
 )
 from jaxrsvd._factorizations.svd import SVD, svd, svd_from_basis
 from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.basis import find_range
 from jaxrsvd._finders.chebyshev import ChebyshevIteration
 from jaxrsvd._finders.default import TunedKrylov
-from jaxrsvd._finders.find_range import find_range
+from jaxrsvd._finders.info import Info, Status
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.subspace import PowerIteration, SubspaceIteration
 from jaxrsvd._operators.base import Operator
@@ -69,7 +70,6 @@ from jaxrsvd._sketches.fourier import SRFT, GivensSRFT
 from jaxrsvd._sketches.independent import Gaussian, Hashed, Rademacher
 from jaxrsvd._sketches.orthonormal import Orthonormal
 from jaxrsvd._sketches.sparse_sign import SparseSign
-from jaxrsvd._solver.info import Info, Status
 from jaxrsvd._streaming.sketch import StreamingSketch
 from jaxrsvd._target.choice import tuned_for
 

@@ -7,6 +7,8 @@ MOVED = {
     "_factorizations.streaming": "_streaming.sketch",
     "_factorizations.streaming_panels": "_streaming.panels",
     "_operators.csr": "_operators.sparse.csr",
+    "_solver": "_finders",
+    "_solver.info": "_finders.info",
 }
 
 for old, new in MOVED.items():

@@ -33,9 +33,7 @@ def open_if_large(file: IO[bytes], path: str) -> jaxrsvd.Operator | None:
 
 def measure_error(key: Array, A: jaxrsvd.Operator, result: jaxrsvd.SVD) -> tuple:
     """Return an estimate of the error and a bound on it, in 8 passes in place of 35."""
-    approximation = result.as_operator()
-    residual = A - approximation if A._fuses_round_trip() else A.H - approximation.H
-    estimate = jaxrsvd.svd(independent(key), residual, 1).S[0]
+    estimate = jaxrsvd.svd(independent(key), A - result.as_operator(), 1).S[0]
     return estimate, jaxrsvd.bound_error(key, A, result, iterations=1)
 
 

@@ -14,9 +14,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrsvd._derivatives.convergence import Convergence
-from jaxrsvd._derivatives.outer_products import ADJOINT, FORWARD, Recorder
-from jaxrsvd._derivatives.spans import Spectrum
+from jaxrsvd._derivatives.convergence import Convergence, convergence
+from jaxrsvd._derivatives.outer_products import (
+    ADJOINT,
+    FORWARD,
+    Recorder,
+    gathers_outer_products,
+)
+from jaxrsvd._derivatives.spans import Spectrum, no_errors, wanted_span
 from jaxrsvd._derivatives.sylvester import Map, conjugate_gradients, solve_across
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.opaque import push_forward
@@ -25,7 +30,7 @@ from jaxrsvd._jax.skipping import if_needed
 from jaxrsvd._linalg.prefix import first
 from jaxrsvd._linalg.products import column_dots, inner, matmul, project_out
 from jaxrsvd._linalg.scaling import reciprocal, scale, squared
-from jaxrsvd._linalg.squares import upper_mask
+from jaxrsvd._linalg.squares import identity, upper_mask
 from jaxrsvd._linalg.ties import relative_unit, tie_width
 from jaxrsvd._operators.base import Operator
 
@@ -48,7 +53,59 @@ class _Problem(NamedTuple):
     near_breakdown: Array
 
 
-def is_near_breakdown(
+def ritz_vectors(
+    A: Operator,
+    Q: Array,
+    Z: Array,
+    M: Array,
+    spectrum: Spectrum,
+    count: Array | None,
+    rank: int,
+    which: str,
+    block: int | None,
+) -> tuple[Array, Array, Array]:
+    """Return the wanted Ritz vectors X, AᴴX, and the errors within which values tie.
+
+    The spectrum is that of M, the matrix projected onto Q. `rayleigh_ritz` has the rest.
+    """
+    singular, used = which == "singular", rank if count is None else count
+
+    def moving_as_a_span(errors: Array) -> tuple[Array, Array]:
+        kept = wanted_span(M, spectrum, errors, count, rank=rank, singular=singular)
+        return matmul(Q, kept), matmul(Z, kept)
+
+    is_exact = Q.shape[1] == len(Q) and count is None
+    if is_exact or not isinstance(A, Recorder):  # Or no derivative is being taken.
+        return *moving_as_a_span(no_errors(Z)), no_errors(Z)
+
+    near = _is_near_breakdown(Q, Z, spectrum.values, singular, block)
+    # A Krylov basis holds no more copies of a value than a block has columns.
+    copies = min(rank + (block or Z.shape[1]), Z.shape[1])
+    measured = convergence(
+        A.constant, Q, Z, spectrum, used, near, count=copies, which=which
+    )
+    pair = moving_as_a_span(measured.errors)
+    pair = _with_exact_tangents(A, Q, pair, spectrum, measured, used, which, near)
+    return *pair, measured.errors
+
+
+@gathers_outer_products
+def converged_vectors(
+    A: Operator, X: Array, W: Array, values: Array, *, rank: int, which: str
+) -> tuple[Array, Array, Array]:
+    """Do `ritz_vectors` for constant X and W = AᴴX that move as the exact ones do."""
+    pair = X[:, :rank], W[:, :rank]
+    if not isinstance(A, Recorder):
+        return *pair, no_errors(W)
+    spectrum, always = Spectrum(values, identity(len(values), X.dtype)), jnp.bool_(True)
+    measured = convergence(
+        A.constant, X, W, spectrum, rank, always, count=len(values), which=which
+    )
+    pair = _with_exact_tangents(A, X, pair, spectrum, measured, rank, which, None)
+    return *pair, measured.errors
+
+
+def _is_near_breakdown(
     Q: Array, Z: Array, values: Array, singular: bool, width: int | None
 ) -> Array:
     """Tell whether the finder divided by something small enough to spoil a tangent."""
@@ -65,7 +122,7 @@ def is_near_breakdown(
     return small.any()
 
 
-def with_exact_tangents(
+def _with_exact_tangents(
     A: Recorder,
     Q: Array,
     pair: tuple[Array, Array],

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from jaxrsvd._jax.control import scan
+from jaxrsvd._jax.control import any_in_batch, scan
 from jaxrsvd._jax.manual import vary, varying_axes
 from jaxrsvd._jax.opaque import moving_part, push_forward
 from jaxrsvd._jax.rules import with_jvp
@@ -41,17 +41,20 @@ _UNRECORDED = (
 )
 
 
-def gathers_outer_products(function: Callable[..., T]) -> Callable[..., T]:
+def gathers_outer_products(
+    function: Callable[..., T], recorded: Callable[..., T] | None = None
+) -> Callable[..., T]:
     """Pass `function(A, ...)` a `Recorder` in place of `A` when it is differentiated.
 
-    Its keyword arguments are static.
+    Its keyword arguments are static. A function `recorded` gets the recorder in its place.
     """
-    ruled = with_jvp(functools.partial(_jvp, function), symbolic_zeros=True)(function)
+    recorded = recorded or function
+    ruled = with_jvp(functools.partial(_jvp, recorded), symbolic_zeros=True)(function)
 
     @functools.wraps(function)
     def call(A: Operator, *arguments: Any, **static: Any) -> T:
         if isinstance(A, Recorder) and A.is_recording():
-            return function(A, *arguments, **static)
+            return recorded(A, *arguments, **static)
         return ruled(snapshot(A), *arguments, **static)
 
     return call
@@ -134,6 +137,24 @@ class Recorder(Operator):
 jax.tree_util.register_pytree_node(
     Recorder, lambda it: ((it._moving,), None), lambda _, children: children[0]
 )
+
+
+def recorded_loop(
+    A: Recorder, state: T, *, step: Callable, steps: int, until: Callable | None
+) -> T:
+    """Repeat `step(A, state)`, and drop the steps that come after `until` holds.
+
+    A reverse derivative needs a fixed number of steps, and a branch would store `A`.
+    """
+
+    def step_unless_done(A: Operator, state: T) -> T:
+        after = step(A, state)
+        if until is None:
+            return after
+        needed = any_in_batch(~until(state))
+        return jax.tree.map(functools.partial(jnp.where, needed), after, state)
+
+    return A.scan(step_unless_done, state, steps)
 
 
 def _jvp(function: Callable, primals: tuple, tangents: tuple, **static: Any) -> tuple:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 from jaxrsvd._api.checks import check_choice, check_integer
 from jaxrsvd._api.driver import driver
 from jaxrsvd._api.strategy import check_strategy
-from jaxrsvd._factorizations.svd import SVD, normalized_svd, svd_of_factors
+from jaxrsvd._factorizations.svd import SVD, normalized_svd, svd_in
 from jaxrsvd._factorizations.tolerance import Search
 from jaxrsvd._finders.adaptive import Growth
 from jaxrsvd._finders.probing import probe_range
@@ -134,8 +134,7 @@ def adaptive_svd(
 
     def replay(key: Array, A: Operator, blocks: Array, rank: Array) -> tuple:
         Q = growth.replay(key, A, blocks)
-        ritz = rayleigh_ritz(A, Q, A.rmatmat(Q), rank, rank=max_rank)
-        return svd_of_factors(ritz, flipped=False)
+        return svd_in(rayleigh_ritz(A, Q, A.rmatmat(Q), rank, rank=max_rank))
 
     factors = tuple(factor[..., :max_rank] for factor in factors)
     factors = with_derivative_of(replay, factors, key, A, blocks, rank)

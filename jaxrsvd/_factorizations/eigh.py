@@ -10,6 +10,9 @@ from jaxrsvd._api.checks import check_choice
 from jaxrsvd._api.driver import check_panel, driver
 from jaxrsvd._derivatives.spans import Spectrum, no_errors, wanted_span
 from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.basis import Options, find_basis
+from jaxrsvd._finders.info import Info
+from jaxrsvd._finders.warm import Start
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.eigh import diagonal_eigh, is_hermitian
 from jaxrsvd._linalg.phases import phases
@@ -18,8 +21,6 @@ from jaxrsvd._linalg.scaling import nan_unless, scale
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.hermitian import as_hermitian
 from jaxrsvd._operators.low_rank import LowRank
-from jaxrsvd._solver.info import Info
-from jaxrsvd._solver.request import Options, Request, check_start
 
 WHICH = ("magnitude", "largest", "smallest")
 
@@ -111,10 +112,12 @@ def eigh(
     """
     check_choice(which, "which", WHICH)
     A = as_hermitian(A)
-    request = Request(key, rank, finder, rtol, max_steps, full_output)
-    (V,) = check_start(start, Eigh, A, right=lambda it: it.eigenvectors)
-    (X, W, values, errors), info = request.pairs(A, which, V)
-    return request.answer(_separated(X, inner(X, W), values, errors), info)
+    earlier = Start.read(start, Eigh, A, right=lambda it: it.eigenvectors)
+    basis = find_basis(
+        key, A, rank, finder, rtol, max_steps, earlier, full_output, which=which
+    )
+    result = _separated(basis.Q, inner(basis.Q, basis.Z), basis.values, basis.errors)
+    return result if basis.info is None else (result, basis.info)
 
 
 @driver

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxrsvd._api.checks import check_integer
 from jaxrsvd._api.driver import driver
 from jaxrsvd._derivatives.spans import leading_svd
+from jaxrsvd._finders.basis import prefers_rows
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._jax.keys import independent
 from jaxrsvd._jax.serialization import serializable
@@ -50,7 +51,7 @@ def estimate_norm(key: Array, A: MatrixLike, *, iterations: int = 8) -> Array:
         6.000
     """
     finder = BlockKrylov(check_integer(iterations, "iterations", 0), PROBES - 1)
-    _, Z = finder.project(key, A.H if A._iterates_on_rows() else A, 1)
+    _, Z = finder.project(key, A.H if prefers_rows(A) else A, 1)
     return leading_svd(Z, 1)[1][0]
 
 

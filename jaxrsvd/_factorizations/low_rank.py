@@ -11,12 +11,14 @@ from jaxrsvd._api.checks import check_rank
 from jaxrsvd._api.driver import driver
 from jaxrsvd._derivatives.gauge import smooth_factors
 from jaxrsvd._factorizations.interpolative import ColumnID
-from jaxrsvd._factorizations.qr import QR, left_factors, projected_qr
+from jaxrsvd._factorizations.qr import QR, projected_qr
 from jaxrsvd._factorizations.skeleton import interpolate
 from jaxrsvd._factorizations.svd import SVD, projected_svd
-from jaxrsvd._finders.base import Finder, choose_finder
-from jaxrsvd._finders.default import default_finder
-from jaxrsvd._finders.rayleigh_ritz import leading_factors, rayleigh_ritz
+from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.basis import Options, find_basis
+from jaxrsvd._finders.info import Info
+from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
+from jaxrsvd._finders.warm import Start
 from jaxrsvd._jax.dtypes import real_dtype
 from jaxrsvd._jax.rules import differentiate_as
 from jaxrsvd._linalg.cholesky import triangular_inverse
@@ -27,8 +29,6 @@ from jaxrsvd._linalg.squares import identity
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
-from jaxrsvd._solver.info import Info
-from jaxrsvd._solver.request import Options, Request, check_start
 
 Left = Inexact[Array, "... m l"]
 Right = Inexact[Array, "... l n"]
@@ -90,16 +90,16 @@ def low_rank(
         >>> print(W.left.shape, W.right.shape, W.to_dense()[0])
         (9, 1) (1, 4) [1. 1. 1. 1.]
     """
-    request = Request(key, rank, finder, rtol, max_steps, full_output)
-    U, V = check_start(
+    earlier = Start.read(
         start, LowRank, A, left=lambda it: it.left, right=lambda it: adjoint(it.right)
     )
-    factors, info = request.factors(A, U, V)
-    left, W = smooth_factors(key, *left_factors(*factors))
+    basis = find_basis(key, A, rank, finder, rtol, max_steps, earlier, full_output)
+    left, W = smooth_factors(key, *basis.of_columns())
     right = adjoint(W)
     if rank == A.shape[1] < A.shape[0]:
         left, right = differentiate_as(_as_whole, lambda _, *it: it, A, left, right)
-    return request.answer(LowRank(left, right), info)
+    result = LowRank(left, right)
+    return result if basis.info is None else (result, basis.info)
 
 
 @driver
@@ -107,11 +107,10 @@ def low_rank_above(
     key: Array, A: MatrixLike, rank: int, atol: ArrayLike, finder: Finder | None
 ) -> LowRank:
     """Do `low_rank`, with zeros for the values up to `atol`, which then cost no digits."""
-    finder = choose_finder(finder, default_finder(A, rank))
     floor = lax.stop_gradient(jnp.asarray(atol, real_dtype(A.dtype)))
-    ritz, flipped = leading_factors(finder, key, A, rank, floor)
-    X, W = left_factors(ritz, flipped)
-    left, W = smooth_factors(key, X if flipped else orthonormalize(X)[0], W)
+    basis = find_basis(key, A, rank, finder, floor=floor)
+    Q, Z = basis.of_columns()
+    left, W = smooth_factors(key, Q if basis.of_rows else orthonormalize(Q)[0], Z)
     return LowRank(left, adjoint(W))
 
 
@@ -132,8 +131,8 @@ def svd_from_factors(left: Left, right: Right, rank: int | None = None) -> SVD:
         [6.]
     """
     A, Q, Z, rank = _project(left, right, rank)
-    X, W, *_ = rayleigh_ritz(A, Q, Z, rank=rank)
-    return projected_svd(X, W, X.shape[1])
+    basis = rayleigh_ritz(A, Q, Z, rank=rank)
+    return projected_svd(basis.Q, basis.Z, basis.Q.shape[1])
 
 
 @driver
@@ -153,8 +152,8 @@ def qr_from_factors(left: Left, right: Right, rank: int | None = None) -> QR:
         [[6. 3.]]
     """
     A, Q, Z, rank = _project(left, right, rank)
-    X, W, *_ = rayleigh_ritz(A, Q, Z, rank=rank)
-    return projected_qr(X, adjoint(W))
+    basis = rayleigh_ritz(A, Q, Z, rank=rank)
+    return projected_qr(basis.Q, adjoint(basis.Z))
 
 
 @driver

@@ -12,9 +12,9 @@ from jaxrsvd._factorizations.eigh import (
     Eigh,
     normalized_eigh,
 )
-from jaxrsvd._finders.base import Finder, choose_finder, project, shortcut
+from jaxrsvd._finders.base import Finder, choose_finder, project
+from jaxrsvd._finders.basis import find_basis
 from jaxrsvd._finders.default import default_finder
-from jaxrsvd._finders.hermitian import wanted_range
 from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import differentiate_as
@@ -55,11 +55,10 @@ def nystrom(
     """
     A = as_hermitian(A)
     finder = choose_finder(finder, default_finder(A, rank, "magnitude"))
-    if shortcut(finder, "project_hermitian"):
+    if finder.project_hermitian is not None:
         # Most of so wide a basis adds only rounding.
-        found = wanted_range(A, key, None, finder=finder, rank=rank, which="magnitude")
-        X, W, _, errors = found.ritz
-        return _nystrom(X, nan_unless(found.hermitian, W), errors[:rank], rank)
+        basis = find_basis(key, A, rank, finder, which="magnitude")
+        return _nystrom(basis.Q, basis.Z, basis.errors[:rank], rank)
     Q, Y = project(finder, key, A, rank)
     smooth = functools.partial(_without_negligible_columns, rank)
     Q, Y, errors = differentiate_as(
@@ -103,7 +102,7 @@ def _without_negligible_columns(
     floor = jnp.maximum(eps**0.4 * values[rank - 1], NOISE_LEVEL * eps * values[0])
     padding = (0, 0), (0, Q.shape[1] - rank)
     ritz = rayleigh_ritz(A, Q, Y, rank=rank, which="magnitude")
-    X, W = (jnp.pad(panel, padding) for panel in ritz[:2])
+    X, W = (jnp.pad(panel, padding) for panel in (ritz.Q, ritz.Z))
     is_deep = values[-1] < floor
     return jnp.where(is_deep, X, Q), jnp.where(is_deep, W, Y), ritz.errors
 

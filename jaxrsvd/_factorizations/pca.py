@@ -12,8 +12,11 @@ from jaxtyping import Float, Inexact
 from jaxrsvd._api.checks import check_flag
 from jaxrsvd._api.driver import driver
 from jaxrsvd._factorizations.rounding import above_cancellation, resolve
-from jaxrsvd._factorizations.svd import SVD, svd_of_factors
+from jaxrsvd._factorizations.svd import SVD, svd_in
 from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.basis import Options, find_basis
+from jaxrsvd._finders.info import Info
+from jaxrsvd._finders.warm import Start
 from jaxrsvd._jax.dtypes import epsilon, working_dtype
 from jaxrsvd._jax.keys import independent
 from jaxrsvd._jax.serialization import serializable
@@ -21,7 +24,13 @@ from jaxrsvd._jax.sparse import is_jax_sparse
 from jaxrsvd._jax.transfer import as_array, snapshot
 from jaxrsvd._linalg.phases import phases
 from jaxrsvd._linalg.products import adjoint, matmul
-from jaxrsvd._linalg.scaling import euclidean_norm, nan_unless, reciprocal, scale
+from jaxrsvd._linalg.scaling import (
+    euclidean_norm,
+    nan_unless,
+    probed_norm,
+    reciprocal,
+    scale,
+)
 from jaxrsvd._linalg.squares import upper_mask
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.centring import (
@@ -32,8 +41,6 @@ from jaxrsvd._operators.centring import (
 from jaxrsvd._operators.convert import MatrixLike, as_named_operator
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._sketches.independent import Rademacher
-from jaxrsvd._solver.info import Info
-from jaxrsvd._solver.request import Options, Request, check_start
 from jaxrsvd._target.entry import compiled
 
 # Vectors that measure the unexplained variance of an operator with no entries to read.
@@ -173,10 +180,11 @@ def pca(
         [[0.6 0.8]] [25.] [ 5.  0. -5.]
     """
     centred, shift, rest, norm = centre(X)
-    request = Request(key, rank, finder, rtol, max_steps, full_output)
-    (axes,) = check_start(start, PCA, X, right=lambda it: adjoint(it.components))
-    factors, info = request.factors(centred, None, axes)
-    U, S, V = svd_of_factors(*factors)
+    earlier = Start.read(start, PCA, X, right=lambda it: adjoint(it.components))
+    basis = find_basis(
+        key, centred, rank, finder, rtol, max_steps, earlier, full_output
+    )
+    U, S, V = svd_in(basis)
     result = SVD(U, S, adjoint(V))
     correction, resolved = resolve(centred, U, S, V)
     real = above_cancellation(S, V, rest, X.shape[0])
@@ -200,7 +208,7 @@ def pca(
         jnp.where(resolved & real, spread, 0 * spread),  # NaN stays NaN.
         S,
     )
-    return request.answer(model, info)
+    return model if basis.info is None else (model, basis.info)
 
 
 def _residual_norm(key: Array, A: Operator, result: SVD) -> Array:
@@ -209,10 +217,7 @@ def _residual_norm(key: Array, A: Operator, result: SVD) -> Array:
     residual = residual.H if A.shape[0] < A.shape[1] else residual
     if residual.shape[1] <= PROBES:
         return euclidean_norm(residual.to_dense())
-    return (
-        euclidean_norm(Rademacher().sample(independent(key), residual, PROBES))
-        / PROBES**0.5
-    )
+    return probed_norm(Rademacher().sample(independent(key), residual, PROBES))
 
 
 def _as_row(x: Array) -> Array:

@@ -7,9 +7,8 @@ from jax import Array
 from jaxtyping import Inexact, Int
 
 from jaxrsvd._api.driver import driver
-from jaxrsvd._finders.base import Finder, choose_finder
-from jaxrsvd._finders.default import default_finder
-from jaxrsvd._finders.rayleigh_ritz import Ritz, leading_factors
+from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.basis import find_basis
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.pivoting import complete_permutation, pivot_columns
@@ -61,17 +60,8 @@ def qr(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) ->
         >>> print(Q[:, 0], R, permutation)
         [0.6 0.8] [[10.  5.]] [1 0]
     """
-    finder = choose_finder(finder, default_finder(A, rank))
-    X, W = left_factors(*leading_factors(finder, key, A, rank))
-    return projected_qr(X, adjoint(W))
-
-
-def left_factors(ritz: Ritz, flipped: bool) -> tuple[Array, Array]:
-    """Return an orthonormal X, and W, with A ≈ XWᴴ, whichever side the finder took."""
-    if not flipped:
-        return ritz.X, ritz.W
-    Q, R = orthonormalize(ritz.W)
-    return Q, matmul(ritz.X, adjoint(R))
+    Q, Z = find_basis(key, A, rank, finder).of_columns()
+    return projected_qr(Q, adjoint(Z))
 
 
 def projected_qr(Q: Array, B: Array) -> QR:

@@ -9,7 +9,10 @@ from jaxtyping import Float, Inexact
 from jaxrsvd._api.driver import check_panel, driver
 from jaxrsvd._derivatives.spans import leading_svd
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.rayleigh_ritz import Ritz
+from jaxrsvd._finders.basis import Options, find_basis
+from jaxrsvd._finders.info import Info
+from jaxrsvd._finders.rayleigh_ritz import Basis
+from jaxrsvd._finders.warm import Start
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.phases import phases
 from jaxrsvd._linalg.products import adjoint, inner, matmul
@@ -17,8 +20,6 @@ from jaxrsvd._linalg.scaling import scale
 from jaxrsvd._linalg.svd import thin_svd
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
-from jaxrsvd._solver.info import Info
-from jaxrsvd._solver.request import Options, Request, check_start
 
 
 @serializable
@@ -100,12 +101,21 @@ def svd(
         >>> print(S)
         [1.   0.5  0.25]
     """
-    request = Request(key, rank, finder, rtol, max_steps, full_output)
-    U, V = check_start(
+    earlier = Start.read(
         start, SVD, A, left=lambda it: it.U, right=lambda it: adjoint(it.Vh)
     )
-    factors, info = request.factors(A, U, V)
-    return request.answer(normalized_svd(*svd_of_factors(*factors)), info)
+    # Stage A finds Q and Z = AᴴQ, and Stage B factors A ≈ QZᴴ.
+    basis = find_basis(key, A, rank, finder, rtol, max_steps, earlier, full_output)
+    result = normalized_svd(*svd_in(basis))
+    return result if basis.info is None else (result, basis.info)
+
+
+def svd_in(basis: Basis) -> tuple[Array, Array, Array]:
+    """Return U, S and V of QZᴴ, from the SVD of the thin Z."""
+    errors = basis.errors[: basis.Z.shape[1]]
+    of_Z, S, rotation = thin_svd(basis.Z, errors, is_ritz=True)
+    U, V = basis.sides(matmul(basis.Q, rotation), of_Z)
+    return U, S, V
 
 
 @driver
@@ -131,13 +141,6 @@ def svd_from_basis(
     """
     Q, rank = check_panel(A, Q, rank, "Q")
     return projected_svd(Q, A.rmatmat(Q), rank)
-
-
-def svd_of_factors(ritz: Ritz, flipped: bool) -> tuple[Array, Array, Array]:
-    """Return U, S and V of XWᴴ, or if flipped of WXᴴ."""
-    X, W, _, errors = ritz
-    V, S, U = thin_svd(W, errors[: W.shape[1]], is_ritz=True)
-    return (V, S, matmul(X, U)) if flipped else (matmul(X, U), S, V)
 
 
 def projected_svd(Q: Array, Z: Array, rank: int) -> SVD:

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrsvd._finders.adaptive import Basis, Growth
+from jaxrsvd._finders.adaptive import Blocks, Growth
 from jaxrsvd._jax.control import while_loop
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._linalg.lanczos_bound import lanczos_bound
 from jaxrsvd._linalg.prefix import Prefix, first
-from jaxrsvd._linalg.scaling import column_norms, euclidean_norm, scale
+from jaxrsvd._linalg.scaling import column_norms, probed_norm, scale
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.independent import Gaussian
 
@@ -86,8 +86,8 @@ class Search(NamedTuple):
         return result, basis.blocks
 
     def _grow(
-        self, basis: Basis, size: Array, least: Array, probes: tuple | None
-    ) -> tuple[Basis, Array, Array]:
+        self, basis: Blocks, size: Array, least: Array, probes: tuple | None
+    ) -> tuple[Blocks, Array, Array]:
         """Add blocks until the residual looks small. Also tell if no more can help."""
         growth, rounding = self.growth, ROUNDING * epsilon(self.A.dtype)
 
@@ -98,7 +98,7 @@ class Search(NamedTuple):
                 gauge = norms[-max(growth.width // 4, 1) :].max()
                 return basis, jnp.maximum(state[1], norms.max()), gauge
             Q, Y = Prefix(basis.Q, growth.filled(basis.blocks)), probes[1]
-            return basis, _root_mean_square(Y), _root_mean_square(Q.project_out(Y))
+            return basis, probed_norm(Y), probed_norm(Q.project_out(Y))
 
         def wanting(state: tuple) -> Array:
             basis, size, gauge = state
@@ -129,7 +129,7 @@ class Search(NamedTuple):
         # The tail bounds of Laurent and Massart (2000) for a sum of squared Gaussians.
         Omega, Y = probes
         sample = Y - _times(U, S, V, filled, Omega)
-        mean = (_root_mean_square(sample) / size) ** 2
+        mean = (probed_norm(sample) / size) ** 2
         spread = self._bound(factors, filled, float(jnp.finfo(S.dtype).max)) / size
         spread *= math.sqrt(CONFIDENCE * math.log(10) / PROBES)
         upper = (spread + jnp.sqrt(spread**2 + mean)) ** 2
@@ -176,7 +176,3 @@ def _times(U: Array, S: Array, V: Array, rank: Array, X: Array) -> Array:
     """Multiply by the leading `rank` terms of U S Vᴴ."""
     weights = jnp.where(first(rank, len(S)), S, 0)
     return Prefix(U, rank).matmul(scale(Prefix(V, rank).inner(X).T, weights).T)
-
-
-def _root_mean_square(Y: Array) -> Array:
-    return euclidean_norm(Y) / math.sqrt(Y.shape[1])

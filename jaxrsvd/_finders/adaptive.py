@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrsvd._jax.control import fori_loop, scan, when
+from jaxrsvd._finders.runner import read_ahead
+from jaxrsvd._finders.subspace import subspace_step
+from jaxrsvd._jax.control import scan, when
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.prefix import Prefix
 from jaxrsvd._linalg.products import matmul
@@ -25,7 +27,7 @@ from jaxrsvd._sketches.structured import StructuredSketch
 from jaxrsvd._target.choice import target
 
 
-class Basis(NamedTuple):
+class Blocks(NamedTuple):
     """The projection QQᴴA = Q RᴴWᴴ after `blocks` blocks, padded with zeros."""
 
     Q: Array
@@ -66,14 +68,14 @@ class Growth:
         """Count the columns in use. The last block may replace part of the one before."""
         return jnp.minimum(blocks * self.width, self.size)
 
-    def empty(self, A: Operator) -> Basis:
+    def empty(self, A: Operator) -> Blocks:
         """Return a basis with no blocks."""
         Q, W, R = (jnp.zeros((n, self.size), A.dtype) for n in (*A.shape, self.size))
         is_structured = isinstance(self.sketch, StructuredSketch)
         samples = jnp.zeros((len(Q), self.max_blocks * self.width), A.dtype)
-        return Basis(Q, W, R, jnp.int32(0), samples if is_structured else None)
+        return Blocks(Q, W, R, jnp.int32(0), samples if is_structured else None)
 
-    def extend(self, key: Array, A: Operator, basis: Basis) -> tuple[Basis, Array]:
+    def extend(self, key: Array, A: Operator, basis: Blocks) -> tuple[Blocks, Array]:
         """Add a block Qⱼ, and return AᴴQⱼ too."""
         Y, samples = self._sample(key, A, basis.samples, basis.blocks)
         Q, image = self._add_block(A, basis.Q, Y, basis.blocks)
@@ -81,7 +83,7 @@ class Growth:
         W = self._before(basis.W, start)
         W = W.append(orthonormalize(image, W)[0])
         R = _write(basis.R, W.inner(image), start)
-        return Basis(Q, W.panel, R, basis.blocks + 1, samples), image
+        return Blocks(Q, W.panel, R, basis.blocks + 1, samples), image
 
     def replay(self, key: Array, A: Operator, blocks: Array) -> Array:
         """Return the Q of that many blocks again, by a loop with a reverse derivative."""
@@ -98,7 +100,7 @@ class Growth:
         (Q, _), _ = scan(step, (Q, samples), indices)
         return Q
 
-    def factor(self, basis: Basis) -> tuple[Array, Array, Array]:
+    def factor(self, basis: Blocks) -> tuple[Array, Array, Array]:
         """Return U, S and V of the projection, padded with zeros."""
         Q, W, R, blocks, _ = basis
         factors = (
@@ -147,13 +149,11 @@ class Growth:
     ) -> tuple[Array, Array]:
         basis = self._before(Q, self.filled(index + 1) - self.width)
 
-        def power_step(step: Array, state: tuple) -> tuple:
-            block, _ = orthonormalize(state[0], basis)
-            image, Y = A.H._round_trip(block, step < self.iterations)
-            return jnp.where(step < self.iterations, Y, block), image
+        def step(A: Operator, state: tuple) -> tuple:
+            return subspace_step(A, state[1], basis)[:2]
 
         image = jnp.zeros((A.shape[1], self.width), A.dtype)
-        block, image = fori_loop(self.iterations + 1, power_step, (Y, image))
+        block, image = read_ahead(step, A, (Y, image), self.iterations + 1, Y)
         return basis.append(block).panel, image
 
     def _before(self, panel: Array, start: Array) -> Prefix:

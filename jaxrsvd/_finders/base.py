@@ -3,14 +3,45 @@
 import abc
 import dataclasses
 from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._api.checks import check_integer
 from jaxrsvd._api.strategy import Strategy, check_strategy
+from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Gaussian
+
+
+class Subspace(NamedTuple):
+    """What a finder found, before it is cut down to the rank.
+
+    Attributes:
+        Q: Orthonormal columns, and zeros in place of any that proved needless.
+        Z: The image AᴴQ.
+        products: The columns that were multiplied by `A` or its adjoint.
+        block: The width of a block, if Q is made of Krylov blocks.
+    """
+
+    Q: Array
+    Z: Array
+    products: Array | int
+    block: int | None = None
+
+    def widened(self, A: Operator, Y: Array) -> "Subspace":
+        """Add the columns of `Y`, for a Hermitian `A`."""
+        P, _ = orthonormalize(Y, self.Q)
+        Q, Z = jnp.hstack([self.Q, P]), jnp.hstack([self.Z, A.matmat(P)])
+        return Subspace(Q, Z, self.products + P.shape[1], self.block)
+
+    def whole(self, A: Operator) -> "Subspace":
+        """Widen to the whole space, for a Hermitian `A`."""
+        n = A.shape[0]
+        Q = jnp.eye(n, dtype=A.dtype)
+        return Subspace(Q, A.to_dense(), self.products + n, self.block)
 
 
 class Finder(Strategy):
@@ -28,6 +59,25 @@ class Finder(Strategy):
         [6.]
     """
 
+    # A method like `project` that finds both ends of a Hermitian spectrum, if there is one.
+    project_hermitian: ClassVar[Callable[..., tuple[Array, Array]] | None] = None
+    # Whether the finder may be given Aᴴ, where a basis for the rows is cheaper.
+    _takes_either_side: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Make a new `basis` or `project` count, by dropping inherited ways around it."""
+        super().__init_subclass__(**options)
+
+        def depth(name: str) -> int:
+            return [name in vars(kind) for kind in cls.__mro__].index(True)
+
+        for name in ("_search", "_takes_either_side"):
+            if min(depth("basis"), depth("project")) < depth(name):
+                setattr(cls, name, vars(Finder)[name])
+        for name in ("project", "project_hermitian"):
+            if depth("basis") < depth(name):
+                setattr(cls, name, vars(Finder)[name])
+
     @abc.abstractmethod
     def basis(self, key: Array, A: Operator, rank: int) -> Array:
         """Return Q, with at least `rank` orthonormal columns."""
@@ -35,19 +85,19 @@ class Finder(Strategy):
     def project(self, key: Array, A: Operator, rank: int) -> tuple[Array, Array]:
         """Return Q and AᴴQ. Override it if finding Q forms that product anyway."""
         Q = self.basis(key, A, rank)
+        if Q.shape[1] == len(Q):
+            # Its span stays put, and its tangent would only add rounding.
+            Q = lax.stop_gradient(Q)
         return Q, A.rmatmat(Q)
 
-    def _with_both_signs(self, A: Operator, Q: Array, Z: Array) -> tuple[Array, Array]:
-        """Return the basis to take eigenvectors from, and its image, given Q and AQ."""
-        return Q, Z
+    def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
+        """Do `project`, and tell what else is known of the result."""
+        Q, Z = project(self, key, A, rank)
+        return Subspace(Q, Z, Q.shape[1])
 
-    def _block_width(self, A: Operator, rank: int) -> int | None:
-        """Return the width of the blocks of a Krylov basis, or None for any other."""
-        return None
-
-    def _products(self, A: Operator, rank: int, columns: Array | int) -> Array | int:
-        """Count the columns multiplied to find a basis of so many, if that is known."""
-        return 0
+    def _with_both_signs(self, A: Operator, found: Subspace) -> Subspace:
+        """Return a subspace in which the eigenvalues λ and -λ can be told apart."""
+        return found
 
 
 def choose_finder(finder: Finder | None, default: Finder) -> Finder:
@@ -59,15 +109,9 @@ def choose_finder(finder: Finder | None, default: Finder) -> Finder:
 
 
 def project(finder: Finder, key: Array, A: Operator, rank: int) -> tuple[Array, Array]:
-    """Return the finder's basis Q, and AᴴQ."""
-    if own := shortcut(finder, "project"):
-        Q, Z = own(key, A, rank)
-        return check_basis(finder, Q, rank), Z
-    Q = check_basis(finder, finder.basis(key, A, rank), rank)
-    if Q.shape[1] == len(Q):
-        # Its span stays put, and its tangent would only add rounding.
-        Q = lax.stop_gradient(Q)
-    return Q, A.rmatmat(Q)
+    """Return the finder's basis Q, if it is wide enough, and AᴴQ."""
+    Q, Z = finder.project(key, A, rank)
+    return check_basis(finder, Q, rank), Z
 
 
 def check_basis(finder: Finder, Q: Array, rank: int) -> Array:
@@ -78,22 +122,6 @@ def check_basis(finder: Finder, Q: Array, rank: int) -> Array:
             f"{finder} returned {Q.shape[1]}."
         )
     return Q
-
-
-def shortcut(
-    finder: Finder, name: str, replaces: tuple[str, ...] = ("basis",)
-) -> Callable | None:
-    """Return an optional method, unless a subclass has since overridden what it replaces.
-
-    These are `project`; `project_hermitian`, a basis for both ends of a Hermitian spectrum;
-    `_project_for_svd`, which may leave columns zero; and `_prefers_rows`, to work on Aᴴ.
-    """
-    for kind in type(finder).__mro__:
-        if name in vars(kind):
-            return getattr(finder, name)
-        if vars(kind).keys() & replaces:
-            break
-    return None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,9 +141,7 @@ class IterativeFinder(Finder):
         """Return the number of samples, as far as `A` has room for them."""
         return min(rank + self.oversample, *A.shape)
 
-    def _products(self, A: Operator, rank: int, columns: Array | int) -> Array | int:
-        width = self._block_width(A, rank)
-        if width is None:
-            return (2 * self.iterations + 1) * self.width(A, rank)
-        # A Krylov basis takes a product for each column, unless it is the whole range.
-        return columns if (self.iterations + 1) * width < min(A.shape) else 0
+    def _iterated(self, key: Array, A: Operator, rank: int) -> Subspace:
+        """Do `_search` for a method that keeps only its last block."""
+        Q, Z = self.project(key, A, rank)
+        return Subspace(Q, Z, (2 * self.iterations + 2) * Q.shape[1])

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrsvd._api.checks import check_share
-from jaxrsvd._finders.base import IterativeFinder
+from jaxrsvd._finders.base import IterativeFinder, Subspace
 from jaxrsvd._finders.runner import iterate
 from jaxrsvd._jax.control import when
 from jaxrsvd._jax.dtypes import epsilon
@@ -85,6 +85,7 @@ class ChebyshevIteration(IterativeFinder):
     iterations: int = 6
     sketch: Sketch = Hashed()
     margin: float = 0.25
+    _takes_either_side = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -103,21 +104,13 @@ class ChebyshevIteration(IterativeFinder):
         state = _Filter(Y, jnp.asarray(roots, Y.real.dtype), cheap)
         return orthonormalize(iterate(chebyshev_step, A, state, q).Y)[0]
 
-    def _with_both_signs(self, A: Operator, Q: Array, Z: Array) -> tuple[Array, Array]:
+    def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
+        return self._iterated(key, A, rank)._replace(block=self.width(A, rank))
+
+    def _with_both_signs(self, A: Operator, found: Subspace) -> Subspace:
         # The filter cannot tell λ from -λ, and the block may mix them. With AQ it can.
-        if 2 * Q.shape[1] >= len(Q):
-            return jnp.eye(len(Q), dtype=A.dtype), A.to_dense()
-        P, _ = orthonormalize(Z, Q)
-        return jnp.hstack([Q, P]), jnp.hstack([Z, A.matmat(P)])
-
-    def _prefers_rows(self, A: Operator) -> bool:
-        return A._iterates_on_rows()
-
-    def _block_width(self, A: Operator, rank: int) -> int:
-        return self.width(A, rank)
-
-    def _products(self, A: Operator, rank: int, columns: Array | int) -> int:
-        return (2 * self.iterations + 1) * self.width(A, rank)
+        n, width = found.Q.shape
+        return found.whole(A) if 2 * width >= n else found.widened(A, found.Z)
 
 
 def _steered(A: Operator, cheap: Array) -> Operator:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._derivatives.gauge import smooth_factors
-from jaxrsvd._finders.base import Finder, IterativeFinder
+from jaxrsvd._finders.base import Finder, IterativeFinder, Subspace
 from jaxrsvd._finders.chebyshev import ChebyshevIteration
 from jaxrsvd._finders.krylov import BlockKrylov, Krylov
-from jaxrsvd._finders.rayleigh_ritz import leading_range
+from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
 from jaxrsvd._finders.subspace import SubspaceIteration
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._operators.base import Operator
@@ -51,6 +51,7 @@ class TunedKrylov(IterativeFinder):
     iterations: int = 3
     oversample: int = MIN_OVERSAMPLE
     sketch: Sketch = Hashed()
+    _takes_either_side = True
 
     def width(self, A: Operator, rank: int) -> int:
         """Return the number of columns of a block, as far as `A` has room for them."""
@@ -58,9 +59,9 @@ class TunedKrylov(IterativeFinder):
 
     def basis(self, key: Array, A: Operator, rank: int) -> Array:
         """Return Q, with as many orthonormal columns as a block."""
-        finder, keep = self._untuned(A, rank), self.width(A, rank)
-        ritz = leading_range(A, key, None, finder=finder, rank=rank, keep=keep).ritz
-        return smooth_factors(key, ritz.X, ritz.W)[0]
+        Q, Z, _, width = self._untuned(A, rank)._build(key, A, rank)
+        best = rayleigh_ritz(A, Q, Z, rank=width, block=width)
+        return smooth_factors(key, best.Q, best.Z)[0]
 
     def project_hermitian(
         self, key: Array, A: Operator, rank: int
@@ -68,17 +69,9 @@ class TunedKrylov(IterativeFinder):
         """Return the basis Q of block Lanczos, and AQ, for a Hermitian `A`."""
         return self._untuned(A, rank).project_hermitian(key, A, rank)
 
-    def _project_for_svd(
-        self, key: Array, A: Operator, rank: int
-    ) -> tuple[Array, Array]:
+    def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
         until = functools.partial(_has_decayed, rank=rank)
-        return self._untuned(A, rank)._project(key, A, rank, until)
-
-    def _prefers_rows(self, A: Operator) -> bool:
-        return A._iterates_on_rows()
-
-    def _block_width(self, A: Operator, rank: int) -> int:
-        return self.width(A, rank)
+        return self._untuned(A, rank)._build(key, A, rank, until)
 
     def _untuned(self, A: Operator, rank: int) -> BlockKrylov:
         side, wider = min(A.shape), self.oversample + EXTRA

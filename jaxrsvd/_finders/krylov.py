@@ -8,12 +8,13 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrsvd._finders.base import IterativeFinder
-from jaxrsvd._finders.runner import iterate
+from jaxrsvd._finders.base import IterativeFinder, Subspace
+from jaxrsvd._finders.runner import iterate, read_ahead
+from jaxrsvd._finders.subspace import subspace_step
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.prefix import Prefix
 from jaxrsvd._linalg.products import adjoint, column_dots
-from jaxrsvd._linalg.scaling import column_norms, equilibrate, reciprocal, scale
+from jaxrsvd._linalg.scaling import column_norms, reciprocal, scale
 from jaxrsvd._operators.base import Operator
 
 
@@ -40,10 +41,7 @@ class Krylov(NamedTuple):
 
 def krylov_step(A: Operator, state: Krylov) -> Krylov:
     """Add AΩ to the basis, and from then on AAᴴ times the last block."""
-    block, _ = orthonormalize(A.matmat(state.X), state.Q)
-    image = A.rmatmat(block)
-    # The blocks are graded, so scaling keeps small values as well as a QR would.
-    return state.extend(block, image, equilibrate(image))
+    return state.extend(*subspace_step(A, state.X, state.Q))
 
 
 def lanczos_step(A: Operator, state: Krylov) -> Krylov:
@@ -51,6 +49,18 @@ def lanczos_step(A: Operator, state: Krylov) -> Krylov:
     block, _ = orthonormalize(state.X, state.Q)
     image = A.matmat(block)
     return state.extend(block, image, image)
+
+
+def add_blocks(
+    A: Operator,
+    state: Krylov,
+    count: Array | int,
+    until: Callable[[Krylov], Array] | None = None,
+) -> Krylov:
+    """Repeat `krylov_step`. A file is read once for each step, and never stops early."""
+    if A.H._cost().fused:
+        return read_ahead(krylov_step, A, state, count, A.matmat(state.X))
+    return iterate(krylov_step, A, state, count, until)
 
 
 def _lanczos_by_pairs(A: Operator, Omega: Array, blocks: int) -> Krylov:
@@ -63,7 +73,7 @@ def _lanczos_by_pairs(A: Operator, Omega: Array, blocks: int) -> Krylov:
         more = state.Q.width + 2 * width < blocks * width
         # Without the offset, a constant diagonal would cost digits.
         offset = scale(pair, shift)
-        once, twice = A._round_trip(pair, more, -offset, first=width)
+        once, twice = A._round_trip(pair, -offset, more, width)
         image, X = once + offset, jnp.hstack([once[:, width:], twice])
         return state.extend(pair, image, X), column_dots(pair, image)[-1]
 
@@ -97,11 +107,11 @@ class BlockKrylov(IterativeFinder):
 
     def basis(self, key: Array, A: Operator, rank: int) -> Array:
         """Return Q, with `iterations + 1` blocks of orthonormal columns."""
-        return self.project(key, A, rank)[0]
+        return self._build(key, A, rank).Q
 
     def project(self, key: Array, A: Operator, rank: int) -> tuple[Array, Array]:
         """Return Q and AᴴQ."""
-        return self._project(key, A, rank, until=None)
+        return self._build(key, A, rank)[:2]
 
     def project_hermitian(
         self, key: Array, A: Operator, rank: int
@@ -115,34 +125,32 @@ class BlockKrylov(IterativeFinder):
         if blocks * width >= n:
             return jnp.eye(n, dtype=A.dtype), A.to_dense()
         Omega = self.sketch.draw(key, (n, width), A.dtype)
-        if A._fuses_round_trip():
+        if A._cost().fused:
             Q, Z, *_ = _lanczos_by_pairs(A, Omega, blocks)
         else:
             state = Krylov.start(A, Omega, blocks * width)
             Q, Z, *_ = iterate(lanczos_step, A, state, blocks)
         return Q.panel, Z.panel
 
-    def _project(
+    def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
+        return self._build(key, A, rank)
+
+    def _build(
         self,
         key: Array,
         A: Operator,
         rank: int,
-        until: Callable[[Krylov], Array] | None,
-    ) -> tuple[Array, Array]:
+        until: Callable[[Krylov], Array] | None = None,
+    ) -> Subspace:
         (m, n), width, blocks = A.shape, self.width(A, rank), self.iterations + 1
         if blocks * width >= m and m <= n:
-            return jnp.eye(m, dtype=A.dtype), A.H.to_dense()
+            return Subspace(jnp.eye(m, dtype=A.dtype), A.H.to_dense(), m, width)
         if blocks * width >= n:
             Q, R = orthonormalize(A.to_dense())
-            return Q, adjoint(R)
+            return Subspace(Q, adjoint(R), n, width)
         if blocks == 1:
             Q, _ = orthonormalize(self.sketch.sample(key, A, width))
-            return Q, A.rmatmat(Q)
-        state = Krylov.start(
-            A, self.sketch.draw(key, (n, width), A.dtype), blocks * width
-        )
-        state = iterate(krylov_step, A, state, blocks, until=until, round_trips=True)
-        return state.Q.panel, state.Z.panel
-
-    def _block_width(self, A: Operator, rank: int) -> int:
-        return self.width(A, rank)
+            return Subspace(Q, A.rmatmat(Q), 2 * width, width)
+        Omega = self.sketch.draw(key, (n, width), A.dtype)
+        Q, Z, *_ = add_blocks(A, Krylov.start(A, Omega, blocks * width), blocks, until)
+        return Subspace(Q.panel, Z.panel, 2 * Q.width, width)

@@ -6,16 +6,15 @@ steps has no small bound, has an outer loop of its own.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrsvd._derivatives.outer_products import Recorder, gathers_outer_products
-from jaxrsvd._jax.control import any_in_batch, fori_loop, while_loop
+from jaxrsvd._derivatives.outer_products import gathers_outer_products, recorded_loop
+from jaxrsvd._jax.control import any_in_batch, fori_loop, when, while_loop
+from jaxrsvd._linalg.scaling import equilibrate
 from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator
 
@@ -27,10 +26,8 @@ def iterate(
     step: Step[T],
     A: Operator,
     state: T,
-    steps: int,
-    *,
+    steps: Array | int,
     until: Callable[[T], Array] | None = None,
-    round_trips: bool = False,
 ) -> T:
     """Return the state after repeating `step(A, state)`.
 
@@ -39,43 +36,33 @@ def iterate(
             differentiated belongs in the state, and not in a closure.
         A: The matrix.
         state: A pytree of arrays.
-        steps: How often to repeat the step.
+        steps: How often to repeat the step. A traced number allows no derivative.
         until: Tells from a state that no more steps are needed. A batch goes on as long as
             any element needs to, which costs less than masking the others.
-        round_trips: Whether a step multiplies `A` by `state.X`, then multiplies its adjoint
-            by a block, and makes the result the next `X` by `equilibrate`. A file is then
-            read once a step, and for a fixed number of steps.
     """
+    if not isinstance(steps, int):
+        return _loop(A, state, step=step, steps=steps, until=until)
     if not steps:
         return state
-    if round_trips and A.H._fuses_round_trip():
-        until = None
-    return _run(A, state, step=step, steps=steps, until=until, round_trips=round_trips)
+    return _differentiable_loop(A, state, step=step, steps=steps, until=until)
 
 
-def repeat(
-    step: Step[T], A: Operator, state: T, steps: Array | int, *, round_trips: bool
-) -> T:
-    """Do `iterate` with no derivative, and so for a number of steps that may be traced."""
-    if not (round_trips and A.H._fuses_round_trip()):
-        return fori_loop(steps, lambda _, state: step(A, state), state)
+def read_ahead(step: Step[T], A: Operator, state: T, steps: Array | int, Y: Array) -> T:
+    """Repeat a step that is made of one `subspace_step`, whose first product is `Y`.
+
+    Each later product with `A` is formed along with the one with its adjoint before it.
+    """
 
     def advance(index: Array, carry: tuple) -> tuple:
         reader = _ReadAhead(A, [carry[1]], index + 1 < steps)
         return step(reader, carry[0]), reader.ahead[0]
 
-    return fori_loop(steps, advance, (state, A.matmat(state.X)))[0]  # type: ignore[attr-defined]
+    return fori_loop(steps, advance, (state, Y))[0]
 
 
-@gathers_outer_products
-def _run(
-    A: Operator, state: T, *, step: Step[T], steps: int, until: Any, round_trips: bool
-) -> T:
-    if isinstance(A, Recorder):
-        # A reverse derivative needs a fixed number of steps, and a branch would store A.
-        return A.scan(functools.partial(_unless, until, step), state, steps)
+def _loop(A: Operator, state: T, *, step: Step[T], steps: Array | int, until: Any) -> T:
     if until is None:
-        return repeat(step, A, state, steps, round_trips=round_trips)
+        return fori_loop(steps, lambda _, state: step(A, state), state)
     return while_loop(
         lambda carry: (carry[0] < steps) & any_in_batch(~until(carry[1])),
         lambda carry: (carry[0] + 1, step(A, carry[1])),
@@ -83,18 +70,11 @@ def _run(
     )[1]
 
 
-def _unless(until: Any, step: Step[T], A: Operator, state: T) -> T:
-    after = step(A, state)
-    if until is None:
-        return after
-    needed = any_in_batch(~until(state))
-    return jax.tree.map(functools.partial(jnp.where, needed), after, state)
+_differentiable_loop: Callable = gathers_outer_products(_loop, recorded_loop)
 
 
 @dataclasses.dataclass(frozen=True)
 class _ReadAhead(Wrapper):
-    """Forms the next product with `A` in the same pass as the one with its adjoint."""
-
     ahead: list[Array]
     more: Array
 
@@ -102,5 +82,11 @@ class _ReadAhead(Wrapper):
         return self.ahead[0]
 
     def rmatmat(self, Y: Array) -> Array:
-        image, self.ahead[0] = self.operator.H._round_trip(Y, self.more)
+        A = self.operator
+        if A.H._cost().fused:
+            zeros = jnp.zeros((A.shape[1], Y.shape[1]), Y.dtype)
+            image, self.ahead[0] = A.H._round_trip(Y, zeros, self.more, 0)
+        else:
+            image = A.rmatmat(Y)
+            self.ahead[0] = when(self.more, lambda _: A.matmat(equilibrate(image)), Y)
         return image

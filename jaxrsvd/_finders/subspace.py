@@ -6,17 +6,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrsvd._api.checks import check_flag
-from jaxrsvd._finders.base import IterativeFinder
+from jaxrsvd._finders.base import IterativeFinder, Subspace
 from jaxrsvd._finders.runner import iterate
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._linalg.orthonormalize import orthonormalize
+from jaxrsvd._linalg.prefix import Prefix
 from jaxrsvd._linalg.products import inner, matmul
-from jaxrsvd._linalg.scaling import magnitude, reciprocal, rescale, scale
+from jaxrsvd._linalg.scaling import equilibrate, magnitude, reciprocal, rescale, scale
 from jaxrsvd._linalg.triangular import live_columns, live_inverse
 from jaxrsvd._operators.base import Operator
 
 # The shift is within a factor of width ** (1 / 2**SQUARINGS) of its limit.
 SQUARINGS = 5
+
+
+def subspace_step(A: Operator, X: Array, basis: Prefix) -> tuple[Array, Array, Array]:
+    """Return an orthonormal block for AX beside a basis, its image, and the next X."""
+    block, _ = orthonormalize(A.matmat(X), basis)
+    image = A.rmatmat(block)
+    # The blocks are graded, so scaling keeps small values as well as a QR would.
+    return block, image, equilibrate(image)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +62,9 @@ class SubspaceIteration(IterativeFinder):
         Y = self.sketch.sample(key, A, self.width(A, rank))
         return orthonormalize(iterate(self._step, A, Y, self.iterations))[0]
 
+    def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
+        return self._iterated(key, A, rank)
+
     def _step(self, A: Operator, Y: Array) -> Array:
         """Multiply by AAᴴ, orthonormalizing before each product."""
         Q, _ = orthonormalize(Y, loose=True)
@@ -85,6 +97,9 @@ class PowerIteration(IterativeFinder):
         """Return Q, with `rank + oversample` orthonormal columns."""
         Y = self.sketch.sample(key, A, self.width(A, rank))
         return orthonormalize(iterate(self._step, A, Y, self.iterations))[0]
+
+    def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
+        return self._iterated(key, A, rank)
 
     def _step(self, A: Operator, Y: Array) -> Array:
         """Multiply by AAᴴ."""

@@ -1,18 +1,66 @@
 """Start an iteration from the vectors of an earlier result."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxrsvd._finders.base import Finder, IterativeFinder
 from jaxrsvd._linalg.scaling import magnitude
+from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Hashed
 
 # The fewest random columns beside a start, which find what is new to the matrix.
 MIN_FRESH = 6
+
+
+class Start(NamedTuple):
+    """The vectors of an earlier result, as constants, on the sides that it has them."""
+
+    left: Array | None = None
+    right: Array | None = None
+
+    @classmethod
+    def read(cls, start: Any, kind: type, A: Operator, **sides: Callable) -> Self:
+        """Check what the user passed for `start`, which may be None.
+
+        Args:
+            start: An earlier result.
+            kind: The type that it must have.
+            A: The matrix.
+            **sides: For "left" or "right", the function that reads those vectors.
+        """
+        if start is None:
+            return cls()
+        if not isinstance(start, kind):
+            raise TypeError(
+                f"`start` must be an earlier result of this function, of type "
+                f"`{kind.__name__}`, but got a `{type(start).__name__}`."
+            )
+        panels = {}
+        for side, read in sides.items():
+            X, length = read(start), A.shape[side == "right"]
+            if len(X) != length or (jnp.iscomplexobj(X) and A.dtype.kind != "c"):
+                raise ValueError(
+                    f"`start` must come from a matrix like this one, of shape {A.shape} "
+                    f"and type {A.dtype}, but its {side} vectors have length {len(X)} and "
+                    f"type {X.dtype}."
+                )
+            panels[side] = lax.stop_gradient(X).astype(A.dtype)
+        return cls(**panels)
+
+    def right_vectors(self, A: Operator) -> tuple[Array | None, int]:
+        """Return the right vectors, and the columns multiplied to find them."""
+        if self.right is not None or self.left is None:
+            return self.right, 0
+        return lax.stop_gradient(A).rmatmat(self.left), self.left.shape[1]
+
+
+COLD = Start()
 
 
 def warmed(finder: Finder, start: Array | None, rank: int) -> Finder:

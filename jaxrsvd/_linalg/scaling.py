@@ -57,6 +57,11 @@ def joint_norm(norm: Array, X: Array) -> Array:
     return euclidean_norm(jnp.stack([norm, euclidean_norm(X)]))
 
 
+def probed_norm(Y: Array) -> Array:
+    """Estimate the Frobenius norm of A from Y = AΩ, where Ω has entries of variance 1."""
+    return euclidean_norm(Y) / Y.shape[1] ** 0.5
+
+
 def column_norms(X: Array) -> Array:
     """Return the Euclidean norm of each column."""
     return euclidean_norm(X, axis=0)

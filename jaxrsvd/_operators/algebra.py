@@ -1,5 +1,10 @@
-"""Adjoints, multiples, sums and products of operators, which are never formed."""
+"""Adjoints, multiples, sums and products of operators, which are never formed.
 
+The adjoint of a combination is the combination of the adjoints. So each has to say only how
+it multiplies from the left, and what its parts can do reaches it on both sides.
+"""
+
+import abc
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -11,7 +16,9 @@ from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.products import adjoint
 from jaxrsvd._linalg.scaling import equilibrate, scale
 from jaxrsvd._operators.base import Operator, pytree, static
-from jaxrsvd._operators.capabilities import Transform
+from jaxrsvd._operators.capabilities import Cost, Transform
+
+Read = Callable[[Operator], Array]
 
 
 @pytree
@@ -32,8 +39,8 @@ class Wrapper(Operator):
     def batch_shape(self) -> tuple[int, ...]:
         return self.operator.batch_shape
 
-    def _prefers_wide_blocks(self) -> bool:
-        return self.operator._prefers_wide_blocks()
+    def _cost(self) -> Cost:
+        return Cost(self.operator._cost().dear_pass)
 
     def _layout(self) -> tuple:
         return self.operator._layout()
@@ -80,9 +87,6 @@ class Adjoint(Wrapper):
     def _both_products(self, X: Array, Y: Array) -> tuple[Array, Array]:
         return self.operator._both_products(Y, X)[::-1]
 
-    def _fuses_round_trip(self, axis: int = 0) -> bool:
-        return self.operator._fuses_round_trip(1 - axis)
-
     def _steered(self, cheap: Array) -> Operator | None:
         return (inner := self.operator._steered(cheap)) and inner.H
 
@@ -91,10 +95,37 @@ class Adjoint(Wrapper):
         return *batch, columns, rows
 
 
+class _Entrywise(Wrapper):
+    """An operator whose every entry follows from those of its parts in the same place."""
+
+    @abc.abstractmethod
+    def _combine(self, read: Read) -> Array:
+        """Return the entries that `read` would take from this operator."""
+
+    def _take_columns(self, indices: Array) -> Array:
+        return self._combine(lambda A: A._take_columns(indices))
+
+    def _take_rows(self, indices: Array) -> Array:
+        return self._combine(lambda A: A._take_rows(indices))
+
+    def _submatrix(self, indices: Array) -> Array:
+        return self._combine(lambda A: A._submatrix(indices))
+
+    def _diagonal(self) -> Array:
+        return self._combine(lambda A: A._diagonal())
+
+    def _cost(self) -> Cost:
+        return self.operator._cost()
+
+
 @serializable
 @pytree
-class Conjugate(Wrapper):
+class Conjugate(_Entrywise):
     """The entrywise conjugate of an operator."""
+
+    @property
+    def H(self) -> Operator:
+        return Conjugate(self.operator.H)
 
     def matmat(self, X: Array) -> Array:
         return self.operator.matmat(X.conj()).conj()
@@ -102,10 +133,19 @@ class Conjugate(Wrapper):
     def rmatmat(self, Y: Array) -> Array:
         return self.operator.rmatmat(Y.conj()).conj()
 
+    def _combine(self, read: Read) -> Array:
+        return read(self.operator).conj()
+
+    def _round_trip(
+        self, X: Array, offset: Array, back: Array, first: int
+    ) -> tuple[Array, Array]:
+        Y, Z = self.operator._round_trip(X.conj(), offset.conj(), back, first)
+        return Y.conj(), Z.conj()
+
 
 @serializable
 @pytree
-class Scaled(Wrapper):
+class Scaled(_Entrywise):
     """An operator times a scalar."""
 
     factor: Array
@@ -114,28 +154,114 @@ class Scaled(Wrapper):
     def dtype(self) -> np.dtype:
         return self.factor.dtype
 
+    @property
+    def H(self) -> Operator:
+        return Scaled(self.operator.H, self.factor.conj())
+
     def matmat(self, X: Array) -> Array:
         return _times(self.operator.matmat(X), self.factor)
 
     def rmatmat(self, Y: Array) -> Array:
         return _times(self.operator.rmatmat(Y), self.factor.conj())
 
-    def _take_columns(self, indices: Array) -> Array:
-        return self.operator._take_columns(indices).astype(self.dtype) * self.factor
-
-    def _submatrix(self, indices: Array) -> Array:
-        return self.operator._submatrix(indices).astype(self.dtype) * self.factor
-
-    def _diagonal(self) -> Array:
-        return self.operator._diagonal().astype(self.dtype) * self.factor
+    def _combine(self, read: Read) -> Array:
+        return read(self.operator).astype(self.dtype) * self.factor
 
     def _frobenius_norm(self) -> Array | None:
         norm, factor = self.operator._frobenius_norm(), jnp.abs(self.factor)
         return None if norm is None else factor * norm.astype(factor.dtype)
 
+    def _both_products(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        right, left = self.operator._both_products(X, Y)
+        return _times(right, self.factor), _times(left, self.factor.conj())
 
-def _times(X: Array, factor: Array) -> Array:
-    return scale(X, factor[..., None] if factor.ndim else factor)
+    def _round_trip(
+        self, X: Array, offset: Array, back: Array, first: int
+    ) -> tuple[Array, Array]:
+        Y, Z = self.operator._round_trip(_times(X, self.factor), offset, back, first)
+        return Y, _times(Z, self.factor.conj())
+
+
+@serializable
+@pytree
+class Sum(_Entrywise):
+    """The sum of two operators."""
+
+    other: Operator
+
+    @property
+    def dtype(self) -> np.dtype:
+        return working_dtype(self.operator.dtype, self.other.dtype)
+
+    @property
+    def H(self) -> Operator:
+        return Sum(self.operator.H, self.other.H)
+
+    def matmat(self, X: Array) -> Array:
+        return self.operator.matmat(X) + self.other.matmat(X)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.operator.rmatmat(Y) + self.other.rmatmat(Y)
+
+    def _combine(self, read: Read) -> Array:
+        one, other = read(self.operator), read(self.other)
+        return one.astype(self.dtype) + other.astype(self.dtype)
+
+    def _cost(self) -> Cost:
+        return max(self.operator._cost(), self.other._cost())
+
+    def _both_products(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        X, Y = (it.astype(working_dtype(self.dtype, it.dtype)) for it in (X, Y))
+        one, other = self.operator._both_products(X, Y), self.other._both_products(X, Y)
+        return one[0] + other[0], one[1] + other[1]
+
+    def _round_trip(
+        self, X: Array, offset: Array, back: Array, first: int
+    ) -> tuple[Array, Array]:
+        cheap, dear = sorted((self.other, self.operator), key=lambda A: A._cost())
+        Y, Z = dear._round_trip(X, offset + cheap.matmat(X), back, first)
+        return Y, Z + cheap.rmatmat(equilibrate(Y[:, first:]))
+
+
+@serializable
+@pytree
+class Product(Wrapper):
+    """The product of two operators."""
+
+    other: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape[0], self.other.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return working_dtype(self.operator.dtype, self.other.dtype)
+
+    @property
+    def H(self) -> Operator:
+        return Product(self.other.H, self.operator.H)
+
+    def matmat(self, X: Array) -> Array:
+        return self.operator.matmat(self.other.matmat(X))
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.other.rmatmat(self.operator.rmatmat(Y))
+
+    def _cost(self) -> Cost:
+        left, right = self.operator._cost(), self.other._cost()
+        # A round trip turns at the left factor, so only its two products are adjacent.
+        return Cost(left.dear_pass or right.dear_pass, left.fused)
+
+    def _round_trip(
+        self, X: Array, offset: Array, back: Array, first: int
+    ) -> tuple[Array, Array]:
+        Y, Z = self.operator._round_trip(self.other.matmat(X), offset, back, first)
+        return Y, self.other.rmatmat(Z)
+
+    def _layout(self) -> tuple:
+        (*batch, rows, _), columns = self.operator._layout(), self.other._layout()[-1]
+        return *batch, rows, None if columns == rows else columns
 
 
 @serializable
@@ -171,75 +297,5 @@ class ScaledIdentity(Operator):
         return jnp.full(self.size, self.factor)
 
 
-@serializable
-@pytree
-class Sum(Wrapper):
-    """The sum of two operators."""
-
-    other: Operator
-
-    @property
-    def dtype(self) -> np.dtype:
-        return working_dtype(self.operator.dtype, self.other.dtype)
-
-    def matmat(self, X: Array) -> Array:
-        return self.operator.matmat(X) + self.other.matmat(X)
-
-    def rmatmat(self, Y: Array) -> Array:
-        return self.operator.rmatmat(Y) + self.other.rmatmat(Y)
-
-    def _take_columns(self, indices: Array) -> Array:
-        return self._add(lambda A: A._take_columns(indices))
-
-    def _submatrix(self, indices: Array) -> Array:
-        return self._add(lambda A: A._submatrix(indices))
-
-    def _diagonal(self) -> Array:
-        return self._add(lambda A: A._diagonal())
-
-    def _add(self, read: Callable[[Operator], Array]) -> Array:
-        return read(self.operator).astype(self.dtype) + read(self.other).astype(
-            self.dtype
-        )
-
-    def _round_trip(
-        self, X: Array, back: Array, offset: Array | None = None, first: int = 0
-    ) -> tuple[Array, Array]:
-        if not self._fuses_round_trip() or X.dtype != self.dtype:
-            return super()._round_trip(X, back, offset, first)
-        extra = self.other.matmat(X)
-        Y, Z = self.operator._round_trip(
-            X, back, extra if offset is None else extra + offset, first
-        )
-        return Y, Z + self.other.rmatmat(equilibrate(Y[:, first:]))
-
-    def _fuses_round_trip(self, axis: int = 0) -> bool:
-        # A sum is how a residual, or any other update of a file, arrives.
-        same_kind = np.dtype(self.operator.dtype).kind == self.dtype.kind
-        return axis == 0 and same_kind and self.operator._fuses_round_trip()
-
-
-@serializable
-@pytree
-class Product(Wrapper):
-    """The product of two operators."""
-
-    other: Operator
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.operator.shape[0], self.other.shape[1]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return working_dtype(self.operator.dtype, self.other.dtype)
-
-    def matmat(self, X: Array) -> Array:
-        return self.operator.matmat(self.other.matmat(X))
-
-    def rmatmat(self, Y: Array) -> Array:
-        return self.other.rmatmat(self.operator.rmatmat(Y))
-
-    def _layout(self) -> tuple:
-        (*batch, rows, _), columns = self.operator._layout(), self.other._layout()[-1]
-        return *batch, rows, None if columns == rows else columns
+def _times(X: Array, factor: Array) -> Array:
+    return scale(X, factor[..., None] if factor.ndim else factor)

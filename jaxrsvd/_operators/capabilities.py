@@ -5,24 +5,38 @@ private so that they may change. A new kind of operator overrides those it can i
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxrsvd._jax.control import when
 from jaxrsvd._linalg.products import adjoint
 from jaxrsvd._linalg.scaling import equilibrate
 from jaxrsvd._linalg.squares import diagonal
-from jaxrsvd._target.choice import target
 
 # A linear map that treats each row of a block alone.
 Transform = Callable[[Array], Array]
 
 
+class Cost(NamedTuple):
+    """What a product costs beyond its arithmetic, which is the same for each column.
+
+    Attributes:
+        dear_pass: Getting at the entries costs more than multiplying a block by them.
+        fused: `_round_trip` gets at them once for both of its products.
+    """
+
+    dear_pass: bool = False
+    fused: bool = False
+
+
 class Capabilities:
     """The optional methods of `Operator`. An `axis` of 1 asks for that of the adjoint."""
+
+    def _cost(self) -> Cost:
+        """Return what a product costs, by which methods choose their blocks and sides."""
+        return Cost()
 
     def _take_columns(self: Any, indices: Array) -> Array:
         """Return `A[:, indices]`, for distinct indices. One of n gives any column."""
@@ -71,17 +85,14 @@ class Capabilities:
         return self.matmat(X), self.rmatmat(Y)
 
     def _round_trip(
-        self: Any, X: Array, back: Array, offset: Array | None = None, first: int = 0
+        self: Any, X: Array, offset: Array, back: Array, first: int
     ) -> tuple[Array, Array]:
-        """Return Y = AX + offset, and Aᴴ `equilibrate(Y[:, first:])` if `back`."""
-        Y = self.matmat(X) if offset is None else self.matmat(X) + offset
-        return Y, when(
-            back, lambda _: self.rmatmat(equilibrate(Y[:, first:])), X[:, first:]
-        )
+        """Return Y = AX + offset, and Aᴴ `equilibrate(Y[:, first:])` if `back`.
 
-    def _fuses_round_trip(self, axis: int = 0) -> bool:
-        """Tell whether `_round_trip` takes one pass over data that are costly to read."""
-        return False
+        Call it only if `_cost().fused`. The offset is what lets a sum pass it on.
+        """
+        Y = self.matmat(X) + offset
+        return Y, self.rmatmat(equilibrate(Y[:, first:]))
 
     def _steered(self, cheap: Array) -> Any:
         """Return a dense array as an operator whose products may be coarse if `cheap`.
@@ -90,17 +101,6 @@ class Capabilities:
         in which terms may cancel.
         """
         return None
-
-    def _prefers_wide_blocks(self) -> bool:
-        """Tell whether a pass over the matrix costs more than the arithmetic on a block."""
-        return target().wide_blocks
-
-    def _iterates_on_rows(self: Any) -> bool:
-        """Tell whether a basis for the rows is cheaper than one for the columns."""
-        if self._fuses_round_trip(0) or self._fuses_round_trip(1):
-            return self._fuses_round_trip(0)
-        # Orthogonalizing is cheapest on the short side.
-        return self.shape[0] > self.shape[1]
 
     def _layout(self: Any) -> tuple:
         """Return the mesh axes that each axis is split over, batch axes first."""

@@ -15,7 +15,7 @@ from jaxrsvd._factorizations.single_pass import sample_widths, svd_from_samples
 from jaxrsvd._factorizations.svd import SVD
 from jaxrsvd._jax.keys import independent
 from jaxrsvd._jax.serialization import serializable
-from jaxrsvd._linalg.scaling import euclidean_norm, nan_unless
+from jaxrsvd._linalg.scaling import nan_unless, probed_norm
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.row_blocks import add_rows
 from jaxrsvd._target.entry import compiled
@@ -109,5 +109,4 @@ def factored(panels: Panels, rank: int) -> SVD:
 @compiled
 def estimated_error(panels: Panels, factors: SVD) -> Array:
     """Estimate the Frobenius error of `factors` from the sample W."""
-    residual = panels.W - factors.as_operator().matmat(panels.Theta)
-    return euclidean_norm(residual) / residual.shape[1] ** 0.5
+    return probed_norm(panels.W - factors.as_operator().matmat(panels.Theta))

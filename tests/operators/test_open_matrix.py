@@ -148,7 +148,7 @@ def test_a_round_trip_over_growing_rows_reads_them_once(saved, reads):
     A = gaussian((7, 5), complex) * np.r_[0, 0, 0, 1, 1, 1e3, 1e9][:, None]
     update, X = gaussian((7, 5), complex, 1), gaussian((5, 2), complex)
     total = saved(A) + jaxrsvd.as_operator(update)
-    Y, Z = total._round_trip(X, jnp.bool_(True))
+    Y, Z = total._round_trip(X, jnp.zeros((7, 2), complex), jnp.bool_(True), 0)
     B = A + update
     assert_close(Y, B @ X, 1e-14)
     assert_close(Z, B.conj().T @ (B @ X / np.abs(B @ X).max(axis=0)), 1e-14)
@@ -163,6 +163,38 @@ def test_svd_takes_five_passes_at_any_scale(saved, reads, order):
         S = jaxrsvd.svd(KEY, saved((scale * A).astype("f4"), order, 32), 4).S
         assert_close(S, scale * VALUES[:4], 30 * eps("f4"))
         assert reads == 5 * list(range(90))
+
+
+COMBINATIONS = {
+    "L + F": lambda F, L: L + F,
+    "a multiple": lambda F, L: (2 - 1j) * F,
+    "nested": lambda F, L: (L - F.H / 3).T,
+    "conjugate": lambda F, L: F.T.H,
+    "a product": lambda F, L: (F + L) @ L.plus_identity(1),
+}
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("case", COMBINATIONS)
+@pytest.mark.slow(but=1)
+def test_a_combination_takes_as_few_passes_as_its_file(saved, reads, case, order):
+    F = saved(with_spectrum((90, 90), VALUES, complex), order, 32)
+    L = jaxrsvd.LowRank(gaussian((90, 2)) / 90, gaussian((2, 90), complex))
+    A = COMBINATIONS[case](F, L)
+    exact = np.linalg.svdvals(A.to_dense())[:4]
+    reads.clear()
+    assert_close(jaxrsvd.svd(KEY, A, 4).S, exact, 1e-9)
+    # A round trip cannot turn at rows that another factor mixes.
+    is_mixed = (case, order) == ("a product", "F")
+    assert len(reads) <= 8 * 90 if is_mixed else reads == 5 * list(range(90))
+
+
+def test_one_pass_serves_a_combination(saved, reads):
+    B, C = with_spectrum((50, 40), VALUES[:2]), with_spectrum((50, 40), [1], complex)
+    A = jaxrsvd.as_operator(C) - 2j * saved(B, "F", 16)
+    result = jaxrsvd.single_pass_svd(KEY, A, 3)
+    assert reads == list(range(40))
+    assert_close(result.as_operator().to_dense(), C - 2j * B, 1e-12)
 
 
 @pytest.mark.parametrize("order", "FC")

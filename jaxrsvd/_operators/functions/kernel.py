@@ -17,6 +17,7 @@ from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.transfer import as_array, snapshot
 from jaxrsvd._linalg.products import matmul
 from jaxrsvd._operators.base import Operator, pytree
+from jaxrsvd._operators.capabilities import Cost
 from jaxrsvd._operators.functions.hoisting import Hoisted, fresh, hoist
 from jaxrsvd._target.choice import target
 from jaxrsvd._target.entry import compiled
@@ -80,8 +81,8 @@ class KernelMatrix(Operator):
     def _layout(self) -> tuple:
         return tuple(jax.typeof(it).sharding.spec[0] for it in (self.X, self._right))
 
-    def _prefers_wide_blocks(self) -> bool:
-        return True  # The entries cost more than multiplying by them.
+    def _cost(self) -> Cost:
+        return Cost(dear_pass=True)
 
     @property
     def _right(self) -> Array:

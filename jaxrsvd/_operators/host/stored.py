@@ -18,6 +18,7 @@ from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import joint_norm, magnitude
 from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator, pytree
+from jaxrsvd._operators.capabilities import Cost
 from jaxrsvd._operators.host import packing
 from jaxrsvd._operators.host.hosted import Hosted
 from jaxrsvd._operators.low_rank import LowRank
@@ -65,24 +66,19 @@ class _ReadInBlocks(Operator):
         return ShiftedStored(stored, (*shifts, adjoint(row) if axis else row)), row
 
     def _both_products(self, X: Array, Y: Array) -> tuple[Array, Array]:
-        if not X.dtype == Y.dtype == self.dtype:
+        if not X.dtype == Y.dtype == working_dtype(self.dtype, X.dtype):
             return super()._both_products(X, Y)
         return differentiate_as(Operator._both_products, _both_products, self, X, Y)
 
     def _round_trip(
-        self, X: Array, back: Array, offset: Array | None = None, first: int = 0
+        self, X: Array, offset: Array, back: Array, first: int
     ) -> tuple[Array, Array]:
-        if offset is None:
-            offset = jnp.zeros((self.shape[0], X.shape[1]), X.dtype)
         smooth = functools.partial(Operator._round_trip, first=first)
         fast = functools.partial(_round_trip, first=first)
-        return differentiate_as(smooth, fast, self, X, back, offset)
+        return differentiate_as(smooth, fast, self, X, offset, back)
 
-    def _fuses_round_trip(self, axis: int = 0) -> bool:
-        return axis == 0
-
-    def _prefers_wide_blocks(self) -> bool:
-        return True
+    def _cost(self) -> Cost:
+        return Cost(dear_pass=True, fused=True)
 
 
 @pytree
@@ -108,7 +104,7 @@ class Stored(Hosted, _ReadInBlocks):
 
 
 @pytree
-class ShiftedStored(Wrapper, _ReadInBlocks):
+class ShiftedStored(_ReadInBlocks, Wrapper):
     """A `Stored` with rows or columns subtracted, one after another, as it is read."""
 
     operator: Stored
@@ -211,7 +207,7 @@ def _both_products(A: _ReadInBlocks, X: Array, Y: Array) -> tuple[Array, Array]:
 
 
 def _round_trip(
-    A: _ReadInBlocks, X: Array, back: Array, offset: Array, first: int
+    A: _ReadInBlocks, X: Array, offset: Array, back: Array, first: int
 ) -> tuple:
     """Form both products block by block, rescaling the second sum as the first grows."""
     limits = jnp.finfo(X.dtype)

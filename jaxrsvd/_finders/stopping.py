@@ -7,25 +7,32 @@ goes on until the next value has settled below them. If the probe found somethin
 another follows.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrsvd._jax.dtypes import epsilon
-from jaxrsvd._linalg.eigh import scores_of
-from jaxrsvd._linalg.ties import relative_unit
-from jaxrsvd._solver.errors import (
+from jaxrsvd._derivatives.convergence import images
+from jaxrsvd._derivatives.spans import Spectrum
+from jaxrsvd._finders.info import (
+    ROUNDINGS,
+    allowed_errors,
     dilution,
     is_crowded,
     ritz_errors,
     spreads_to,
 )
-from jaxrsvd._solver.info import ROUNDINGS, allowed_errors
-from jaxrsvd._solver.plan import GUARDS, Plan
-from jaxrsvd._solver.ritz import Residuals, ends
+from jaxrsvd._jax.dtypes import epsilon
+from jaxrsvd._linalg.eigh import scores_of
+from jaxrsvd._linalg.products import inner, matmul
+from jaxrsvd._linalg.scaling import squared
+from jaxrsvd._linalg.ties import relative_unit
+from jaxrsvd._operators.base import Operator
 
+# The fewest Ritz vectors past the rank whose residuals are measured.
+GUARDS = 8
 # The error, in roundings of the largest value, that is not worth reducing.
 NEGLIGIBLE = 0.25
 # Steps without progress before residuals at rounding level count as final: if the promise
@@ -33,6 +40,48 @@ NEGLIGIBLE = 0.25
 PATIENCE, LONG_PATIENCE = 2, 20
 # A step makes progress if it leaves this fraction of the least error so far.
 PROGRESS = 0.75
+
+
+class Residuals(NamedTuple):
+    """The residuals of Ritz pairs, in units of the largest value.
+
+    Attributes:
+        seeds: The columns from which a Krylov step leads to them.
+        norms: Their lengths.
+        noise: The lengths that rounding alone might give them.
+    """
+
+    seeds: Array
+    norms: Array
+    noise: Array
+
+
+def ends(values: Array, rank: int) -> Array:
+    """Mark the first unwanted value of each sign."""
+    index = np.arange(len(values), dtype=np.int32)
+    opposite = (index > rank) & ((values < 0) != (values[rank] < 0))
+    return (index == rank) | (index == jnp.where(opposite, index, len(values)).min())
+
+
+def measure(
+    A: Operator, Q: Array, Z: Array, spectrum: Spectrum, count: int, which: str
+) -> Residuals:
+    """Return the residuals of the first `count` Ritz pairs of Q."""
+    unit = relative_unit(spectrum.values)
+    values, V = spectrum.values[:count] * unit, spectrum.vectors[:, :count]
+    right, Y = images(A, matmul(Z, V), values, unit, which)
+    inside = inner(Q, Y)
+    R = Y - matmul(Q, inside)
+    # A residual is orthogonal to the other Ritz vectors, except for its rounding errors.
+    others = spectrum.vectors[:, count:]
+    noise = _lengths(inner(others, inside)) * 2 * math.sqrt(len(Q) / others.shape[1])
+    if which == "singular":  # A root has half the relative error of its square.
+        return Residuals(right, _lengths(R) / 2**0.5, noise)
+    return Residuals(R, _lengths(R), noise)
+
+
+def _lengths(X: Array) -> Array:
+    return jnp.sqrt(squared(X).sum(axis=0))
 
 
 class History(NamedTuple):
@@ -71,18 +120,19 @@ def judge(
     measured: Residuals,
     history: History,
     rtol: Array,
-    plan: Plan,
+    width: int,
+    rows: int,
     which: str,
 ) -> tuple[Verdict, History]:
     """Judge all the Ritz values of a basis by the residuals of the first ones."""
     (_, residuals, noise), unit = measured, relative_unit(values)
-    k, eps = plan.rank, epsilon(values.dtype)
-    spreads = spreads_to(values * unit, which, k, plan.width + GUARDS)[: plan.checked]
-    values = values[: plan.checked]
+    k, checked, eps = len(history.before), len(residuals), epsilon(values.dtype)
+    spreads = spreads_to(values * unit, which, k, width + GUARDS)[:checked]
+    values = values[:checked]
     scores, sizes = scores_of(values * unit, which), jnp.abs(values * unit)
     allowed, rounding = allowed_errors(sizes, rtol), ROUNDINGS * eps
     goals = jnp.maximum(rtol * sizes[:k], NEGLIGIBLE * eps)
-    index = np.arange(plan.checked)
+    index = np.arange(checked)
     next_ones = ends(values, k) if which == "magnitude" else index == k
 
     def overtaken(errors: Array) -> Array:
@@ -92,7 +142,7 @@ def judge(
         highest = jnp.where(next_ones, scores + rise, scores[-1]).max()
         return jnp.maximum(errors[:k], highest - scores[:k])
 
-    own = ritz_errors(scores, residuals, spreads, dilution(plan.rows, plan.width))
+    own = ritz_errors(scores, residuals, spreads, dilution(rows, width))
     errors = overtaken(own)
     worst = (errors / goals).max()
     improved = worst < PROGRESS * history.best
@@ -110,12 +160,12 @@ def judge(
     before = scores_of(history.before * unit, which)
     displaced = scores[k] >= before[-1] - rounding
     risen = displaced & (scores[:k] > before + allowed[:k])
-    crowded = is_crowded(scores, residuals, allowed)[:k] & (index[:k] < k - plan.width)
+    crowded = is_crowded(scores, residuals, allowed)[:k] & (index[:k] < k - width)
     hidden = jnp.where(history.probing, risen, crowded)
     doubts = jnp.where(hidden, scores[:k], scores[k - 1]).max() - scores[:k]
 
     # Products that are noisier than the type move each value, whatever its residual.
-    jitter = 1.5 * noise[:k] / plan.rows**0.5
+    jitter = 1.5 * noise[:k] / rows**0.5
     errors = jnp.maximum(errors, jnp.where(jitter > 2 * rounding, jitter, 0))
     verdict = Verdict(
         errors=jnp.maximum(errors, doubts),

@@ -28,12 +28,16 @@ START = jaxrsvd.SVD(
 
 
 @pytest.mark.slow
-def test_a_warm_start_saves_products():
-    E = gaussian(A.shape, np.float32)
-    B = A + E * (0.01 * np.linalg.norm(A) / np.linalg.norm(E))
-    result, warm = TRIAL.solve(KEY, B, rtol=1e-4, start=START)
-    np.testing.assert_allclose(result.S, np.linalg.svdvals(wide(B))[:RANK], rtol=1e-4)
-    assert warm.converged and warm.products < TRIAL.solve(KEY, B, rtol=1e-4)[1].products
+def test_a_near_start_saves_products_and_a_far_one_costs_only_its_check():
+    slow, E = TRIAL.matrix(power_law(300, 0.3)), gaussian(A.shape, np.float32)
+    extra = []
+    for change in (1e-3, 1):
+        B = slow + E * (change * np.linalg.norm(slow) / np.linalg.norm(E))
+        result, warm = TRIAL.solve(KEY, B, rtol=1e-4, start=START)
+        exact = np.linalg.svdvals(wide(B))[:RANK]
+        np.testing.assert_allclose(result.S, exact, rtol=1e-4)
+        extra.append(warm.products - TRIAL.solve(KEY, B, rtol=1e-4)[1].products)
+    assert extra[0] < 0 and extra[1] <= 2 * 32 + RANK
 
 
 @pytest.mark.parametrize("rtol", [1e-4, None])
@@ -182,10 +186,10 @@ def test_a_mistake_gets_a_clear_error(options, error, message):
         jaxrsvd.svd(KEY, A, RANK, **options)
 
 
-def test_a_matrix_with_no_room_for_the_basis_of_a_start_is_exact():
-    B = with_spectrum((60, 49), power_law(49), np.float32)
+def test_a_matrix_with_no_room_for_the_basis_is_exact():
+    B = with_spectrum((60, 48), power_law(48), np.float32)
     U, S, Vh = np.linalg.svd(B)
     start = jaxrsvd.SVD(U[:, :4], S[:4], Vh[:4])
     result, info = jaxrsvd.svd(KEY, B, 4, rtol=1e-4, start=start, full_output=True)
-    assert info.converged and info.products == 49
+    assert info.converged and info.products == 48
     assert_close(result.S, power_law(4), 1e-6)

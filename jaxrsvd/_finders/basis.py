@@ -1,0 +1,176 @@
+"""The entrance to Stage A, whether a finder runs or the solver for `rtol`."""
+
+import dataclasses
+from typing import Any, TypedDict
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Inexact
+
+from jaxrsvd._api.checks import check_flag
+from jaxrsvd._api.driver import driver
+from jaxrsvd._derivatives.breakdown import converged_vectors
+from jaxrsvd._derivatives.outer_products import gathers_outer_products
+from jaxrsvd._finders.base import Finder, choose_finder
+from jaxrsvd._finders.default import TunedKrylov, default_finder
+from jaxrsvd._finders.hermitian import search_hermitian
+from jaxrsvd._finders.info import report, residual_norms, rough_errors
+from jaxrsvd._finders.krylov import BlockKrylov
+from jaxrsvd._finders.rayleigh_ritz import Basis, rayleigh_ritz
+from jaxrsvd._finders.restarted import Solver, plan_for
+from jaxrsvd._finders.warm import COLD, Start, warmed
+from jaxrsvd._jax.dtypes import real_dtype
+from jaxrsvd._linalg.eigh import is_hermitian, scores_of
+from jaxrsvd._linalg.products import inner
+from jaxrsvd._linalg.scaling import nan_unless
+from jaxrsvd._linalg.ties import relative_unit
+from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.convert import MatrixLike
+
+
+class Options(TypedDict, total=False):
+    """The keywords that `svd` and its like take beside `full_output`, for type checkers."""
+
+    finder: Finder | None
+    rtol: ArrayLike | None
+    max_steps: ArrayLike
+    start: Any
+
+
+def find_basis(
+    key: Array,
+    A: Operator,
+    rank: int,
+    finder: Finder | None = None,
+    rtol: ArrayLike | None = None,
+    max_steps: ArrayLike = 1,
+    start: Start = COLD,
+    full_output: bool = False,
+    *,
+    which: str = "singular",
+    floor: Array | None = None,
+) -> Basis:
+    """Return a basis for the `rank` wanted singular vectors or eigenvectors of `A`.
+
+    The options are those of `svd`, and `which` and `floor` those of `rayleigh_ritz`. A
+    failure is NaN, unless `full_output` reports it.
+    """
+    check_flag(full_output, "full_output")
+    if rtol is not None and finder is not None:
+        raise ValueError(
+            "`rtol` runs a finder of its own. Pass it or `finder`, not both."
+        )
+    finder = choose_finder(finder, default_finder(A, rank, which))
+
+    of_rows = which == "singular" and finder._takes_either_side and prefers_rows(A)
+    if of_rows:
+        A, start = A.H, Start(start.right, start.left)
+    V, products = start.right_vectors(A)
+
+    tolerance = jnp.asarray(0 if rtol is None else rtol, real_dtype(A.dtype))
+    # A traced one is unchecked.
+    tolerance = lax.stop_gradient(jnp.where(tolerance > 0, tolerance, 0))
+    if rtol is not None and (plan := plan_for(A, rank)).size < min(A.shape):
+        solver = Solver(key, lax.stop_gradient(A), which, plan, tolerance)
+        basis = _by_solver(A, solver, max_steps, V, full_output)
+    else:
+        if rtol is not None:  # The solver's basis would fill a side, which is exact.
+            finder, V = BlockKrylov(min(A.shape)), None
+        goal = tolerance if full_output else None
+        basis = _by_finder(
+            A, key, V, floor, goal, finder=finder, rank=rank, which=which
+        )
+    info = basis.info and basis.info._replace(products=basis.info.products + products)
+    return dataclasses.replace(basis, info=info, of_rows=of_rows)
+
+
+def prefers_rows(A: Operator) -> bool:
+    """Tell whether a basis for the rows is cheaper than one for the columns."""
+    if A._cost().fused or A.H._cost().fused:
+        return A._cost().fused
+    return A.shape[0] > A.shape[1]  # Orthogonalizing is cheapest on the short side.
+
+
+@gathers_outer_products
+def _by_finder(
+    A: Operator,
+    key: Array,
+    start: Array | None,
+    floor: Array | None,
+    rtol: Array | None,
+    *,
+    finder: Finder,
+    rank: int,
+    which: str,
+) -> Basis:
+    """Keep the best vectors of a finder. Given a tolerance to judge by, add an `Info`."""
+    finder, hermitian = warmed(finder, start, rank), jnp.bool_(True)
+    if which == "singular":
+        Q, Z, products, block = finder._search(key, A, rank)
+    else:
+        Q, Z, products, block = search_hermitian(finder, key, A, rank, which)
+        hermitian = is_hermitian(inner(Q, Z))
+    basis = rayleigh_ritz(A, Q, Z, None, floor, rank=rank, which=which, block=block)
+    if rtol is None and which == "singular":
+        return basis
+    if rtol is None:
+        Z, values = (nan_unless(hermitian, it) for it in (basis.Z, basis.values))
+        return dataclasses.replace(basis, Z=Z, values=values)
+
+    A, X, W, values = lax.stop_gradient((A, basis.Q, basis.Z, basis.values))
+    unit = relative_unit(values)
+    if block and len(values) >= min(A.shape):
+        errors = 0 * values[:rank]  # The basis holds the whole range.
+    else:
+        residuals = residual_norms(A, X, W, values[:rank], unit, which)
+        errors = rough_errors(scores_of(values * unit, which), residuals)
+        products += rank if which == "singular" else 0
+    info = report(jnp.abs(values[:rank]) * unit, errors, rtol, products, hermitian)
+    return dataclasses.replace(basis, info=info)
+
+
+def _by_solver(
+    A: Operator,
+    solver: Solver,
+    max_steps: ArrayLike,
+    start: Array | None,
+    full_output: bool,
+) -> Basis:
+    """Run the solver on constants, and give its vectors the derivatives of exact ones."""
+    X, W, values, info = solver.run(jnp.asarray(max_steps).astype(jnp.int32), start)
+    if not full_output:
+        X, W, values = (nan_unless(info.converged, it) for it in (X, W, values))
+    rank, which = solver.plan.rank, solver.which
+    Q, Z, errors = converged_vectors(A, X, W, values, rank=rank, which=which)
+    return Basis(Q, Z, values, errors, info if full_output else None)
+
+
+@driver
+def find_range(
+    key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None
+) -> Inexact[Array, "... m l"]:
+    """Find an orthonormal basis Q for the dominant range of `A`, so that A ≈ QQᴴA.
+
+    Args:
+        key: A PRNG key.
+        A: Anything that `as_operator` takes, of shape (..., m, n).
+        rank: How many singular directions the basis must capture.
+        finder: The method. By default `TunedKrylov()`, which gives `rank + 6` to
+            `rank + 21` columns.
+
+    Returns:
+        Q, with at least `rank` columns: the finder decides how many.
+
+    Examples:
+        >>> A = jnp.ones((200, 100))
+        >>> Q = jaxrsvd.find_range(key, A, 1)
+        >>> bool(jnp.allclose(Q @ (Q.T @ A), A, atol=1e-4))
+        True
+    """
+    return _whole_basis(A, key, finder=choose_finder(finder, TunedKrylov()), rank=rank)
+
+
+@gathers_outer_products
+def _whole_basis(A: Operator, key: Array, *, finder: Finder, rank: int) -> Array:
+    return finder.basis(key, A, rank)
