@@ -77,15 +77,11 @@ def _losses(params: Any, _: Rules) -> Iterator[str]:
     dense, rows = loss(params), []
     for count in (0, 8, len(batches)):
         found = nn.calibrate(gpt2.hidden, params, batches[:count]) if count else None
-        row = [f"{batches[:count].size:,}"]
-        for goal in ({"fraction": FRACTION}, {"rank": _equal_share}):
-            options = goal | {"calibration": found, "where": _equal_share}
-            small, seconds = _seconds(partial(_compress, params, **options))
-            row += [f"{loss(small) - dense:+.3f}", f"{seconds / exact:.2f}×"]
-        rows.append(row)
-    yield table(
-        ["Calibration tokens", "`fraction`", "Time", "Equal shares", "Time"], rows
-    )
+        options = {"fraction": FRACTION, "calibration": found, "where": _equal_share}
+        small, seconds = _seconds(partial(_compress, params, **options))
+        tokens, added = batches[:count].size, loss(small) - dense
+        rows.append([f"{tokens:,}", f"{added:+.3f}", f"{seconds / exact:.2f}×"])
+    yield table(["Calibration tokens", "Added loss", "Time"], rows)
     yield bullets(
         [
             f"Changes in the loss, of {dense:.3f} nats, on {held_out.size:,} other tokens.",

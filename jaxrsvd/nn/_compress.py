@@ -1,7 +1,6 @@
 """Replace the weight matrices of a pytree by thin factors, and back."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -15,7 +14,6 @@ from jaxrsvd._api.checks import check_key, check_tolerance
 from jaxrsvd._api.strategy import check_strategy
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._operators.layout import Axes, Layout
-from jaxrsvd.nn._budget import allocate
 from jaxrsvd.nn._report import CompressionReport, Status, WeightReport
 from jaxrsvd.nn._truncate import Truncation, relative_errors, truncate
 from jaxrsvd.nn._weights import (
@@ -31,9 +29,6 @@ from jaxrsvd.nn._weights import (
     replace,
     stored_dtype,
 )
-
-# A squared relative error in a layer's outputs that is not worth numbers to lower.
-NEGLIGIBLE_LOSS = 1e-5
 
 
 def compress(
@@ -64,9 +59,8 @@ def compress(
             or None to leave that weight alone. With `rtol` or `fraction`, the largest rank.
         rtol: The relative error allowed in each matrix. Each weight gets the least rank
             that meets it.
-        fraction: The share of the chosen weights' numbers to keep. It goes to the ranks
-            that lower the sum of the squared errors most. Each is relative to its matrix,
-            or with `calibration` to its error when all weights keep the same share.
+        fraction: The share of the chosen weights' numbers to keep. Each weight keeps about
+            that share of its own.
         where: Chooses weights from a path such as "layers/0/kernel" and a shape. It is
             asked about each floating array of two or more axes. By default those are
             chosen that `calibration` saw multiplied, except lookup tables; without one,
@@ -113,17 +107,15 @@ def compress(
             "rank 1. Raise it, or leave out small weights with `where`."
         )
 
-    found = [_truncate(key, weight, budget, finder) for weight in pending]
-    if fraction:
-        ranks = _ranks_within(budget, pending, found)
-    else:
-        ranks = list(map(functools.partial(_least_rank, rtol), pending, found))
-
     new = {}
-    for weight, factors, own in zip(pending, found, ranks, strict=True):
-        if own is None:
+    ranks = _equal_shares(budget, pending) if fraction else map(_highest_rank, pending)
+    for weight, own in zip(pending, ranks, strict=True):
+        if own > _largest_useful_rank(weight):
             reports[weight.place] = _report(weight, "kept whole")
             continue
+        value, moment, layout = weight.value, weight.moment, weight.layout
+        factors = truncate(key, value, moment, layout=layout, rank=own, finder=finder)
+        own = _least_rank(rtol, weight, factors) if rtol else own
         error = _error(weight, factors, own)
         reports[weight.place] = _report(weight, _verdict(error, rtol), own, error)
         if reports[weight.place].status == "compressed":
@@ -211,13 +203,9 @@ def _is_finite(W: Array) -> Array:
     return jnp.isfinite(W).all()
 
 
-def _truncate(key: Array, weight: Weight, budget: float, finder: Any) -> Truncation:
-    """Factor a weight at the largest rank that it might get."""
+def _highest_rank(weight: Weight) -> int:
     useful = _largest_useful_rank(weight)
-    rank = min(weight.rank or useful, useful, int(budget // _cost(weight)))
-    return truncate(
-        key, weight.value, weight.moment, layout=weight.layout, rank=rank, finder=finder
-    )
+    return min(weight.rank or useful, useful)
 
 
 def _error(weight: Weight, found: Truncation, rank: int) -> float:
@@ -228,41 +216,29 @@ def _error(weight: Weight, found: Truncation, rank: int) -> float:
     return float(relative_errors(value, moment, found, rank, layout=layout))
 
 
-def _least_rank(rtol: float | None, weight: Weight, found: Truncation) -> int | None:
-    if rtol is None:
-        return weight.rank
+def _least_rank(rtol: float, weight: Weight, found: Truncation) -> int:
     # Rounding the factors adds an error nearly orthogonal to that of truncation.
     aim = max(rtol**2 - (epsilon(stored_dtype(weight.value)) / 2) ** 2, rtol**2 / 4)
     return 1 + int((found.losses().max(axis=0)[:-1] > aim).sum())
 
 
-def _ranks_within(
-    budget: float, weights: list[Weight], found: list[Truncation]
-) -> list[int | None]:
-    """Return the best ranks, with None for a weight that is best kept whole."""
-    options, costs, losses = [], [], []
-    share = budget / max(sum(weight.value.size for weight in weights), 1)
-    for weight, factors in zip(weights, found, strict=True):
-        loss = factors.losses()
-        if weight.moment is not None:
-            # A few huge activations inflate the norm of some layers' outputs, and a
-            # transformer suffers if their errors seem small for that. So the unit of each
-            # is its error when all weights keep the same share.
-            equal = min(
-                max(int(share * weight.value.size / _cost(weight)), 1), loss.shape[1]
-            )
-            loss = loss / (loss[:, equal - 1, None] + NEGLIGIBLE_LOSS)
-        loss = np.nan_to_num(loss.sum(axis=0))
-        ranks: list[int | None] = list(range(1, len(loss) + 1))
-        cost = _cost(weight) * np.array(ranks)
-        if weight.rank is None or weight.rank > _largest_useful_rank(weight):
-            ranks.append(None)
-            cost, loss = np.append(cost, weight.value.size), np.append(loss, 0)
-        options.append(ranks)
-        costs.append(cost)
-        losses.append(loss)
-    chosen = allocate(costs, losses, budget)
-    return [ranks[i] for ranks, i in zip(options, chosen, strict=True)]
+def _equal_shares(budget: float, weights: list[Weight]) -> list[int]:
+    """Keep adding a rank to the weight that it leaves with the least share of its numbers.
+
+    One that is past the largest useful rank stands for the whole weight.
+    """
+    ranks, steps = [1] * len(weights), []
+    for i, weight in enumerate(weights):
+        cost, size = _cost(weight), weight.value.size
+        budget -= cost
+        whole = _largest_useful_rank(weight) + 1
+        for rank in range(2, min(weight.rank or whole, whole) + 1):
+            after = min(rank * cost, size)
+            steps.append((after / size, i, rank, after - (rank - 1) * cost))
+    for _, i, rank, extra in sorted(steps):
+        if extra <= budget and ranks[i] == rank - 1:
+            budget, ranks[i] = budget - extra, rank
+    return ranks
 
 
 def _leaf(weight: Weight, found: Truncation, rank: int) -> LowRank:

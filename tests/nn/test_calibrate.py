@@ -178,24 +178,26 @@ def test_a_function_gives_each_weight_its_rank():
     assert [weight.rank for weight in report.weights] == [2, RANK, None]
 
 
-@pytest.mark.parametrize("fraction", [0.2, 0.45, 0.8])
-def test_a_fraction_is_spent_where_it_lowers_the_error_most(fraction):
-    spectra = [0.3 ** np.arange(M), power_law(M), np.ones(M)]
-    params = [
-        with_spectrum((M, N), it, np.float32) * 10**i for i, it in enumerate(spectra)
-    ]
+@pytest.mark.parametrize("fraction", [0.3, 0.7])
+def test_a_fraction_leaves_each_weight_the_same_share(fraction):
+    params = [gaussian(shape, np.float32) for shape in ((M, N), (M, N), (2 * N, 2 * N))]
     _, report = nn.compress(KEY, params, fraction=fraction)
-    budget = fraction * 3 * M * N
+    budget = fraction * report.size_before
     assert budget - (M + N) < report.size_after <= budget
+    for it in report.weights:
+        assert abs(it.size_after - fraction * it.size_before) <= 2 * sum(it.shape)
 
-    # Try every choice. A rank of 15 costs as much as the whole matrix.
-    losses = [[*(np.cumsum(S[::-1] ** 2)[::-1] / (S @ S))[1:15], 0] for S in spectra]
-    total, cost = (
-        sum(np.ix_(*it)) for it in (losses, 3 * [np.arange(1, 16) * (M + N)])
-    )
-    loss = sum((weight.error or 0) ** 2 for weight in report.weights)
-    assert loss == pytest.approx(total[cost <= budget].min(), rel=0.05)
-    assert (report.weights[2].status == "kept whole") == (fraction > 0.4)
+
+def test_what_a_limited_rank_leaves_of_a_fraction_goes_to_other_weights():
+    params = dict.fromkeys("ab", gaussian((M, N), np.float32))
+    limits = {"a": 1, "b": M}
+    _, report = nn.compress(KEY, params, fraction=0.6, rank=lambda it, _: limits[it])
+    assert [(it.rank, it.status) for it in report.weights] == [
+        (1, "compressed"),
+        (None, "kept whole"),
+    ]
+    whole, _ = nn.compress(KEY, params, fraction=1)
+    assert all(whole[name] is params[name] for name in params)
 
 
 @pytest.mark.parametrize("start", ["principal", "zero"])
