@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrsvd._jax.control import while_loop
+from jaxrsvd._jax.control import fori_loop
 from jaxrsvd._linalg.products import inner, matmul
 from jaxrsvd._target.choice import target
 
@@ -78,9 +78,9 @@ class Prefix(NamedTuple):
         if width is None or size is None:
             return update(result, self.panel, 0)
 
-        def step(state: tuple[Array, T]) -> tuple[Array, T]:
-            start = jnp.minimum(state[0], padded - size)
+        def step(index: Array, result: T) -> T:
+            start = jnp.minimum(index * size, padded - size)
             chunk = lax.dynamic_slice_in_dim(self.panel, start, size, axis=1)
-            return state[0] + size, update(state[1], chunk, start)
+            return update(result, chunk, start)
 
-        return while_loop(lambda it: it[0] < width, step, (jnp.int32(0), result))[1]
+        return fori_loop(-(-width // size), step, result)

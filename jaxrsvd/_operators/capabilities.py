@@ -8,12 +8,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrsvd._linalg.products import adjoint
 from jaxrsvd._linalg.scaling import equilibrate
 from jaxrsvd._linalg.squares import diagonal
+from jaxrsvd._operators.rows import map_tiles
 
 # A linear map that treats each row of a block alone.
 Transform = Callable[[Array], Array]
@@ -52,9 +54,8 @@ class Capabilities:
 
     def _diagonal(self: Any) -> Array:
         """Return the diagonal of a square matrix. By default that takes every column."""
-        n = self.shape[0]
-        blocks = np.resize(np.arange(n, dtype=np.int32), (-(-n // 256), min(n, 256)))
-        return lax.map(lambda it: diagonal(self._submatrix(it)), blocks).ravel()[:n]
+        indices = jnp.arange(self.shape[0], dtype=jnp.int32)
+        return map_tiles(lambda it: diagonal(self._submatrix(it)), 256, indices)
 
     def _frobenius_norm(self) -> Array | None:
         """Return the Frobenius norm, or None if it would take a product for each column."""

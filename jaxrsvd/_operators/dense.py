@@ -9,12 +9,12 @@ from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.rules import differentiate_as
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.products import adjoint
-from jaxrsvd._linalg.scaling import euclidean_norm, joint_norm
+from jaxrsvd._linalg.scaling import euclidean_norm
 from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator, pytree, static
 from jaxrsvd._operators.capabilities import Transform
 from jaxrsvd._operators.dense_products import multiply, multiply_by_blocks
-from jaxrsvd._operators.row_blocks import fold_rows, map_rows
+from jaxrsvd._operators.rows import Rows
 from jaxrsvd._operators.steering import Steered
 from jaxrsvd._operators.two_sided import two_sided_product
 from jaxrsvd._target.choice import target
@@ -84,7 +84,7 @@ class Dense(Operator):
             return (adjoint(block) if axis else block).astype(self.dtype)
 
         A = lax.stop_gradient(self.array)
-        return map_rows(transform, A, read, axis=axis, copies=TRANSFORM_COPIES)
+        return Rows.of(A, read, axis, TRANSFORM_COPIES).map(transform)
 
     def _both_products(self, X: Array, Y: Array) -> tuple[Array, Array]:
         if self.batch_shape or not X.dtype == Y.dtype == self.array.dtype:
@@ -162,11 +162,6 @@ def _norm(A: Array, row: Array) -> Array:
     def by_blocks(A: Array, row: Array) -> Array:
         if A.size <= target().small_array:
             return whole(A, row)
-        return fold_rows(
-            lambda norm, _, rows: joint_norm(norm, rows),
-            jnp.zeros((), row.real.dtype),
-            A,
-            lambda rows: rows.astype(row.dtype) - row,
-        )
+        return Rows.of(A, lambda block: block.astype(row.dtype) - row).norm()
 
     return differentiate_as(whole, by_blocks, A, row)

@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxrsvd._jax.context import with_this_target
 from jaxrsvd._jax.dtypes import working_dtype
-from jaxrsvd._operators.row_blocks import fold_rows, map_rows
+from jaxrsvd._operators.rows import Rows, rows_beside
 from jaxrsvd._target.choice import target
 
 
@@ -82,14 +82,13 @@ def multiply_by_blocks(
     row: Array | float = 0,
 ) -> Array:
     """Multiply a few rows at a time, casting only those and subtracting `row` from each."""
+    rows = Rows.of(A, lambda block: block.astype(X.dtype) - row)
+    if not transpose:
+        return rows.map(lambda block: _rounded_product(block, X, False, precision))
 
-    def read(rows: Array) -> Array:
-        return rows.astype(X.dtype) - row
+    def add(Y: Array, start: Array, block: Array) -> Array:
+        return Y + _rounded_product(
+            block, rows_beside(X, start, block), True, precision
+        )
 
-    def add(Y: Array, start: Array | int, rows: Array) -> Array:
-        own = lax.dynamic_slice_in_dim(X, start, len(rows))
-        return Y + _rounded_product(rows, own, True, precision)
-
-    if transpose:
-        return fold_rows(add, jnp.zeros((A.shape[1], X.shape[1]), X.dtype), A, read)
-    return map_rows(lambda rows: _rounded_product(rows, X, False, precision), A, read)
+    return rows.fold(add, jnp.zeros((A.shape[1], X.shape[1]), X.dtype))

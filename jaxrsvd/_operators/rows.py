@@ -1,82 +1,115 @@
-"""Work through a dense array a few rows at a time, so that no copy of it is made."""
+"""Work through a matrix a block of rows at a time, so that no copy of it is made.
 
+`Rows` serves arrays and files, which are too large to pad. Its reverse derivative is slow,
+so callers substitute their own. `map_tiles` serves what is computed from a list of points
+or indices, which it can pad, and has a fast one.
+"""
+
+import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrsvd._jax.batching import is_sharded
 from jaxrsvd._jax.control import fori_loop
+from jaxrsvd._linalg.scaling import joint_norm
 from jaxrsvd._target.choice import target
 
 T = TypeVar("T")
 
 
-def fold_rows(
-    add: Callable[[T, Array | int, Array], T],
-    total: T,
-    A: Array,
-    read: Callable[[Array], Array],
-    *,
-    axis: int = 0,
-    copies: int = 1,
-) -> T:
-    """Call `add(total, start, read(block))` on each block of rows, or of columns.
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """A source of blocks of one height, so that one shape is compiled.
 
-    The last block overlaps the one before, so that one shape is compiled, and has zeros in
-    the rows that it repeats. The reverse derivative with respect to `A` is slow, so callers
-    substitute their own.
+    The last block overlaps the one before, and has zeros in the rows that it repeats.
 
-    Args:
-        add: Takes the total so far, the index of the block's first row, and its rows.
-        total: A pytree of arrays.
-        A: The array.
-        read: Turns a block into rows, in the type to compute in.
-        axis: The axis along which blocks follow each other.
-        copies: How many copies of a block `add` holds at once.
+    Attributes:
+        shape: That of the matrix.
+        dtype: That of a block.
+        height: The rows of a block.
+        read: Takes a cursor and the index of a block. Returns a new cursor, and the block.
+        cursor: What `read` begins with.
     """
-    length, size, (fewest, most) = A.shape[axis], A.size * copies, target().steps
-    steps = min(
-        max(-(-size // target().block), fewest), most, length // target().least_rows
-    )
-    # Slices would gather a sharded array.
-    if steps < 2 or size <= target().small_array or is_sharded(A):
-        return add(total, 0, read(A))
-    height = -(-length // steps)
 
-    def rows(index: Array | int) -> tuple[Array, Array]:
-        start = jnp.minimum(index * height, length - height).astype(jnp.int32)
-        fresh = jnp.arange(height, dtype=jnp.int32) >= index * height - start
-        block = read(target().slice(A, start, height, axis))
-        return start, jnp.where(fresh[:, None], block, 0)
+    shape: tuple[int, int]
+    dtype: np.dtype
+    height: int
+    read: Callable[[Any, Array], tuple[Any, Array]]
+    cursor: Any = None
 
-    steps = -(-length // height)
-    if copies == 1:
-        return fori_loop(steps, lambda index, total: add(total, *rows(index)), total)
-    # Read a step ahead, or XLA fuses the slice into slow, strided reads of A.
-    return fori_loop(
-        steps, lambda i, it: (add(it[0], *it[1]), rows(i + 1)), (total, rows(0))
-    )[0]
+    @classmethod
+    def of(
+        cls, A: Array, convert: Callable[[Array], Array], axis: int = 0, copies: int = 1
+    ) -> Self:
+        """Read an array.
+
+        Args:
+            A: The array.
+            convert: Turns a slice into rows, in the type to compute in.
+            axis: The axis along which the slices follow each other.
+            copies: How many copies of a block the caller holds at once.
+        """
+        whole, size, tuned = jax.eval_shape(convert, A), A.size * copies, target()
+        (length, _), (fewest, most) = whole.shape, tuned.steps
+        steps = max(-(-size // tuned.block), fewest)
+        steps = min(steps, most, length // tuned.least_rows)
+        # Slices would gather a sharded array.
+        if steps < 2 or size <= tuned.small_array or is_sharded(A):
+            return cls(whole.shape, whole.dtype, length, lambda *_: (None, convert(A)))
+        height = -(-length // steps)
+
+        def block(index: Array | int) -> Array:
+            start, is_new = place(index, height, length)
+            return jnp.where(is_new, convert(tuned.slice(A, start, height, axis)), 0)
+
+        if copies == 1:
+            return cls(whole.shape, whole.dtype, height, lambda _, i: (None, block(i)))
+        # Read a step ahead, or XLA fuses the slice into slow, strided reads of A.
+        return cls(
+            whole.shape, whole.dtype, height, lambda it, i: (block(i + 1), it), block(0)
+        )
+
+    def fold(self, add: Callable[[T, Array, Array], T], total: T) -> T:
+        """Call `add(total, start, block)` on each block, whose first row is `start`."""
+
+        def step(index: Array, state: tuple[Any, T]) -> tuple[Any, T]:
+            cursor, block = self.read(state[0], index)
+            start, _ = place(index, self.height, self.shape[0])
+            return cursor, add(state[1], start, block)
+
+        count, state = -(-self.shape[0] // self.height), (self.cursor, total)
+        if count == 1:
+            return step(jnp.int32(0), state)[1]
+        return fori_loop(count, step, state)[1]
+
+    def map(self, function: Callable[[Array], Array]) -> Array:
+        """Apply a linear function that treats each row alone."""
+        image = jax.eval_shape(function, jax.ShapeDtypeStruct(self.shape, self.dtype))
+        zeros = jnp.zeros(image.shape, image.dtype)
+        return self.fold(lambda Y, start, it: add_rows(Y, start, function(it)), zeros)
+
+    def norm(self) -> Array:
+        """Return the Frobenius norm."""
+        zero = jnp.zeros((), jnp.finfo(self.dtype).dtype)
+        return self.fold(lambda norm, _, block: joint_norm(norm, block), zero)
 
 
-def map_rows(
-    function: Callable[[Array], Array],
-    A: Array,
-    read: Callable[[Array], Array],
-    *,
-    axis: int = 0,
-    copies: int = 1,
-) -> Array:
-    """Apply a linear function that treats each row alone, as `fold_rows` reads them."""
+def place(index: Array | int, height: int, length: int) -> tuple[Array, Array]:
+    """Return the first row of a block, and a column that marks its new rows."""
+    start = jnp.minimum(index * height, length - height).astype(jnp.int32)
+    return start, (jnp.arange(height, dtype=jnp.int32) >= index * height - start)[
+        :, None
+    ]
 
-    def write(Y: Array, start: Array | int, rows: Array) -> Array:
-        return add_rows(Y, start, function(rows))
 
-    image = jax.eval_shape(lambda A: function(read(A)), A)
-    zeros = jnp.zeros(image.shape, image.dtype)
-    return fold_rows(write, zeros, A, read, axis=axis, copies=copies)
+def rows_beside(Y: Array, start: Array, block: Array) -> Array:
+    """Return the rows of `Y` that lie beside a block."""
+    return Y if len(block) == len(Y) else lax.dynamic_slice_in_dim(Y, start, len(block))
 
 
 def add_rows(Y: Array, start: Array | int, rows: Array) -> Array:
@@ -85,3 +118,17 @@ def add_rows(Y: Array, start: Array | int, rows: Array) -> Array:
         return Y + rows
     total = lax.dynamic_slice_in_dim(Y, start, len(rows)) + rows
     return lax.dynamic_update_slice_in_dim(Y, total, start, axis=0)
+
+
+def tiles(X: Array, most: int, mode: str = "edge") -> Array:
+    """Cut the first axis into equal tiles. By default the last entry fills the last one."""
+    count = -(-len(X) // most)
+    padding = [(0, -len(X) % count)] + [(0, 0)] * (X.ndim - 1)
+    return jnp.pad(X, padding, mode).reshape(count, -(-len(X) // count), *X.shape[1:])
+
+
+def map_tiles(function: Callable[..., Array], most: int, *lists: Array) -> Array:
+    """Join a function's results on tiles of at most so many. A derivative stores none."""
+    each = jax.checkpoint(lambda tile: function(*tile))
+    results = lax.map(each, [tiles(X, max(most, 1)) for X in lists])
+    return lax.collapse(results, 0, 2)[: len(lists[0])]

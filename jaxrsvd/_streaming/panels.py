@@ -17,7 +17,7 @@ from jaxrsvd._jax.keys import independent
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.scaling import nan_unless, probed_norm
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._operators.row_blocks import add_rows
+from jaxrsvd._operators.rows import add_rows
 from jaxrsvd._target.entry import compiled
 
 # Columns spent on the error estimate. It is then off by a factor of 2 once in 900 times.

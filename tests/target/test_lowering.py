@@ -185,7 +185,8 @@ def test_a_sparse_product_holds_a_bounded_number_of_partial_sums():
     assert max(widths) * 12_500_000 < 1.1 * 2**27
 
 
-def test_doubles_from_the_host_are_refused_for_a_tpu():
+def test_doubles_from_the_host_are_refused_on_a_tpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     bits = packing.pack_on_host(np.ones(2))
     with pytest.raises(TypeError, match="A TPU has no doubles"):
         lowered(lambda it: packing.unpack(it, np.dtype(float)), bits, platform="tpu")

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
@@ -19,6 +19,7 @@ from jaxrsvd._linalg.products import matmul
 from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.capabilities import Cost
 from jaxrsvd._operators.functions.hoisting import Hoisted, fresh, hoist
+from jaxrsvd._operators.rows import map_tiles, tiles
 from jaxrsvd._target.choice import target
 from jaxrsvd._target.entry import compiled
 
@@ -100,9 +101,8 @@ class KernelMatrix(Operator):
 
     @compiled
     def _rectangle(self, X: Array, Y: Array) -> Array:
-        rows = jax.checkpoint(lambda tile: self._entries(tile, Y))
-        tiles = lax.map(rows, _tiles(X, max(self._tile_size // max(len(Y), 1), 1)))
-        return _joined(tiles)[: len(X)]
+        most = self._tile_size // max(len(Y), 1)
+        return map_tiles(lambda tile: self._entries(tile, Y), most, X)
 
     @functools.partial(compiled, static=("adjoint",))
     def _by_tiles(self, V: Array, *, adjoint: bool) -> Array:
@@ -113,9 +113,8 @@ class KernelMatrix(Operator):
 
         X, Y = (self._right, self.X) if adjoint else (self.X, self._right)
         side = math.isqrt(self._tile_size)
-        columns = _tiles(Y, side), _tiles(V, side, "constant")
+        columns = tiles(Y, side), tiles(V, side, "constant")
 
-        @jax.checkpoint
         def rows(x: Array) -> Array:
             @jax.checkpoint
             def add(total: Array, tile: tuple) -> tuple[Array, None]:
@@ -125,7 +124,7 @@ class KernelMatrix(Operator):
 
             return scan(add, jnp.zeros((len(x), V.shape[1]), V.dtype), columns)[0]
 
-        return _joined(lax.map(rows, _tiles(X, side)))[: len(X)]
+        return map_tiles(rows, side, X)
 
 
 def kernel_operator(
@@ -204,14 +203,3 @@ def _points(points: ArrayLike, name: str) -> Array:
             f"{points.shape}."
         )
     return points
-
-
-def _tiles(X: Array, most: int, mode: str = "edge") -> Array:
-    """Cut the first axis into equal tiles. Real points fill the last one."""
-    count = -(-len(X) // most)
-    padding = [(0, -len(X) % count)] + [(0, 0)] * (X.ndim - 1)
-    return jnp.pad(X, padding, mode).reshape(count, -(-len(X) // count), *X.shape[1:])
-
-
-def _joined(tiles: Array) -> Array:
-    return lax.collapse(tiles, 0, 2)

@@ -4,16 +4,13 @@
 cut short. So they cross as 32-bit words, along a new last axis.
 """
 
-from typing import Any, NoReturn
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
 from jaxrsvd._jax.dtypes import real_dtype
+from jaxrsvd._target.choice import target
 
 
 def packed_like(shape: tuple[int, ...], dtype: np.dtype) -> jax.ShapeDtypeStruct:
@@ -38,7 +35,12 @@ def unpack(bits: Array, dtype: np.dtype) -> Array:
     if dtype.kind == "c":
         halves = jnp.split(bits, 2, axis=-1)
         return lax.complex(*(unpack(half, real_dtype(dtype)) for half in halves))
-    return _refuse_tpu_p.bind(lax.bitcast_convert_type(bits, dtype))
+    if target().name == jax.default_backend() == "tpu":
+        raise TypeError(
+            "A TPU has no doubles to read these bits as. Give the file or the SciPy "
+            "operator the `dtype` float32 or complex64."
+        )
+    return lax.bitcast_convert_type(bits, dtype)
 
 
 def pack_on_host(X: np.ndarray) -> np.ndarray:
@@ -56,18 +58,3 @@ def unpack_on_host(bits: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 def _is_single(dtype: np.dtype) -> bool:
     return dtype in (np.float32, np.complex64)
-
-
-def _refuse_tpu(*_: Any) -> NoReturn:
-    raise TypeError(
-        "A TPU has no doubles to read these bits as. Give the file or the SciPy operator "
-        "the `dtype` float32 or complex64."
-    )
-
-
-_refuse_tpu_p = Primitive("jaxrsvd_host_doubles")
-_refuse_tpu_p.def_impl(lambda X: X)
-_refuse_tpu_p.def_abstract_eval(lambda X: X)
-batching.defvectorized(_refuse_tpu_p)
-mlir.register_lowering(_refuse_tpu_p, lambda _, X: [X])
-mlir.register_lowering(_refuse_tpu_p, _refuse_tpu, "tpu")

@@ -2,16 +2,14 @@
 
 import abc
 import functools
-from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrsvd._jax.callbacks import call_host
-from jaxrsvd._jax.control import fori_loop, when
+from jaxrsvd._jax.control import when
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.rules import differentiate_as
 from jaxrsvd._linalg.products import adjoint, matmul
@@ -22,10 +20,8 @@ from jaxrsvd._operators.capabilities import Cost
 from jaxrsvd._operators.host import packing
 from jaxrsvd._operators.host.hosted import Hosted
 from jaxrsvd._operators.low_rank import LowRank
-from jaxrsvd._operators.row_blocks import add_rows
+from jaxrsvd._operators.rows import Rows, add_rows, place, rows_beside
 from jaxrsvd._target.choice import target
-
-T = TypeVar("T")
 
 
 class _ReadInBlocks(Operator):
@@ -36,10 +32,7 @@ class _ReadInBlocks(Operator):
         """Return the stored matrix, and the rows or columns to subtract from it."""
 
     def _frobenius_norm(self) -> Array:
-        zero = jnp.zeros((), jnp.finfo(self.dtype).dtype)
-        return _fold(
-            lambda norm, _, rows: joint_norm(norm, rows), zero, self, self.dtype
-        )
+        return _rows(self, self.dtype).norm()
 
     def _mean_and_norm(self, axis: int = 0) -> tuple[Array, Array]:
         m, n = self.shape[::-1] if axis else self.shape
@@ -58,7 +51,7 @@ class _ReadInBlocks(Operator):
             jnp.zeros((n, 1), self.dtype),
             jnp.zeros((), jnp.finfo(self.dtype).dtype),
         )
-        mean, norm = _fold(add, zeros, self, self.dtype)
+        mean, norm = _rows(self, self.dtype).fold(add, zeros)
         return mean.T, norm
 
     def _shifted(self, row: Array, axis: int = 0) -> tuple[Operator, Array]:
@@ -137,37 +130,27 @@ class ShiftedStored(_ReadInBlocks, Wrapper):
         return A
 
 
-def _fold(
-    add: Callable[[T, Array, Array], T], total: T, A: _ReadInBlocks, dtype: np.dtype
-) -> T:
-    """Call `add(total, start, rows)` on each block, whose repeated rows are zero."""
+def _rows(A: _ReadInBlocks, dtype: np.dtype) -> Rows:
+    """Return the shifted rows. The cursor is the reader's ticket for this pass."""
     stored, shifts = A._parts()
     reader, (m, n), read_as = stored.host, A.shape, stored.dtype
-    height = reader.height
-    results = (
-        jax.ShapeDtypeStruct((), np.int32),
-        packing.packed_like((height, n), read_as),
-    )
+    packed = packing.packed_like((reader.height, n), read_as)
+    results = jax.ShapeDtypeStruct((), np.int32), packed
 
     def fetch(ticket: np.ndarray, index: np.ndarray) -> tuple:
         number, block = reader.fetch(int(ticket), int(index), read_as)
         return np.int32(number), packing.pack_on_host(block)
 
-    def step(index: Array, state: tuple[Array, T]) -> tuple[Array, T]:
-        ticket, packed = call_host(reader, fetch, results, state[0], index)
-        rows = packing.unpack(packed, read_as).astype(dtype)
-        start = jnp.minimum(index * height, m - height)
+    def read(ticket: Array, index: Array) -> tuple[Array, Array]:
+        ticket, bits = call_host(reader, fetch, results, ticket, index)
+        rows = packing.unpack(bits, read_as).astype(dtype)
+        start, is_new = place(index, reader.height, m)
         for shift in shifts:
-            own = shift if len(shift) == 1 else _slice(shift, start, rows)
-            repeated = jnp.arange(height)[:, None] < index * height - start
-            rows = jnp.where(repeated, 0, rows - own.astype(dtype))
-        return ticket, add(state[1], start, rows)
+            own = shift if len(shift) == 1 else rows_beside(shift, start, rows)
+            rows = jnp.where(is_new, rows - own.astype(dtype), 0)
+        return ticket, rows
 
-    return fori_loop(reader.blocks, step, (jnp.int32(0), total))[1]
-
-
-def _slice(Y: Array, start: Array, rows: Array) -> Array:
-    return lax.dynamic_slice_in_dim(Y, start, len(rows))
+    return Rows((m, n), dtype, reader.height, read, jnp.int32(0))
 
 
 def _add_image(Y: Array, start: Array, rows: Array, X: Array) -> Array:
@@ -184,25 +167,24 @@ def _from_rows(Z: Array) -> Array:
 
 
 def _product(A: _ReadInBlocks, X: Array, transpose: bool) -> Array:
-    (m, n), width = A.shape, X.shape[1]
+    if not transpose:
+        return _rows(A, X.dtype).map(lambda rows: matmul(rows, X))
 
     def add(Z: Array, start: Array, rows: Array) -> Array:
-        return Z + _times_rows(_slice(X, start, rows), rows)
+        return Z + _times_rows(rows_beside(X, start, rows), rows)
 
-    if transpose:
-        return _from_rows(_fold(add, jnp.zeros((width, n), X.dtype), A, X.dtype))
-    Y = jnp.zeros((m, width), X.dtype)
-    return _fold(functools.partial(_add_image, X=X), Y, A, X.dtype)
+    zeros = jnp.zeros((X.shape[1], A.shape[1]), X.dtype)
+    return _from_rows(_rows(A, X.dtype).fold(add, zeros))
 
 
 def _both_products(A: _ReadInBlocks, X: Array, Y: Array) -> tuple[Array, Array]:
     def add(pair: tuple[Array, Array], start: Array, rows: Array) -> tuple:
-        term = _times_rows(_slice(Y, start, rows), rows)
+        term = _times_rows(rows_beside(Y, start, rows), rows)
         return _add_image(pair[0], start, rows, X), pair[1] + term
 
     m, n = A.shape
     zeros = jnp.zeros((m, X.shape[1]), X.dtype), jnp.zeros((Y.shape[1], n), X.dtype)
-    image, Z = _fold(add, zeros, A, X.dtype)
+    image, Z = _rows(A, X.dtype).fold(add, zeros)
     return image, _from_rows(Z)
 
 
@@ -215,7 +197,7 @@ def _round_trip(
     def add(state: tuple, start: Array, rows: Array) -> tuple:
         Y, Z, earlier = state
         Y = _add_image(Y, start, rows, X)
-        image = _slice(Y, start, rows)[:, first:]
+        image = rows_beside(Y, start, rows)[:, first:]
         sizes = jnp.maximum(earlier, magnitude(image, axis=0))
         sizes = jnp.maximum(sizes, limits.eps * sizes.max())
 
@@ -227,5 +209,5 @@ def _round_trip(
 
     Z = jnp.zeros_like(X[:, first:].T)
     state = offset, Z, jnp.full(len(Z), limits.tiny, limits.dtype)
-    Y, Z, _ = _fold(add, state, A, X.dtype)
+    Y, Z, _ = _rows(A, X.dtype).fold(add, state)
     return Y, _from_rows(Z)

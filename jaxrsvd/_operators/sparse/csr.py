@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
@@ -18,6 +18,7 @@ from jaxrsvd._jax.batching import define_vmap, map_in_turn
 from jaxrsvd._jax.context import tuning
 from jaxrsvd._jax.manual import vary, varying_axes
 from jaxrsvd._jax.serialization import serializable
+from jaxrsvd._operators.rows import map_tiles
 from jaxrsvd._target.base import Target
 from jaxrsvd._target.choice import target
 
@@ -58,14 +59,11 @@ def _product(values: Array, X: Array, *indices: Array, target: Target) -> Array:
 
 def _sampled_outer_product(Y: Array, X: Array, pattern: Pattern, block: int) -> Array:
     """Return the entries of Y Xᵀ on the pattern, in the order of the values."""
-    sample = jax.checkpoint(lambda chunk: (Y[chunk[0]] * X[chunk[1]]).sum(axis=1))
-    count = len(pattern.columns)
-    size = min(max(block // X.shape[1], 1), count)
-    chunks = [
-        jnp.pad(indices, (0, -count % size)).reshape(-1, size)
-        for indices in (pattern.rows, pattern.columns)
-    ]
-    entries = lax.map(sample, chunks).ravel()[:count]
+
+    def sample(rows: Array, columns: Array) -> Array:
+        return (Y[rows] * X[columns]).sum(axis=1)
+
+    entries = map_tiles(sample, block // X.shape[1], pattern.rows, pattern.columns)
     return jnp.zeros_like(entries).at[pattern.positions].add(entries)
 
 
