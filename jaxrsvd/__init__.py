@@ -67,8 +67,7 @@ from jaxrsvd._operators.host.open_matrix import open_matrix
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.fourier import SRFT, GivensSRFT
-from jaxrsvd._sketches.independent import Gaussian, Hashed, Rademacher
-from jaxrsvd._sketches.orthonormal import Orthonormal
+from jaxrsvd._sketches.independent import Gaussian, Hashed, Orthonormal, Rademacher
 from jaxrsvd._sketches.sparse_sign import SparseSign
 from jaxrsvd._streaming.sketch import StreamingSketch
 from jaxrsvd._target.choice import tuned_for

@@ -11,7 +11,7 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import jaxrsvd
-from jaxrsvd._jax.context import tuning
+from jaxrsvd._jax.rules import tuning
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._target import cpu
 from jaxrsvd._target.choice import target

@@ -14,8 +14,8 @@ from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import as_matrix, as_named_operator
+from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.low_rank import LowRank
-from jaxrsvd._target.entry import compiled
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -13,10 +13,9 @@ import numpy as np
 
 import jaxrsvd
 from jaxrsvd import gallery
-from jaxrsvd._command import large, memory, report
+from jaxrsvd._command import large, memory, output
 from jaxrsvd._command.read import Input, Matrix, check_finite_on_disk, read_matrix
 from jaxrsvd._command.tables import DECIMALS, DELIMITERS, TableFlags
-from jaxrsvd._command.write import check_output, write_factors
 
 INTERRUPTED = 130
 _DEFAULT_RANK = 10
@@ -144,7 +143,7 @@ def _run(
     flags: TableFlags,
 ) -> str:
     if out is not None:
-        check_output(out, file)
+        output.check_output(out, file)
     A, notes = (
         Input(np.asarray(gallery.laplace()))
         if file is None
@@ -177,18 +176,18 @@ def _run(
         error = jaxrsvd.estimate_error(key, operator, result)
         bound = jaxrsvd.bound_error(key, operator, result)
     lines = [
-        report.describe_matrix(file or _EXAMPLE, A),
+        output.describe_matrix(file or _EXAMPLE, A),
         *notes.splitlines(),
-        report.describe_values(S, seed, rtol),
-        report.describe_accuracy(info, rtol),
-        report.describe_error(float(error)),
-        report.describe_bound(*map(float, bound)),
+        output.describe_values(S, seed, rtol),
+        output.describe_accuracy(info, rtol),
+        output.describe_error(float(error)),
+        output.describe_bound(*map(float, bound)),
     ]
     if file is None:
-        lines.append(report.compare_with_optimum(np.asarray(A), U, S, Vh))
+        lines.append(output.compare_with_optimum(np.asarray(A), U, S, Vh))
     lines.append(f"time: {seconds:.2f} s for the SVD, including compiling")
     if out is not None:
-        write_factors(out, U, S, Vh)
+        output.write_factors(out, U, S, Vh)
         lines.append(f"saved U, S, Vh: {out}")
     return "\n".join(lines)
 

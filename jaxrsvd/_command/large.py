@@ -11,7 +11,7 @@ from jax import Array
 import jaxrsvd
 from jaxrsvd._command import memory
 from jaxrsvd._command.numpy_files import check_length, read_header, working_dtype
-from jaxrsvd._jax.keys import independent
+from jaxrsvd._jax.randomness import independent
 from jaxrsvd._operators.host.open_matrix import BLOCK_ENTRIES
 from jaxrsvd._operators.host.sources import NpyFile
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._derivatives.convergence import Convergence, convergence
-from jaxrsvd._derivatives.outer_products import (
+from jaxrsvd._derivatives.recorder import (
     ADJOINT,
     FORWARD,
     Recorder,
@@ -24,14 +24,19 @@ from jaxrsvd._derivatives.outer_products import (
 from jaxrsvd._derivatives.spans import Spectrum, no_errors, wanted_span
 from jaxrsvd._derivatives.sylvester import Map, conjugate_gradients, solve_across
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
-from jaxrsvd._jax.opaque import push_forward
-from jaxrsvd._jax.rules import with_jvp, with_zeros
+from jaxrsvd._jax.rules import push_forward, with_jvp, with_zeros
 from jaxrsvd._jax.skipping import if_needed
+from jaxrsvd._linalg.eigh import relative_unit, tie_width
 from jaxrsvd._linalg.prefix import first
-from jaxrsvd._linalg.products import column_dots, inner, matmul, project_out
+from jaxrsvd._linalg.products import (
+    column_dots,
+    identity,
+    inner,
+    matmul,
+    project_out,
+    upper_mask,
+)
 from jaxrsvd._linalg.scaling import reciprocal, scale, squared
-from jaxrsvd._linalg.squares import identity, upper_mask
-from jaxrsvd._linalg.ties import relative_unit, tie_width
 from jaxrsvd._operators.base import Operator
 
 # A residual of this many roundings in the largest value counts as converged.

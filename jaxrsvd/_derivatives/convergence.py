@@ -15,12 +15,10 @@ from jax import Array, lax
 from jaxrsvd._derivatives.spans import Spectrum, no_errors
 from jaxrsvd._jax.control import when
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
-from jaxrsvd._linalg.eigh import scores_of
+from jaxrsvd._linalg.eigh import are_distinct, relative_unit, scores_of
 from jaxrsvd._linalg.prefix import first
-from jaxrsvd._linalg.products import column_dots, matmul, project_out
+from jaxrsvd._linalg.products import column_dots, matmul, project_out, upper_mask
 from jaxrsvd._linalg.scaling import reciprocal, scale, squared
-from jaxrsvd._linalg.squares import upper_mask
-from jaxrsvd._linalg.ties import are_distinct, relative_unit
 from jaxrsvd._operators.base import Operator
 
 # The *reach* of a value is its distance from the Rayleigh quotient of its residual. A step

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
-from jaxrsvd._jax.hashing import hashed_uniform
+from jaxrsvd._jax.randomness import hashed_uniform
 from jaxrsvd._jax.rules import with_jvp
 from jaxrsvd._linalg.orthonormalize import orthonormalize, spin_from_below
-from jaxrsvd._linalg.products import inner, matmul
+from jaxrsvd._linalg.products import diagonal, identity, inner, matmul
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared
-from jaxrsvd._linalg.squares import diagonal, identity
 from jaxrsvd._linalg.triangular import live_inverse
 
 

@@ -12,16 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._derivatives.sylvester import solve_across
+from jaxrsvd._jax.control import vary, varying_axes
 from jaxrsvd._jax.dtypes import real_dtype
-from jaxrsvd._jax.manual import vary, varying_axes
 from jaxrsvd._jax.rules import with_jvp
-from jaxrsvd._linalg.eigh import ordered_eigh
+from jaxrsvd._linalg.eigh import are_distinct, ordered_eigh, relative_unit
 from jaxrsvd._linalg.gram_svd import gram_svd
 from jaxrsvd._linalg.prefix import first
 from jaxrsvd._linalg.products import inner, matmul, project_out
 from jaxrsvd._linalg.scaling import reciprocal, scale
 from jaxrsvd._linalg.svd import thin_svd
-from jaxrsvd._linalg.ties import are_distinct, relative_unit
 
 
 class Spectrum(NamedTuple):

@@ -10,9 +10,14 @@ from jax import Array
 from jaxrsvd._jax.control import while_loop
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import self_adjoint_solve
-from jaxrsvd._linalg.products import column_dots, matmul, project_out
+from jaxrsvd._linalg.products import (
+    column_dots,
+    diagonal,
+    identity,
+    matmul,
+    project_out,
+)
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, unscale
-from jaxrsvd._linalg.squares import diagonal, identity
 
 Map = Callable[[Array], Array]
 

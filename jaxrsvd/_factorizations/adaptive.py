@@ -9,9 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Inexact, Int
 
-from jaxrsvd._api.checks import check_choice, check_integer
+from jaxrsvd._api.checks import check_choice, check_integer, check_strategy
 from jaxrsvd._api.driver import driver
-from jaxrsvd._api.strategy import check_strategy
 from jaxrsvd._factorizations.svd import SVD, normalized_svd, svd_in
 from jaxrsvd._factorizations.tolerance import Search
 from jaxrsvd._finders.adaptive import Growth

@@ -16,7 +16,7 @@ from jaxrsvd._finders.base import project
 from jaxrsvd._finders.default import default_sampler
 from jaxrsvd._jax.control import fori_loop, while_loop
 from jaxrsvd._jax.dtypes import epsilon
-from jaxrsvd._jax.keys import independent
+from jaxrsvd._jax.randomness import independent
 from jaxrsvd._jax.rules import with_derivative_of
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.eigh import ordered_eigh

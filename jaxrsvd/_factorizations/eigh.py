@@ -15,9 +15,9 @@ from jaxrsvd._finders.info import Info
 from jaxrsvd._finders.warm import Start
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.eigh import diagonal_eigh, is_hermitian
-from jaxrsvd._linalg.phases import phases
 from jaxrsvd._linalg.products import adjoint, hermitian_part, inner, matmul
 from jaxrsvd._linalg.scaling import nan_unless, scale
+from jaxrsvd._linalg.svd import phases
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.hermitian import as_hermitian
 from jaxrsvd._operators.low_rank import LowRank

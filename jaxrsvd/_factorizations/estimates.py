@@ -11,7 +11,7 @@ from jaxrsvd._api.driver import driver
 from jaxrsvd._derivatives.spans import leading_svd
 from jaxrsvd._finders.basis import prefers_rows
 from jaxrsvd._finders.krylov import BlockKrylov
-from jaxrsvd._jax.keys import independent
+from jaxrsvd._jax.randomness import independent
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.lanczos_bound import lanczos_bound
 from jaxrsvd._operators.convert import MatrixLike

@@ -3,9 +3,8 @@
 from jax import Array
 from jaxtyping import Inexact
 
-from jaxrsvd._api.checks import check_choice, check_integer
+from jaxrsvd._api.checks import check_choice, check_integer, check_strategy
 from jaxrsvd._api.driver import check_panel, driver
-from jaxrsvd._api.strategy import check_strategy
 from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
 from jaxrsvd._factorizations.low_rank import svd_from_factors
 from jaxrsvd._factorizations.skeleton import interpolate_panel

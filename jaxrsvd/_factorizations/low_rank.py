@@ -21,11 +21,10 @@ from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
 from jaxrsvd._finders.warm import Start
 from jaxrsvd._jax.dtypes import real_dtype
 from jaxrsvd._jax.rules import differentiate_as
-from jaxrsvd._linalg.cholesky import triangular_inverse
 from jaxrsvd._linalg.orthonormalize import orthonormalize
-from jaxrsvd._linalg.products import adjoint, matmul
+from jaxrsvd._linalg.products import adjoint, identity, matmul
 from jaxrsvd._linalg.scaling import magnitude, scale, unscale
-from jaxrsvd._linalg.squares import identity
+from jaxrsvd._linalg.triangular import triangular_inverse
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank

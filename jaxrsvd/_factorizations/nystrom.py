@@ -18,10 +18,10 @@ from jaxrsvd._finders.default import default_finder
 from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import differentiate_as
-from jaxrsvd._linalg.cholesky import cholesky
 from jaxrsvd._linalg.eigh import is_hermitian, ordered_eigh
 from jaxrsvd._linalg.products import hermitian_part, inner, matmul
 from jaxrsvd._linalg.scaling import magnitude, nan_unless, scale, unscale
+from jaxrsvd._linalg.triangular import cholesky
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.hermitian import as_hermitian

@@ -1,4 +1,9 @@
-"""Principal component analysis."""
+"""Principal component analysis.
+
+A singular value within a few eps of the largest is usually noise. But if the largest comes
+from a few rows or columns, as in data of mixed units, the others keep their digits. So
+`_resolve` tells by their scores which components hold variance.
+"""
 
 from typing import Literal, NamedTuple, Unpack, overload
 
@@ -11,27 +16,28 @@ from jaxtyping import Float, Inexact
 
 from jaxrsvd._api.checks import check_flag
 from jaxrsvd._api.driver import driver
-from jaxrsvd._factorizations.rounding import above_cancellation, resolve
 from jaxrsvd._factorizations.svd import SVD, svd_in
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.basis import Options, find_basis
 from jaxrsvd._finders.info import Info
 from jaxrsvd._finders.warm import Start
-from jaxrsvd._jax.dtypes import epsilon, working_dtype
-from jaxrsvd._jax.keys import independent
+from jaxrsvd._jax.control import when
+from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, working_dtype
+from jaxrsvd._jax.randomness import independent
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._jax.sparse import is_jax_sparse
 from jaxrsvd._jax.transfer import as_array, snapshot
-from jaxrsvd._linalg.phases import phases
-from jaxrsvd._linalg.products import adjoint, matmul
+from jaxrsvd._linalg.products import adjoint, inner, matmul, upper_mask
 from jaxrsvd._linalg.scaling import (
+    column_norms,
     euclidean_norm,
     nan_unless,
     probed_norm,
     reciprocal,
     scale,
+    squared,
 )
-from jaxrsvd._linalg.squares import upper_mask
+from jaxrsvd._linalg.svd import phases
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.centring import (
     centre,
@@ -39,14 +45,16 @@ from jaxrsvd._operators.centring import (
     shift_entries,
 )
 from jaxrsvd._operators.convert import MatrixLike, as_named_operator
+from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._sketches.independent import Rademacher
-from jaxrsvd._target.entry import compiled
 
 # Vectors that measure the unexplained variance of an operator with no entries to read.
 PROBES = 128
 # Only entries within this many roundings tie for a sign, since scikit-learn knows no ties.
 TIE = 256
+# Scores this many times as long as their singular value are mostly rounding.
+EXCESS = 1.25
 
 
 @serializable
@@ -186,8 +194,8 @@ def pca(
     )
     U, S, V = svd_in(basis)
     result = SVD(U, S, adjoint(V))
-    correction, resolved = resolve(centred, U, S, V)
-    real = above_cancellation(S, V, rest, X.shape[0])
+    correction, resolved = _resolve(centred, U, S, V)
+    real = _above_cancellation(S, V, rest, X.shape[0])
     # Only trailing values become zero, so they stay sorted.
     S = jnp.where((real[None] & upper_mask(rank)).any(axis=1), S, 0 * S)
 
@@ -209,6 +217,41 @@ def pca(
         S,
     )
     return model if basis.info is None else (model, basis.info)
+
+
+def _above_cancellation(S: Array, V: Array, row: Array, rows: int) -> Array:
+    """Tell which values exceed the rounding from subtracting `row` after each product."""
+    S, V, row = lax.stop_gradient((S, V, row))
+    size = column_norms(V * row.T) * rows**0.5
+    return NOISE_LEVEL * epsilon(S.dtype) * size < S
+
+
+def _resolve(A: Operator, U: Array, S: Array, V: Array) -> tuple[Array, Array]:
+    """Return a correction to V, and which values can be divided by. Both are constants.
+
+    It takes two more products with `A`, but only if a value is near rounding level.
+    """
+    A, U, S, V = lax.stop_gradient((A, U, S, V))
+    noise, values = NOISE_LEVEL * epsilon(S.dtype), S * reciprocal(S[0])
+
+    def measure(_: object) -> tuple[Array, Array]:
+        # One rounding in a vector lets a large component leak into the scores of a small
+        # one. Scores are orthogonal in exact arithmetic, so the leak can be taken out.
+        scores = scale(A.matmat(V), reciprocal(S[0]))
+        leaks = scale(inner(U, scores).T, reciprocal(values)).T
+        above = ~upper_mask(len(S)).T
+        leaks = jnp.where(above & (jnp.abs(leaks) < noise), leaks, 0)
+        correction = matmul(V, -leaks)
+        # Adding it rounds the vectors again, so only a product shows what is left.
+        lengths = squared(scale(A.matmat(V + correction), reciprocal(S[0]))).sum(axis=0)
+        # Each entry of A is rounded at the size of the components that meet in it.
+        left, right = jnp.abs(U), jnp.abs(V)
+        sizes = (inner(left, left) * inner(right, right) * values[None]).sum(axis=1)
+        faithful = (lengths < (EXCESS * values) ** 2) & (values > noise * sizes)
+        return correction, (values > noise) | (faithful & (values > noise**2))
+
+    doubtful = (values[-1] < 8 * noise) & (S[0] > 0)
+    return when(doubtful, measure, (jnp.zeros_like(V), values > noise))
 
 
 def _residual_norm(key: Array, A: Operator, result: SVD) -> Array:

@@ -11,8 +11,8 @@ from jaxrsvd._linalg.products import adjoint
 from jaxrsvd._linalg.scaling import nan_unless, scale
 from jaxrsvd._operators.algebra import Scaled
 from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.low_rank import LowRank
-from jaxrsvd._target.entry import compiled
 
 
 def nystrom_preconditioner(

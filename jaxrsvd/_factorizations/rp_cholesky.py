@@ -24,15 +24,14 @@ from jaxrsvd._api.driver import driver
 from jaxrsvd._factorizations.nystrom import INDEFINITE
 from jaxrsvd._jax.control import fori_loop, while_loop
 from jaxrsvd._jax.dtypes import epsilon
-from jaxrsvd._jax.hashing import hashed_uniform
+from jaxrsvd._jax.randomness import hashed_uniform
 from jaxrsvd._jax.rules import with_derivative_of, with_jvp
 from jaxrsvd._jax.serialization import serializable
-from jaxrsvd._linalg.cholesky import triangular_inverse
 from jaxrsvd._linalg.eigh import is_hermitian
 from jaxrsvd._linalg.prefix import first
-from jaxrsvd._linalg.products import adjoint, matmul
+from jaxrsvd._linalg.products import adjoint, diagonal, identity, matmul, upper_triangle
 from jaxrsvd._linalg.scaling import nan_unless, reciprocal, rescale, scale, squared
-from jaxrsvd._linalg.squares import diagonal, identity, upper_triangle
+from jaxrsvd._linalg.triangular import triangular_inverse
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.hermitian import as_hermitian

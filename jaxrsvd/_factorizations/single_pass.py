@@ -4,9 +4,8 @@ import jax
 from jax import Array
 from jaxtyping import Inexact
 
-from jaxrsvd._api.checks import check_choice, check_integer
+from jaxrsvd._api.checks import check_choice, check_integer, check_strategy
 from jaxrsvd._api.driver import driver
-from jaxrsvd._api.strategy import check_strategy
 from jaxrsvd._derivatives.spans import leading_subspace, no_errors
 from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
 from jaxrsvd._factorizations.svd import SVD, projected_svd

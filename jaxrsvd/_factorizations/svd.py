@@ -14,10 +14,9 @@ from jaxrsvd._finders.info import Info
 from jaxrsvd._finders.rayleigh_ritz import Basis
 from jaxrsvd._finders.warm import Start
 from jaxrsvd._jax.serialization import serializable
-from jaxrsvd._linalg.phases import phases
 from jaxrsvd._linalg.products import adjoint, inner, matmul
 from jaxrsvd._linalg.scaling import scale
-from jaxrsvd._linalg.svd import thin_svd
+from jaxrsvd._linalg.svd import phases, thin_svd
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
 

@@ -1,5 +1,8 @@
 """Stage A: an orthonormal basis for the dominant range of a matrix.
 
+`basis.py` is the entrance. It runs a finder, whose step `runner.py` repeats and whose
+subspace `rayleigh_ritz.py` cuts down, or for `rtol` the solver.
+
 | Method | Where |
 |---|---|
 | Algorithm 4.1 of Halko et al., one sample | `subspace.py`, with no iterations |
@@ -9,7 +12,5 @@
 | Algorithm 4.5, a structured sample | Algorithm 4.1 with the sketch `SRFT` |
 | Block Krylov and block Lanczos | `krylov.py`, tuned in `default.py` |
 | Subspace iteration with a Chebyshev filter | `chebyshev.py` |
-| Block Lanczos with restarts, for `rtol` | `../_solver/` |
-
-`runner.py` repeats a method's step, and `rayleigh_ritz.py` cuts its basis down.
+| The solver: block Lanczos with restarts | `restarted.py`, `stopping.py` and `info.py` |
 """

@@ -22,8 +22,7 @@ from jaxrsvd._linalg.prefix import Prefix
 from jaxrsvd._linalg.products import matmul
 from jaxrsvd._linalg.svd import small_svd
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._sketches.base import Sketch
-from jaxrsvd._sketches.structured import StructuredSketch
+from jaxrsvd._sketches.base import Sketch, StructuredSketch
 from jaxrsvd._target.choice import target
 
 

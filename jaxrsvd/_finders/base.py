@@ -8,8 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrsvd._api.checks import check_integer
-from jaxrsvd._api.strategy import Strategy, check_strategy
+from jaxrsvd._api.checks import Strategy, check_integer, check_strategy
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.base import Sketch

@@ -11,7 +11,7 @@ from jaxtyping import Inexact
 from jaxrsvd._api.checks import check_flag
 from jaxrsvd._api.driver import driver
 from jaxrsvd._derivatives.breakdown import converged_vectors
-from jaxrsvd._derivatives.outer_products import gathers_outer_products
+from jaxrsvd._derivatives.recorder import gathers_outer_products
 from jaxrsvd._finders.base import Finder, choose_finder
 from jaxrsvd._finders.default import TunedKrylov, default_finder
 from jaxrsvd._finders.hermitian import search_hermitian
@@ -21,10 +21,9 @@ from jaxrsvd._finders.rayleigh_ritz import Basis, rayleigh_ritz
 from jaxrsvd._finders.restarted import Solver, plan_for
 from jaxrsvd._finders.warm import COLD, Start, warmed
 from jaxrsvd._jax.dtypes import real_dtype
-from jaxrsvd._linalg.eigh import is_hermitian, scores_of
+from jaxrsvd._linalg.eigh import is_hermitian, relative_unit, scores_of
 from jaxrsvd._linalg.products import inner
 from jaxrsvd._linalg.scaling import nan_unless
-from jaxrsvd._linalg.ties import relative_unit
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 

@@ -14,8 +14,8 @@ from jaxrsvd._finders.runner import iterate
 from jaxrsvd._jax.control import when
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._linalg.orthonormalize import orthonormalize
+from jaxrsvd._linalg.products import diagonal
 from jaxrsvd._linalg.scaling import column_norms, reciprocal, scale, unscale
-from jaxrsvd._linalg.squares import diagonal
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Hashed

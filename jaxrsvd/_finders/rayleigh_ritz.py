@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrsvd._derivatives.breakdown import ritz_vectors
-from jaxrsvd._derivatives.outer_products import gathers_outer_products
+from jaxrsvd._derivatives.recorder import gathers_outer_products
 from jaxrsvd._derivatives.spans import Spectrum
 from jaxrsvd._finders.info import Info
 from jaxrsvd._linalg.orthonormalize import orthonormalize

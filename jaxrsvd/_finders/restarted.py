@@ -29,13 +29,12 @@ from jaxrsvd._finders.stopping import (
 from jaxrsvd._finders.warm import completed
 from jaxrsvd._jax.control import when, while_loop
 from jaxrsvd._jax.dtypes import epsilon
-from jaxrsvd._jax.hashing import hashed_uniform
-from jaxrsvd._linalg.eigh import is_hermitian, ordered_eigh
+from jaxrsvd._jax.randomness import hashed_uniform
+from jaxrsvd._linalg.eigh import is_hermitian, ordered_eigh, relative_unit
 from jaxrsvd._linalg.gram_svd import gram_svd
 from jaxrsvd._linalg.prefix import Prefix, first
 from jaxrsvd._linalg.products import hermitian_part, inner, matmul
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale
-from jaxrsvd._linalg.ties import relative_unit
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._target.choice import target
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrsvd._derivatives.outer_products import gathers_outer_products, recorded_loop
+from jaxrsvd._derivatives.recorder import gathers_outer_products, recorded_loop
 from jaxrsvd._jax.control import any_in_batch, fori_loop, when, while_loop
 from jaxrsvd._linalg.scaling import equilibrate
 from jaxrsvd._operators.algebra import Wrapper

@@ -25,10 +25,9 @@ from jaxrsvd._finders.info import (
     spreads_to,
 )
 from jaxrsvd._jax.dtypes import epsilon
-from jaxrsvd._linalg.eigh import scores_of
+from jaxrsvd._linalg.eigh import relative_unit, scores_of
 from jaxrsvd._linalg.products import inner, matmul
 from jaxrsvd._linalg.scaling import squared
-from jaxrsvd._linalg.ties import relative_unit
 from jaxrsvd._operators.base import Operator
 
 # The fewest Ritz vectors past the rank whose residuals are measured.

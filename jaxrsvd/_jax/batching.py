@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 
-from jaxrsvd._jax.context import with_this_target
+from jaxrsvd._jax.rules import with_this_target
 
 T = TypeVar("T")
 

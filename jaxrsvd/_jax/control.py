@@ -14,8 +14,6 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxrsvd._jax.manual import in_shard_map, vary, varying_axes
-
 T = TypeVar("T")
 
 
@@ -89,6 +87,30 @@ def _own_flag(flag: Array) -> Array:
 @_own_flag.def_vmap
 def _own_flag_vmap(size: int, _: list, flags: Array) -> tuple[Array, bool]:
     return flags, True
+
+
+def in_shard_map() -> bool:
+    """Tell whether the caller is being traced by a `jax.shard_map`."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying_axes(tree: Any) -> frozenset:
+    """Return the mesh axes along which any array, or description of one, varies."""
+    types = (
+        leaf if hasattr(leaf, "manual_axis_type") else jax.typeof(leaf)
+        for leaf in jax.tree.leaves(tree)
+    )
+    kinds = (it.manual_axis_type for it in types)
+    return frozenset().union(*(kind.varying for kind in kinds if kind))
+
+
+def vary(tree: T, axes: frozenset) -> T:
+    """Mark each array as varying along these axes too. No value changes."""
+
+    def mark(leaf: Any) -> Any:
+        return lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying")
+
+    return jax.tree.map(mark, tree) if axes else tree
 
 
 def _carried_axes(step: Callable[[T], Any], state: T) -> frozenset:

@@ -14,8 +14,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.interpreters import ad, mlir
 
 from jaxrsvd._jax.batching import define_vmap
-from jaxrsvd._jax.manual import vary, varying_axes
-from jaxrsvd._jax.opaque import push_forward
+from jaxrsvd._jax.control import vary, varying_axes
+from jaxrsvd._jax.rules import push_forward
 
 T = TypeVar("T")
 

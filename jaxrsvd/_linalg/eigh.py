@@ -1,18 +1,49 @@
-"""Small Hermitian matrices: a test, eigenpairs, and a derivative that survives ties."""
+"""Small Hermitian matrices: their eigenpairs, and when two values count as equal."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import with_jvp
-from jaxrsvd._linalg.products import adjoint, matmul
+from jaxrsvd._linalg.products import adjoint, diagonal, identity, matmul
 from jaxrsvd._linalg.scaling import reciprocal, rescale, scale, squared
-from jaxrsvd._linalg.squares import diagonal, identity
-from jaxrsvd._linalg.ties import are_distinct, relative_unit, tie_width
 from jaxrsvd._target.choice import target
 
 # A matrix that misses being Hermitian by this fraction is a mistake. Less may be rounding
 # in a narrow type, or a step of a finite difference.
 ASYMMETRY = 0.03
+
+
+def relative_unit(values: Array) -> Array:
+    """Return one over the largest magnitude of sorted values, as a constant."""
+    ends = jnp.abs(lax.stop_gradient(values))
+    largest = jnp.minimum(
+        jnp.maximum(ends[0], ends[-1]), 1 / jnp.finfo(ends.dtype).tiny
+    )
+    return reciprocal(largest)
+
+
+def tie_width(values: Array) -> Array:
+    """Return the distance within which another value ties, in units of the largest.
+
+    Rounding in the largest value may split a tie. But values that differ in their leading
+    digits are distinct, however large another one is.
+    """
+    eps, sizes = epsilon(values.dtype), jnp.abs(lax.stop_gradient(values))
+    return jnp.minimum(NOISE_LEVEL * eps, eps ** (1 / 3) * sizes)
+
+
+def are_distinct(values: Array, errors: Array | float = 0.0) -> Array:
+    """Tell for each pair whether a derivative may divide by its gap, in those units too.
+
+    It may not between two values at rounding level, which all count as zero, nor between
+    two that the `errors` of an iteration may have split.
+    """
+    noise = NOISE_LEVEL * epsilon(values.dtype)
+    widths = jnp.where(jnp.abs(values) > noise, tie_width(values), noise)
+    widths = jnp.maximum(widths, errors)
+    gaps = jnp.abs(values[None, :] - values[:, None])
+    return gaps > jnp.maximum(widths[None, :], widths[:, None])
 
 
 def is_hermitian(H: Array) -> Array:

@@ -14,9 +14,8 @@ from jax import Array, lax
 
 from jaxrsvd._jax.control import when, while_loop
 from jaxrsvd._linalg.eigh import ordered_eigh
-from jaxrsvd._linalg.products import inner, matmul, project_out
+from jaxrsvd._linalg.products import identity, inner, matmul, project_out
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared, unscale
-from jaxrsvd._linalg.squares import identity
 from jaxrsvd._target.choice import target
 
 # The first level accepts values down to σ₁ over this, and multiplies rounding by as much.

@@ -1,18 +1,28 @@
-"""The SVD of a panel, with a derivative that stays finite at ties."""
+"""The SVD of a panel, its derivative at ties, and the convention for its phases."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrsvd._jax.batching import direct_if_small
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import with_jvp
-from jaxrsvd._linalg.cholesky_qr import cholesky_qr
+from jaxrsvd._linalg.eigh import are_distinct, relative_unit
 from jaxrsvd._linalg.gram_svd import gram_svd
-from jaxrsvd._linalg.products import adjoint, inner, matmul
-from jaxrsvd._linalg.scaling import reciprocal, scale, zero_or_nan
-from jaxrsvd._linalg.squares import diagonal, identity, upper_mask
-from jaxrsvd._linalg.ties import are_distinct, relative_unit
+from jaxrsvd._linalg.orthonormalize import cholesky_qr
+from jaxrsvd._linalg.products import (
+    adjoint,
+    diagonal,
+    identity,
+    inner,
+    matmul,
+    upper_mask,
+)
+from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared, zero_or_nan
 from jaxrsvd._target.choice import target
+
+# Entries within this fraction of the largest count as tied. Symmetric problems have exact
+# ties, which rounding would otherwise break one way under jit and another under vmap.
+TIE = 1e-3
 
 
 def small_svd(M: Array) -> tuple[Array, Array, Array]:
@@ -82,3 +92,21 @@ def _normalized(W: Array) -> tuple[Array, Array]:
     U, R = cholesky_qr(W, None, loose=False)
     S = diagonal(R).real
     return U, jnp.where(upper_mask(len(S)), S[:, None], S[0]).min(0) + zero_or_nan(S)
+
+
+def phases(U: Array, tie: float = TIE) -> Array:
+    """Return the diagonal D that makes each first largest entry of UD real and positive."""
+    largest = squared(U) >= ((1 - tie) * magnitude(U, axis=0)[None]) ** 2
+    # Reductions in place of indexing, which would gather a sharded panel. Those over
+    # floats compile faster, as far as floats can count.
+    rows = lax.broadcasted_iota(
+        jnp.float32 if len(U) < 2**24 else jnp.int32, U.shape, 0
+    )
+    first = jnp.where(largest, rows, len(U)).min(axis=0, keepdims=True)
+    pivots = jnp.where(rows == first, U, 0).sum(axis=0)
+    pivots = jnp.where(pivots == 0, 1, pivots)
+    if jnp.iscomplexobj(U):
+        pivots = pivots.conj() / jnp.abs(pivots).astype(U.dtype)
+    else:
+        pivots = jnp.sign(pivots)
+    return scale(identity(len(pivots), U.dtype), pivots)

@@ -1,13 +1,45 @@
-"""Solves with the triangle of a QR factorization that may be rank-deficient."""
+"""Small triangles: Cholesky factors, inverses, and solves at a deficient rank."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
-from jaxrsvd._linalg.cholesky import triangular_inverse
-from jaxrsvd._linalg.products import matmul
+from jaxrsvd._jax.rules import with_jvp
+from jaxrsvd._linalg.products import adjoint, diagonal, identity, matmul, upper_triangle
 from jaxrsvd._linalg.scaling import magnitude, unscale
-from jaxrsvd._linalg.squares import diagonal, identity
+from jaxrsvd._target.choice import target
+from jaxrsvd._target.solvers import one_at_a_time
+
+
+def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple:
+    inverse = triangular_inverse(*primals)
+    return inverse, -matmul(inverse, upper_triangle(*tangents), inverse)
+
+
+@with_jvp(_inverse_jvp)
+def triangular_inverse(R: Array) -> Array:
+    """Invert an upper triangle whose entries are of size about 1 or less."""
+    return one_at_a_time(target().invert)(R)
+
+
+def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple:
+    R, inverse = cholesky(*primals)
+    change = matmul(adjoint(inverse), *tangents, inverse)
+    half = upper_triangle(change) - change * identity(len(R), R.dtype) / 2
+    return (R, inverse), (matmul(half, R), -matmul(inverse, half))
+
+
+@with_jvp(_cholesky_jvp)
+def cholesky(G: Array) -> tuple[Array, Array]:
+    """Return the upper triangle R with RᴴR = G, and its inverse, or else NaN."""
+    invert = target().invert
+
+    def factor(G: Array) -> tuple[Array, Array]:
+        # `lax.linalg.cholesky` masks the other triangle in a kernel that compiles slowly.
+        R = upper_triangle(lax.linalg.cholesky_p.bind(G.T).T)
+        return R, invert(R)
+
+    return one_at_a_time(factor)(G)
 
 
 def live_columns(R: Array, size: Array | None = None, level: float = 0) -> Array:

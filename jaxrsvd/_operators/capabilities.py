@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrsvd._linalg.products import adjoint
+from jaxrsvd._linalg.products import adjoint, diagonal
 from jaxrsvd._linalg.scaling import equilibrate
-from jaxrsvd._linalg.squares import diagonal
 from jaxrsvd._operators.rows import map_tiles
 
 # A linear map that treats each row of a block alone.

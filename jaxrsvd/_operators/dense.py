@@ -1,12 +1,15 @@
 """A dense array as an operator."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrsvd._jax.batching import is_sharded
+from jaxrsvd._jax.control import any_in_batch
 from jaxrsvd._jax.dtypes import working_dtype
-from jaxrsvd._jax.rules import differentiate_as
+from jaxrsvd._jax.rules import differentiate_as, push_forward, with_jvp
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.products import adjoint
 from jaxrsvd._linalg.scaling import euclidean_norm
@@ -15,7 +18,6 @@ from jaxrsvd._operators.base import Operator, pytree, static
 from jaxrsvd._operators.capabilities import Transform
 from jaxrsvd._operators.dense_products import multiply, multiply_by_blocks
 from jaxrsvd._operators.rows import Rows
-from jaxrsvd._operators.steering import Steered
 from jaxrsvd._operators.two_sided import two_sided_product
 from jaxrsvd._target.choice import target
 
@@ -151,6 +153,44 @@ class ShiftedDense(Wrapper):
 
         row = self.row.astype(X.dtype)
         return differentiate_as(whole, by_blocks, self.operator.array, X, row)
+
+
+@pytree
+class Steered(Wrapper):
+    """For products that only steer a basis: `coarse` while `cheap` holds, else `operator`.
+
+    Only the product branches, so the rest of a step is compiled once. A batch is cheap if
+    all its members are. The derivative is always that of `operator`.
+    """
+
+    coarse: Operator
+    cheap: Array
+
+    def matmat(self, X: Array) -> Array:
+        return _steered_product(self, X, adjoint=False)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return _steered_product(self, Y, adjoint=True)
+
+
+def _times(A: Operator, X: Array, *, adjoint: bool) -> Array:
+    return A.rmatmat(X) if adjoint else A.matmat(X)
+
+
+def _steered_jvp(primals: tuple, tangents: tuple, *, adjoint: bool) -> tuple:
+    (A, X), (dA, dX) = primals, tangents
+    exact = functools.partial(_times, adjoint=adjoint)
+    _, change = push_forward(exact, (A.operator, X), (dA.operator, dX))
+    return _steered_product(A, X, adjoint=adjoint), change
+
+
+@with_jvp(_steered_jvp, symbolic_zeros=True)
+def _steered_product(A: Steered, X: Array, *, adjoint: bool) -> Array:
+    return lax.cond(
+        any_in_batch(~A.cheap),
+        lambda: _times(A.operator, X, adjoint=adjoint),
+        lambda: _times(A.coarse, X, adjoint=adjoint),
+    )
 
 
 def _norm(A: Array, row: Array) -> Array:

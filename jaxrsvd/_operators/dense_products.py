@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxrsvd._jax.context import with_this_target
 from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd._jax.rules import with_this_target
 from jaxrsvd._operators.rows import Rows, rows_beside
 from jaxrsvd._target.choice import target
 

@@ -15,9 +15,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
 from jaxrsvd._jax.batching import define_vmap
-from jaxrsvd._jax.context import tuning
-from jaxrsvd._jax.manual import vary, varying_axes
-from jaxrsvd._jax.opaque import push_forward
+from jaxrsvd._jax.control import vary, varying_axes
+from jaxrsvd._jax.rules import push_forward, tuning
 from jaxrsvd._operators.dense_products import multiply
 from jaxrsvd._target.base import Target
 from jaxrsvd._target.choice import target

@@ -11,8 +11,8 @@ from jax.typing import DTypeLike
 
 from jaxrsvd._api.checks import check_integer
 from jaxrsvd._operators.capabilities import Transform
-from jaxrsvd._operators.sparse.diagonals import cyclic_diagonals
-from jaxrsvd._sketches.structured import StructuredSketch
+from jaxrsvd._operators.sparse.matrix import cyclic_diagonals
+from jaxrsvd._sketches.base import StructuredSketch
 
 # Magnitudes lie within this fraction of their mean. Any spread rules out an exact
 # cancellation; a wide one also makes a near one rare, but weights the rows unevenly.

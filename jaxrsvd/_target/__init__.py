@@ -7,5 +7,4 @@
 | `solvers.py` | Guards around a device's dense solvers |
 | `gathers.py` | A sparse product that adds in a fixed order |
 | `choice.py` | Which target holds: `target()` and `tuned_for` |
-| `entry.py` | The way into a compiled program, which fixes its target |
 """

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrsvd._jax.opaque import opaque
+from jaxrsvd._jax.rules import opaque
 from jaxrsvd._target import gathers, solvers
 
 

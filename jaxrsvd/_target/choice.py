@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxrsvd._api.checks import check_choice
-from jaxrsvd._jax.context import tuning
+from jaxrsvd._jax.rules import tuning
 from jaxrsvd._target.base import Target
 from jaxrsvd._target.cpu import CPU
 from jaxrsvd._target.gpu import GPU

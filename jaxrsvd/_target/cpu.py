@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrsvd._jax.opaque import opaque
+from jaxrsvd._jax.rules import opaque
 from jaxrsvd._jax.sparse import native_csr_product
 from jaxrsvd._target import solvers
 from jaxrsvd._target.base import Target

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxrsvd._jax.batching import is_sharded, with_vmap
 from jaxrsvd._jax.control import while_loop
 from jaxrsvd._jax.dtypes import epsilon
-from jaxrsvd._jax.opaque import opaque
+from jaxrsvd._jax.rules import opaque
 
 T = TypeVar("T")
 # It returns vectors, then values, and perhaps more vectors.

@@ -9,12 +9,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxrsvd.bounds._arguments import (
+from jaxrsvd.bounds._spectrum import (
     as_inexact,
     check_scheme,
     check_spectrum,
+    relative_tail,
 )
-from jaxrsvd.bounds._tail import relative_tail
 
 
 def deterministic_error(

@@ -7,8 +7,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxrsvd.bounds._arguments import check_gaussian, check_probability, check_scheme
-from jaxrsvd.bounds._tail import weigh_tail
+from jaxrsvd.bounds._spectrum import (
+    check_gaussian,
+    check_probability,
+    check_scheme,
+    weigh_tail,
+)
 
 # The ways tried to share a failure probability between the two events of a tail bound.
 SHARES = np.linspace(0.01, 0.99, 99)

@@ -7,11 +7,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxrsvd._api.checks import check_integer
-from jaxrsvd.bounds._arguments import (
+from jaxrsvd.bounds._spectrum import (
     check_scheme,
     check_spectrum,
+    weigh_tail,
 )
-from jaxrsvd.bounds._tail import weigh_tail
 
 
 def srft_oversample(n: int, rank: int) -> int:

@@ -15,13 +15,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrsvd import Finder, LowRank, as_operator
-from jaxrsvd._api.checks import check_choice, check_key
-from jaxrsvd._api.strategy import check_strategy
+from jaxrsvd._api.checks import check_choice, check_key, check_strategy
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, matmul
+from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.layout import Axes, Layout, path_name
-from jaxrsvd._target.entry import compiled
 from jaxrsvd.nn._compress import decompress
 from jaxrsvd.nn._truncate import balance, truncate
 from jaxrsvd.nn._weights import (

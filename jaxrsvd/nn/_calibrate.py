@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrsvd._target.entry import compiled
+from jaxrsvd._operators.entry import compiled
 from jaxrsvd.nn._factored import view_of
 from jaxrsvd.nn._recorder import Recorder
 from jaxrsvd.nn._tracing.interpreter import interpret

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrsvd import Finder, LowRank
-from jaxrsvd._api.checks import check_key, check_tolerance
-from jaxrsvd._api.strategy import check_strategy
+from jaxrsvd._api.checks import check_key, check_strategy, check_tolerance
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._operators.layout import Axes, Layout
 from jaxrsvd.nn._report import CompressionReport, Status, WeightReport

@@ -21,7 +21,7 @@ from jaxrsvd._linalg.products import adjoint, hermitian_part, inner, matmul
 from jaxrsvd._linalg.scaling import nan_unless, rescale, scale
 from jaxrsvd._linalg.svd import small_svd
 from jaxrsvd._operators.convert import MatrixLike
-from jaxrsvd._target.entry import compiled
+from jaxrsvd._operators.entry import compiled
 
 
 def soft_threshold(

@@ -17,20 +17,21 @@ from jax import Array, lax
 from jaxrsvd import Finder, svd
 from jaxrsvd._api.mesh import on_mesh
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, working_dtype
-from jaxrsvd._jax.hashing import hashed_uniform
+from jaxrsvd._jax.randomness import hashed_uniform
 from jaxrsvd._linalg.eigh import ordered_eigh
 from jaxrsvd._linalg.gram_svd import gram_svd
 from jaxrsvd._linalg.products import (
     adjoint,
     column_dots,
+    diagonal,
+    identity,
     matmul,
     wide_inner,
 )
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared, unscale
-from jaxrsvd._linalg.squares import diagonal, identity
+from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.layout import Layout
 from jaxrsvd._target.choice import target
-from jaxrsvd._target.entry import compiled
 
 # Inputs that the calibration never saw count with this share of the mean second moment.
 RIDGE = 1e-4

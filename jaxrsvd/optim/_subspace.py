@@ -13,12 +13,12 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxrsvd import SVD, ChebyshevIteration, Finder, as_operator, svd
 from jaxrsvd._jax.dtypes import real_dtype, working_dtype
-from jaxrsvd._jax.hashing import hashed_uniform
+from jaxrsvd._jax.randomness import hashed_uniform
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import unscale
+from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.layout import Layout, Shape
 from jaxrsvd._target.choice import target
-from jaxrsvd._target.entry import compiled
 
 # A basis is stale one step after it is found, so more iterations buy little.
 ITERATIONS, OVERSAMPLE = 2, 10

@@ -13,8 +13,7 @@ from jax import Array, lax
 from jax.sharding import auto_axes
 
 from jaxrsvd import Finder
-from jaxrsvd._api.checks import check_flag, check_integer, check_key
-from jaxrsvd._api.strategy import check_strategy
+from jaxrsvd._api.checks import check_flag, check_integer, check_key, check_strategy
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._operators.layout import Axes, Layout, path_name

@@ -13,7 +13,7 @@ import scipy.sparse
 
 import jaxrsvd
 from jaxrsvd import gallery
-from jaxrsvd._command import memory, report
+from jaxrsvd._command import memory, output
 from jaxrsvd._command.cli import main
 
 X, Y = np.random.default_rng(0).standard_normal((2, 6, 4))
@@ -111,7 +111,7 @@ def test_the_seed_gives_the_result_of_the_library_at_that_key():
 
 
 def test_a_long_list_of_values_says_how_many_are_left_out():
-    text = report.describe_values(np.ones(60), 0, None)
+    text = output.describe_values(np.ones(60), 0, None)
     assert len(printed_values(text)) == 50
     assert "and 10 more" in text
 

@@ -4,7 +4,7 @@ import os
 import numpy as np
 import pytest
 
-from jaxrsvd._command.write import check_output, write_factors
+from jaxrsvd._command.output import check_output, write_factors
 
 FACTORS = {"U": np.eye(3, 2), "S": np.array([2.0, 1.0]), "Vh": np.eye(2, 4)}
 

@@ -10,8 +10,7 @@ import pytest
 from jax.experimental import sparse
 
 import jaxrsvd
-from jaxrsvd._jax.opaque import opaque
-from jaxrsvd._jax.rules import with_jvp
+from jaxrsvd._jax.rules import opaque, with_jvp
 from jaxrsvd._jax.skipping import if_needed
 from tests.support import KEY, assert_close, with_spectrum
 

@@ -7,7 +7,7 @@ import pytest
 from jaxrsvd._derivatives.spans import leading_svd
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._linalg.gram_svd import gram_svd
-from jaxrsvd._linalg.phases import phases
+from jaxrsvd._linalg.svd import phases
 from jaxrsvd._target.solvers import with_retries
 from tests.support import (
     DTYPES,

@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from jaxrsvd._linalg.cholesky_qr import cholesky_qr
-from jaxrsvd._linalg.orthonormalize import orthonormalize
+from jaxrsvd._linalg.orthonormalize import cholesky_qr, orthonormalize
 from tests.support import (
     DOUBLES,
     DTYPES,

@@ -15,8 +15,8 @@ import scipy.sparse
 import zarr
 
 import jaxrsvd
-from jaxrsvd._jax.interrupts import noticing_interrupts
 from jaxrsvd._operators.host import reader
+from jaxrsvd._operators.host.callbacks import noticing_interrupts
 from jaxrsvd._operators.host.sources import NpyFile
 from tests.support import (
     KEY,

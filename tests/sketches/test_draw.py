@@ -8,7 +8,7 @@ import pytest
 import scipy.fft
 
 import jaxrsvd
-from jaxrsvd._sketches.rotations import _random_angles, givens_chain
+from jaxrsvd._sketches.fourier import _random_angles, givens_chain
 from tests.support import KEY, assert_close, assert_orthonormal, eps, name, wide
 
 SRFT, GIVENS, SPARSE = jaxrsvd.SRFT(), jaxrsvd.GivensSRFT(), jaxrsvd.SparseSign()

@@ -13,7 +13,7 @@ from jax.experimental import sparse
 
 import jaxrsvd
 from jaxrsvd import as_operator, tuned_for
-from jaxrsvd._jax.opaque import opaque
+from jaxrsvd._jax.rules import opaque
 from jaxrsvd._linalg.svd import small_svd
 from jaxrsvd._target import cpu, gathers, solvers
 from jaxrsvd._target.choice import TARGETS

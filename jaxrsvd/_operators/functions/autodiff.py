@@ -16,8 +16,8 @@ from jax import Array
 from jax.tree_util import Partial, keystr
 
 from jaxrsvd._api.checks import check_flag
+from jaxrsvd._jax.control import vary, varying_axes
 from jaxrsvd._jax.dtypes import working_dtype
-from jaxrsvd._jax.manual import vary, varying_axes
 from jaxrsvd._jax.transfer import on_device
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.functions.hoisting import fresh, trace

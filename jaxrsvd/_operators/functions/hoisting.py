@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrsvd._jax.lifetimes import (
+from jaxrsvd._jax.control import vary, varying_axes
+from jaxrsvd._jax.transfer import on_device
+from jaxrsvd._operators.base import pytree, static
+from jaxrsvd._operators.lifetimes import (
     Borrow,
     PerOwner,
     Reference,
     borrow_all,
     borrowed,
 )
-from jaxrsvd._jax.manual import vary, varying_axes
-from jaxrsvd._jax.transfer import on_device
-from jaxrsvd._operators.base import pytree, static
 from jaxrsvd._target.choice import target
 
 # JAX traces a `Partial` once. Giving it the same program again spares a compilation.

@@ -18,10 +18,10 @@ from jaxrsvd._jax.transfer import as_array, snapshot
 from jaxrsvd._linalg.products import matmul
 from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.capabilities import Cost
+from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.functions.hoisting import Hoisted, fresh, hoist
 from jaxrsvd._operators.rows import map_tiles, tiles
 from jaxrsvd._target.choice import target
-from jaxrsvd._target.entry import compiled
 
 
 @pytree

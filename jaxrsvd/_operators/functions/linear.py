@@ -10,8 +10,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxrsvd._api.checks import check_shape
+from jaxrsvd._jax.control import vary, varying_axes
 from jaxrsvd._jax.dtypes import working_dtype
-from jaxrsvd._jax.manual import vary, varying_axes
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.functions.hoisting import BlockFunction, VectorFunction, hoist
 

@@ -14,13 +14,13 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from jaxrsvd._api.checks import check_shape
-from jaxrsvd._jax.callbacks import Host, call_host
 from jaxrsvd._jax.dtypes import working_dtype
-from jaxrsvd._jax.lifetimes import Borrow, Reference
 from jaxrsvd._operators.base import Operator, pytree, static
 from jaxrsvd._operators.functions.linear import LinearOperator
 from jaxrsvd._operators.host import packing
+from jaxrsvd._operators.host.callbacks import Host, call_host
 from jaxrsvd._operators.host.hosted import Hosted
+from jaxrsvd._operators.lifetimes import Borrow, Reference
 
 
 def from_foreign(A: Any) -> Operator | None:

@@ -17,9 +17,9 @@ from jax.interpreters import ad, mlir
 
 from jaxrsvd._jax.batching import define_vmap
 from jaxrsvd._jax.dtypes import working_dtype
-from jaxrsvd._jax.lifetimes import Borrow
 from jaxrsvd._operators.base import Operator, pytree, static
-from jaxrsvd._target.entry import compiled
+from jaxrsvd._operators.entry import compiled
+from jaxrsvd._operators.lifetimes import Borrow
 
 
 @pytree

@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from jaxrsvd._jax.callbacks import Host
-from jaxrsvd._jax.lifetimes import Borrow
+from jaxrsvd._operators.host.callbacks import Host
 from jaxrsvd._operators.host.sources import Source
+from jaxrsvd._operators.lifetimes import Borrow
 
 # The passes that are between two blocks. Their tickets keep concurrent programs apart.
 _passes: dict[tuple["Reader", int, int], Generator[np.ndarray, None, None]] = {}

@@ -17,7 +17,7 @@ import scipy.sparse
 from numpy.lib import format as npy
 
 from jaxrsvd._jax.dtypes import is_numeric
-from jaxrsvd._jax.lifetimes import Borrow, Reference
+from jaxrsvd._operators.lifetimes import Borrow, Reference
 
 # Seconds after which a read of one row counts as waiting for a lock.
 PATIENCE = 2

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrsvd._jax.callbacks import call_host
 from jaxrsvd._jax.control import when
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.rules import differentiate_as
@@ -18,6 +17,7 @@ from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.capabilities import Cost
 from jaxrsvd._operators.host import packing
+from jaxrsvd._operators.host.callbacks import call_host
 from jaxrsvd._operators.host.hosted import Hosted
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._operators.rows import Rows, add_rows, place, rows_beside

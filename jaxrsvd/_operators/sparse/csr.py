@@ -15,8 +15,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
 from jaxrsvd._jax.batching import define_vmap, map_in_turn
-from jaxrsvd._jax.context import tuning
-from jaxrsvd._jax.manual import vary, varying_axes
+from jaxrsvd._jax.control import vary, varying_axes
+from jaxrsvd._jax.rules import tuning
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._operators.rows import map_tiles
 from jaxrsvd._target.base import Target

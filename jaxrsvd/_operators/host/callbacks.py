@@ -1,9 +1,13 @@
-"""Call the host from a compiled program, and bring its exceptions back out."""
+"""Call the host from a compiled program, and bring its exceptions and Ctrl-C back out."""
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+import os
+import signal
+import socket
+import threading
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -14,9 +18,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from jaxrsvd._jax.batching import define_vmap, map_in_turn
-from jaxrsvd._jax.interrupts import noticing_interrupts
-from jaxrsvd._jax.lifetimes import Borrow
-from jaxrsvd._jax.manual import vary, varying_axes
+from jaxrsvd._jax.control import vary, varying_axes
+from jaxrsvd._operators.lifetimes import Borrow
 
 R = TypeVar("R")
 
@@ -73,7 +76,7 @@ def supervised(program: Callable[[], R], hosts: set[Host]) -> R:
     if not hosts:
         return program()
     with contextlib.ExitStack() as stack:
-        watch = _Watch(hosts, stack.enter_context(noticing_interrupts()))
+        watch = _Watch(hosts, stack.enter_context(_noticing_interrupts()))
         _watches.add(watch)
         stack.callback(_watches.discard, watch)
         for host in hosts:
@@ -147,3 +150,36 @@ _call_p.def_impl(_call)
 _call_p.def_abstract_eval(_describe)
 mlir.register_lowering(_call_p, mlir.lower_fun(_call))
 define_vmap(_call_p, _batch)
+
+
+@contextlib.contextmanager
+def _noticing_interrupts() -> Iterator[Callable[[], bool]]:
+    """Yield a function that tells whether a `KeyboardInterrupt` is due.
+
+    Python runs signal handlers only on the main thread, and only between its own
+    instructions, but it writes each signal to the wakeup descriptor at once.
+    """
+    on_main = threading.current_thread() is threading.main_thread()
+    if not on_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield lambda: False
+        return
+    receiver, sender = socket.socketpair()
+    signals = bytearray()
+
+    def interrupted() -> bool:
+        with contextlib.suppress(OSError):
+            signals.extend(receiver.recv(4096))
+        return signal.SIGINT in signals
+
+    with receiver, sender:
+        receiver.setblocking(False)
+        sender.setblocking(False)
+        previous = signal.set_wakeup_fd(sender.fileno(), warn_on_full_buffer=False)
+        try:
+            yield interrupted
+        finally:
+            signal.set_wakeup_fd(previous)
+            interrupted()
+            if signals and previous != -1:  # An event loop is waiting for them.
+                with contextlib.suppress(OSError):
+                    os.write(previous, signals)

@@ -7,10 +7,10 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxrsvd._jax.callbacks import hosts_in, supervised
-from jaxrsvd._jax.context import tuning
-from jaxrsvd._jax.lifetimes import PerOwner, borrowed
+from jaxrsvd._jax.rules import tuning
 from jaxrsvd._jax.transfer import on_device
+from jaxrsvd._operators.host.callbacks import hosts_in, supervised
+from jaxrsvd._operators.lifetimes import PerOwner, borrowed
 from jaxrsvd._target.choice import target
 
 P = ParamSpec("P")

@@ -16,10 +16,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from jaxrsvd._jax.control import any_in_batch, scan
-from jaxrsvd._jax.manual import vary, varying_axes
-from jaxrsvd._jax.opaque import moving_part, push_forward
-from jaxrsvd._jax.rules import with_jvp
+from jaxrsvd._jax.control import any_in_batch, scan, vary, varying_axes
+from jaxrsvd._jax.rules import moving_part, push_forward, with_jvp
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._operators.base import Operator
 

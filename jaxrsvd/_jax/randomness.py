@@ -1,5 +1,6 @@
-"""Random-looking matrices that compile to one kernel, where JAX's generator takes seven."""
+"""Cheap random-looking matrices, and keys that repeat no others."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -8,7 +9,10 @@ GOLDEN = np.uint32(0x9E3779B1)  # Its multiples spread evenly over 32 bits.
 
 
 def hashed_uniform(words: Array, shape: tuple[int, ...], salt: int = 0) -> Array:
-    """Hash a few 32-bit words and each position into a float32 between -1 and 1."""
+    """Hash a few 32-bit words and each position into a float32 between -1 and 1.
+
+    It compiles to one kernel, where JAX's generator takes seven.
+    """
     row, column = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
     seed = jnp.uint32(salt)
     for word in words.astype(jnp.uint32):
@@ -22,3 +26,11 @@ def _mix(bits: Array) -> Array:
     for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = (bits ^ (bits >> shift)) * np.uint32(factor)
     return bits ^ (bits >> 16)
+
+
+def independent(key: Array) -> Array:
+    """Return a key that no finder derives from `key`.
+
+    An approximation may be exact on the vectors that built it, which would hide its error.
+    """
+    return jax.random.fold_in(key, 0x7E57_7E57)
