@@ -1,7 +1,7 @@
 """Skip linear work in a derivative rule, and in its transpose.
 
 A `lax.cond` would do, but its reverse derivative copies whatever the branch reads, and
-that includes `A`.
+that includes `A`. Always doing the work instead makes a gradient about a tenth slower.
 """
 
 from collections.abc import Callable

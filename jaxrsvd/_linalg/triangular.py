@@ -35,8 +35,7 @@ def cholesky(G: Array) -> tuple[Array, Array]:
     invert = target().invert
 
     def factor(G: Array) -> tuple[Array, Array]:
-        # `lax.linalg.cholesky` masks the other triangle in a kernel that compiles slowly.
-        R = upper_triangle(lax.linalg.cholesky_p.bind(G.T).T)
+        R = lax.linalg.cholesky(G.T, symmetrize_input=False).T
         return R, invert(R)
 
     return one_at_a_time(factor)(G)

@@ -105,8 +105,8 @@ def refreshed(
 def _iterate(key: Array, G: Array, Q: Array, size: Array) -> Array:
     """Do subspace iteration from the old basis, with noise that reaches new directions.
 
-    Every shape of weight compiles this anew, so it leaves all that it can to LAPACK. Its
-    panels are rows, since that is the layout which LAPACK needs.
+    Every shape of weight compiles this anew, so it leaves all that it can to LAPACK, and
+    takes a third as long as `_filter`. Its panels are rows, the layout that LAPACK needs.
     """
     (m, rank), G = Q.shape, G.astype(working_dtype(G.dtype))
     size, width = size.astype(G.real.dtype), min(rank + OVERSAMPLE, m)

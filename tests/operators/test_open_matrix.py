@@ -16,7 +16,7 @@ import zarr
 
 import jaxrsvd
 from jaxrsvd._operators.host import reader
-from jaxrsvd._operators.host.callbacks import noticing_interrupts
+from jaxrsvd._operators.host.callbacks import _noticing_interrupts
 from jaxrsvd._operators.host.sources import NpyFile
 from tests.support import (
     KEY,
@@ -330,7 +330,7 @@ def test_ctrl_c_stops_a_run():
 
 def test_ctrl_c_is_visible_to_other_threads():
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with noticing_interrupts() as interrupted, ThreadPoolExecutor(1) as pool:
+    with _noticing_interrupts() as interrupted, ThreadPoolExecutor(1) as pool:
         assert not interrupted()
         with contextlib.suppress(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)

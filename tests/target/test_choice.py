@@ -12,7 +12,7 @@ import pytest
 import jaxrsvd
 from jaxrsvd import tuned_for
 from jaxrsvd._jax.rules import tuning
-from jaxrsvd._target import entry
+from jaxrsvd._operators import entry
 from jaxrsvd._target.choice import target
 from tests.support import KEY, assert_close, power_law, retuned, with_spectrum
 
