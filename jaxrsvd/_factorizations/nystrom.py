@@ -55,7 +55,7 @@ def nystrom(
     """
     A = as_hermitian(A)
     finder = choose_finder(finder, default_finder(A, rank, "magnitude"))
-    if finder.project_hermitian is not None:
+    if finder._is_current("project_hermitian"):
         # Most of so wide a basis adds only rounding.
         basis = find_basis(key, A, rank, finder, which="magnitude")
         return _nystrom(basis.Q, basis.Z, basis.errors[:rank], rank)

@@ -2,8 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,13 +21,16 @@ class Subspace(NamedTuple):
         Q: Orthonormal columns, and zeros in place of any that proved needless.
         Z: The image AᴴQ.
         products: The columns that were multiplied by `A` or its adjoint.
-        block: The width of a block, if Q is made of Krylov blocks.
+        block: The width of the blocks that Q was built from. A derivative needs it to
+            notice where a Krylov basis has broken down.
+        is_whole: Whether Q holds the whole range, so that the result is exact.
     """
 
     Q: Array
     Z: Array
     products: Array | int
     block: int | None = None
+    is_whole: bool = False
 
     def widened(self, A: Operator, Y: Array) -> "Subspace":
         """Add the columns of `Y`, for a Hermitian `A`."""
@@ -40,7 +42,7 @@ class Subspace(NamedTuple):
         """Widen to the whole space, for a Hermitian `A`."""
         n = A.shape[0]
         Q = jnp.eye(n, dtype=A.dtype)
-        return Subspace(Q, A.to_dense(), self.products + n, self.block)
+        return Subspace(Q, A.to_dense(), self.products + n, self.block, True)
 
 
 class Finder(Strategy):
@@ -57,25 +59,6 @@ class Finder(Strategy):
         >>> print(jaxrsvd.svd(key, jnp.ones((9, 4)), 1, finder=Householder()).S)
         [6.]
     """
-
-    # A method like `project` that finds both ends of a Hermitian spectrum, if there is one.
-    project_hermitian: ClassVar[Callable[..., tuple[Array, Array]] | None] = None
-    # Whether the finder may be given Aᴴ, where a basis for the rows is cheaper.
-    _takes_either_side: ClassVar[bool] = False
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        """Make a new `basis` or `project` count, by dropping inherited ways around it."""
-        super().__init_subclass__(**options)
-
-        def depth(name: str) -> int:
-            return [name in vars(kind) for kind in cls.__mro__].index(True)
-
-        for name in ("_search", "_takes_either_side"):
-            if min(depth("basis"), depth("project")) < depth(name):
-                setattr(cls, name, vars(Finder)[name])
-        for name in ("project", "project_hermitian"):
-            if depth("basis") < depth(name):
-                setattr(cls, name, vars(Finder)[name])
 
     @abc.abstractmethod
     def basis(self, key: Array, A: Operator, rank: int) -> Array:
@@ -94,9 +77,26 @@ class Finder(Strategy):
         Q, Z = project(self, key, A, rank)
         return Subspace(Q, Z, Q.shape[1])
 
+    def _takes_either_side(self) -> bool:
+        """Tell whether the finder may be given Aᴴ, if a basis for the rows is cheaper."""
+        return False
+
     def _with_both_signs(self, A: Operator, found: Subspace) -> Subspace:
         """Return a subspace in which the eigenvalues λ and -λ can be told apart."""
         return found
+
+    def _is_current(self, name: str) -> bool:
+        """Tell whether a method exists, and no subclass has since redefined its result.
+
+        A user may give a built-in finder a new `basis` or `project`. The faster ways that
+        it inherits would ignore those.
+        """
+        for names in map(vars, type(self).__mro__):
+            if name in names:
+                return True
+            if "basis" in names or ("project" in names and name.startswith("_")):
+                break
+        return False
 
 
 def choose_finder(finder: Finder | None, default: Finder) -> Finder:
@@ -109,7 +109,8 @@ def choose_finder(finder: Finder | None, default: Finder) -> Finder:
 
 def project(finder: Finder, key: Array, A: Operator, rank: int) -> tuple[Array, Array]:
     """Return the finder's basis Q, if it is wide enough, and AᴴQ."""
-    Q, Z = finder.project(key, A, rank)
+    own = type(finder) if finder._is_current("project") else Finder
+    Q, Z = own.project(finder, key, A, rank)
     return check_basis(finder, Q, rank), Z
 
 
@@ -140,7 +141,6 @@ class IterativeFinder(Finder):
         """Return the number of samples, as far as `A` has room for them."""
         return min(rank + self.oversample, *A.shape)
 
-    def _iterated(self, key: Array, A: Operator, rank: int) -> Subspace:
-        """Do `_search` for a method that keeps only its last block."""
-        Q, Z = self.project(key, A, rank)
-        return Subspace(Q, Z, (2 * self.iterations + 2) * Q.shape[1])
+    def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
+        (Q, Z), width = project(self, key, A, rank), self.width(A, rank)
+        return Subspace(Q, Z, (2 * self.iterations + 2) * width, width)

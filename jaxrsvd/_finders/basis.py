@@ -62,7 +62,7 @@ def find_basis(
         )
     finder = choose_finder(finder, default_finder(A, rank, which))
 
-    of_rows = which == "singular" and finder._takes_either_side and prefers_rows(A)
+    of_rows = which == "singular" and finder._takes_either_side() and prefers_rows(A)
     if of_rows:
         A, start = A.H, Start(start.right, start.left)
     V, products = start.right_vectors(A)
@@ -106,9 +106,9 @@ def _by_finder(
     """Keep the best vectors of a finder. Given a tolerance to judge by, add an `Info`."""
     finder, hermitian = warmed(finder, start, rank), jnp.bool_(True)
     if which == "singular":
-        Q, Z, products, block = finder._search(key, A, rank)
+        Q, Z, products, block, is_whole = finder._search(key, A, rank)
     else:
-        Q, Z, products, block = search_hermitian(finder, key, A, rank, which)
+        Q, Z, products, block, is_whole = search_hermitian(finder, key, A, rank, which)
         hermitian = is_hermitian(inner(Q, Z))
     basis = rayleigh_ritz(A, Q, Z, None, floor, rank=rank, which=which, block=block)
     if rtol is None and which == "singular":
@@ -119,8 +119,8 @@ def _by_finder(
 
     A, X, W, values = lax.stop_gradient((A, basis.Q, basis.Z, basis.values))
     unit = relative_unit(values)
-    if block and len(values) >= min(A.shape):
-        errors = 0 * values[:rank]  # The basis holds the whole range.
+    if is_whole:
+        errors = 0 * values[:rank]
     else:
         residuals = residual_norms(A, X, W, values[:rank], unit, which)
         errors = rough_errors(scores_of(values * unit, which), residuals)

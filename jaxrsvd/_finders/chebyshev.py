@@ -85,7 +85,6 @@ class ChebyshevIteration(IterativeFinder):
     iterations: int = 6
     sketch: Sketch = Hashed()
     margin: float = 0.25
-    _takes_either_side = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -104,8 +103,8 @@ class ChebyshevIteration(IterativeFinder):
         state = _Filter(Y, jnp.asarray(roots, Y.real.dtype), cheap)
         return orthonormalize(iterate(chebyshev_step, A, state, q).Y)[0]
 
-    def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
-        return self._iterated(key, A, rank)._replace(block=self.width(A, rank))
+    def _takes_either_side(self) -> bool:
+        return self._is_current("_takes_either_side")
 
     def _with_both_signs(self, A: Operator, found: Subspace) -> Subspace:
         # The filter cannot tell λ from -λ, and the block may mix them. With AQ it can.

@@ -51,7 +51,6 @@ class TunedKrylov(IterativeFinder):
     iterations: int = 3
     oversample: int = MIN_OVERSAMPLE
     sketch: Sketch = Hashed()
-    _takes_either_side = True
 
     def width(self, A: Operator, rank: int) -> int:
         """Return the number of columns of a block, as far as `A` has room for them."""
@@ -59,7 +58,7 @@ class TunedKrylov(IterativeFinder):
 
     def basis(self, key: Array, A: Operator, rank: int) -> Array:
         """Return Q, with as many orthonormal columns as a block."""
-        Q, Z, _, width = self._untuned(A, rank)._build(key, A, rank)
+        Q, Z, _, width, _ = self._untuned(A, rank)._build(key, A, rank)
         best = rayleigh_ritz(A, Q, Z, rank=width, block=width)
         return smooth_factors(key, best.Q, best.Z)[0]
 
@@ -70,8 +69,13 @@ class TunedKrylov(IterativeFinder):
         return self._untuned(A, rank).project_hermitian(key, A, rank)
 
     def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
+        if not self._is_current("_search"):
+            return super()._search(key, A, rank)
         until = functools.partial(_has_decayed, rank=rank)
         return self._untuned(A, rank)._build(key, A, rank, until)
+
+    def _takes_either_side(self) -> bool:
+        return self._is_current("_takes_either_side")
 
     def _untuned(self, A: Operator, rank: int) -> BlockKrylov:
         side, wider = min(A.shape), self.oversample + EXTRA

@@ -19,12 +19,12 @@ def search_hermitian(
     finder: Finder, key: Array, A: Operator, rank: int, which: str
 ) -> Subspace:
     """Return a subspace that holds the wanted eigenvectors."""
-    if finder.project_hermitian is not None:
-        Q, Z = finder.project_hermitian(key, A, rank)
+    if finder._is_current("project_hermitian"):
+        Q, Z = finder.project_hermitian(key, A, rank)  # type: ignore[attr-defined]
         n, size = check_basis(finder, Q, rank).shape
         repeated = size // 2 if A._cost().fused and size < n else 0  # Lanczos by pairs.
         block = finder.width(A, rank) if isinstance(finder, IterativeFinder) else None
-        return Subspace(Q, Z, size + repeated, block)
+        return Subspace(Q, Z, size + repeated, block, size == n)
 
     if which == "magnitude":
         return finder._with_both_signs(A, finder._search(key, A, rank))

@@ -107,7 +107,7 @@ class BlockKrylov(IterativeFinder):
 
     def basis(self, key: Array, A: Operator, rank: int) -> Array:
         """Return Q, with `iterations + 1` blocks of orthonormal columns."""
-        return self._build(key, A, rank).Q
+        return self.project(key, A, rank)[0]
 
     def project(self, key: Array, A: Operator, rank: int) -> tuple[Array, Array]:
         """Return Q and AᴴQ."""
@@ -133,6 +133,8 @@ class BlockKrylov(IterativeFinder):
         return Q.panel, Z.panel
 
     def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
+        if not self._is_current("_search"):
+            return super()._search(key, A, rank)
         return self._build(key, A, rank)
 
     def _build(
@@ -144,10 +146,10 @@ class BlockKrylov(IterativeFinder):
     ) -> Subspace:
         (m, n), width, blocks = A.shape, self.width(A, rank), self.iterations + 1
         if blocks * width >= m and m <= n:
-            return Subspace(jnp.eye(m, dtype=A.dtype), A.H.to_dense(), m, width)
+            return Subspace(jnp.eye(m, dtype=A.dtype), A.H.to_dense(), m, width, True)
         if blocks * width >= n:
             Q, R = orthonormalize(A.to_dense())
-            return Subspace(Q, adjoint(R), n, width)
+            return Subspace(Q, adjoint(R), n, width, True)
         if blocks == 1:
             Q, _ = orthonormalize(self.sketch.sample(key, A, width))
             return Subspace(Q, A.rmatmat(Q), 2 * width, width)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrsvd._api.checks import check_flag
-from jaxrsvd._finders.base import IterativeFinder, Subspace
+from jaxrsvd._finders.base import IterativeFinder
 from jaxrsvd._finders.runner import iterate
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._linalg.orthonormalize import orthonormalize
@@ -62,9 +62,6 @@ class SubspaceIteration(IterativeFinder):
         Y = self.sketch.sample(key, A, self.width(A, rank))
         return orthonormalize(iterate(self._step, A, Y, self.iterations))[0]
 
-    def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
-        return self._iterated(key, A, rank)
-
     def _step(self, A: Operator, Y: Array) -> Array:
         """Multiply by AAᴴ, orthonormalizing before each product."""
         Q, _ = orthonormalize(Y, loose=True)
@@ -97,9 +94,6 @@ class PowerIteration(IterativeFinder):
         """Return Q, with `rank + oversample` orthonormal columns."""
         Y = self.sketch.sample(key, A, self.width(A, rank))
         return orthonormalize(iterate(self._step, A, Y, self.iterations))[0]
-
-    def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
-        return self._iterated(key, A, rank)
 
     def _step(self, A: Operator, Y: Array) -> Array:
         """Multiply by AAᴴ."""

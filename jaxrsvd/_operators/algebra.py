@@ -40,7 +40,7 @@ class Wrapper(Operator):
         return self.operator.batch_shape
 
     def _cost(self) -> Cost:
-        return Cost(self.operator._cost().dear_pass)
+        return self.operator._cost()._replace(fused=False)
 
     def _layout(self) -> tuple:
         return self.operator._layout()
@@ -208,7 +208,8 @@ class Sum(_Entrywise):
         return one.astype(self.dtype) + other.astype(self.dtype)
 
     def _cost(self) -> Cost:
-        return max(self.operator._cost(), self.other._cost())
+        cheap, dear = sorted((self.other._cost(), self.operator._cost()))
+        return dear.plus(cheap)
 
     def _both_products(self, X: Array, Y: Array) -> tuple[Array, Array]:
         X, Y = (it.astype(working_dtype(self.dtype, it.dtype)) for it in (X, Y))
@@ -249,9 +250,8 @@ class Product(Wrapper):
         return self.other.rmatmat(self.operator.rmatmat(Y))
 
     def _cost(self) -> Cost:
-        left, right = self.operator._cost(), self.other._cost()
         # A round trip turns at the left factor, so only its two products are adjacent.
-        return Cost(left.dear_pass or right.dear_pass, left.fused)
+        return self.operator._cost().plus(self.other._cost())
 
     def _round_trip(
         self, X: Array, offset: Array, back: Array, first: int
@@ -289,6 +289,9 @@ class ScaledIdentity(Operator):
 
     def rmatmat(self, Y: Array) -> Array:
         return self.matmat(Y.conj()).conj()
+
+    def _cost(self) -> Cost:
+        return Cost(column=self.size)
 
     def _submatrix(self, indices: Array) -> Array:
         return jnp.where(indices[:, None] == indices[None], self.factor, 0)

@@ -4,6 +4,7 @@ Algorithms call these methods and never ask what kind of operator they hold. The
 private so that they may change. A new kind of operator overrides those it can improve.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,15 +22,22 @@ Transform = Callable[[Array], Array]
 
 
 class Cost(NamedTuple):
-    """What a product costs beyond its arithmetic, which is the same for each column.
+    """What a product costs.
 
     Attributes:
         dear_pass: Getting at the entries costs more than multiplying a block by them.
         fused: `_round_trip` gets at them once for both of its products.
+        column: The multiplications for each column, or infinity if a user's code runs.
     """
 
     dear_pass: bool = False
     fused: bool = False
+    column: float = math.inf
+
+    def plus(self, other: "Cost") -> "Cost":
+        """Add a second product. It is made outside any round trip of the first."""
+        dear_pass = self.dear_pass or other.dear_pass
+        return Cost(dear_pass, self.fused, self.column + other.column)
 
 
 class Capabilities:

@@ -15,7 +15,7 @@ from jaxrsvd._linalg.products import adjoint
 from jaxrsvd._linalg.scaling import euclidean_norm
 from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator, pytree, static
-from jaxrsvd._operators.capabilities import Transform
+from jaxrsvd._operators.capabilities import Cost, Transform
 from jaxrsvd._operators.dense_products import multiply, multiply_by_blocks
 from jaxrsvd._operators.rows import Rows
 from jaxrsvd._operators.two_sided import two_sided_product
@@ -53,6 +53,9 @@ class Dense(Operator):
 
     def to_dense(self) -> Array:
         return self.array.astype(self.dtype)
+
+    def _cost(self) -> Cost:
+        return Cost(column=self.shape[0] * self.shape[1])
 
     def _take_columns(self, indices: Array) -> Array:
         if is_sharded(self.array):  # Indexing would gather it.

@@ -1,5 +1,7 @@
 """Operators that are their own adjoint."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,7 +32,9 @@ class Hermitian(Wrapper):
         return both[:, : X.shape[1]], both[:, X.shape[1] :]
 
     def _cost(self) -> Cost:
-        return self._fusing()._cost()
+        cost = self._fusing()._cost()
+        # A round trip takes the adjoint of each part, which a user's code may lack.
+        return cost._replace(fused=cost.fused and cost.column < math.inf)
 
     def _round_trip(
         self, X: Array, offset: Array, back: Array, first: int

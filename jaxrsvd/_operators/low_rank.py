@@ -9,6 +9,7 @@ from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._operators.base import Operator, pytree
+from jaxrsvd._operators.capabilities import Cost
 
 
 @serializable
@@ -71,6 +72,9 @@ class LowRank(Operator):
             return super().__repr__()
         # An optimizer's state may hold anything in the places of the factors.
         return f"{type(self).__name__}(left={self.left!r}, right={self.right!r})"
+
+    def _cost(self) -> Cost:
+        return Cost(column=sum(self.shape) * self.left.shape[-1])
 
     def _factors(self, dtype: np.dtype) -> tuple[Array, Array]:
         left, right = snapshot((self.left, self.right))

@@ -42,6 +42,11 @@ def target(arguments: Any = ()) -> Target:
     return tuning.value or TARGETS.get(_platform(arguments), GPU)
 
 
+def lacks_doubles() -> bool:
+    """Tell whether the call runs on a TPU, and is not only tuned for one."""
+    return target().name == jax.default_backend() == "tpu"
+
+
 def _platform(arguments: Any) -> str:
     for leaf in jax.tree.leaves(arguments):
         # Outside `jit`, a derivative still knows the array.

@@ -16,6 +16,7 @@ from tests.support import (
     assert_orthonormal,
     counting,
     eps,
+    gaussian,
     name,
     norm,
     power_law,
@@ -161,6 +162,28 @@ def test_a_finder_with_loops_of_its_own_has_the_gradient_of_ours():
 
     A = with_spectrum((30, 20), power_law(20, 0.2))
     assert_close(gradient(Looped())(A), gradient(PowerIteration(1, 2))(A), 1e-11)
+
+
+@pytest.mark.parametrize("inherited", ["basis", "project"])
+@pytest.mark.slow(but=1)
+def test_a_wrapped_krylov_basis_keeps_its_gradient_at_a_breakdown(inherited):
+    class Wrapped(jaxrsvd.BlockKrylov):
+        def basis(self, key, A, rank):
+            if inherited == "basis":
+                return super().basis(key, A, rank)
+            return self.project(key, A, rank)[0]
+
+    A, G = with_spectrum((60, 60), np.r_[3, 2, np.ones(58)]), gaussian((60, 60))
+
+    def truncated(U, S, Vh):
+        return ((U[:, :2] * S[None, :2]) @ Vh[:2] * G).sum()
+
+    def loss(A):
+        return truncated(*jaxrsvd.svd(KEY, A, 2, finder=Wrapped()))
+
+    ends = [truncated(*np.linalg.svd(A + step * G.T)) for step in (1e-6, -1e-6)]
+    slope = (jax.jit(jax.grad(loss))(A) * G.T).sum()
+    assert_close(slope, (ends[0] - ends[1]) / 2e-6, 1e-6)
 
 
 def test_an_overridden_projection_is_obeyed_and_its_width_is_checked():

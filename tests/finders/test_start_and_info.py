@@ -29,9 +29,9 @@ START = jaxrsvd.SVD(
 
 @pytest.mark.slow
 def test_a_near_start_saves_products_and_a_far_one_costs_only_its_check():
-    slow, E = TRIAL.matrix(power_law(300, 0.3)), gaussian(A.shape, np.float32)
+    slow, E = TRIAL.matrix(power_law(300, 0.1)), gaussian(A.shape, np.float32)
     extra = []
-    for change in (1e-3, 1):
+    for change in (1e-4, 1):
         B = slow + E * (change * np.linalg.norm(slow) / np.linalg.norm(E))
         result, warm = TRIAL.solve(KEY, B, rtol=1e-4, start=START)
         exact = np.linalg.svdvals(wide(B))[:RANK]

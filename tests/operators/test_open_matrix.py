@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 import zarr
 
 import jaxrsvd
@@ -187,6 +188,13 @@ def test_a_combination_takes_as_few_passes_as_its_file(saved, reads, case, order
     # A round trip cannot turn at rows that another factor mixes.
     is_mixed = (case, order) == ("a product", "F")
     assert len(reads) <= 8 * 90 if is_mixed else reads == 5 * list(range(90))
+
+
+def test_eigh_of_a_file_plus_an_operator_needs_no_adjoint(saved):
+    A = hermitian(150, VALUES)
+    forward = scipy.sparse.linalg.LinearOperator(A.shape, A.__matmul__, dtype=float)
+    total = saved(A, "C", 64) + jaxrsvd.as_operator(forward)
+    assert_close(jaxrsvd.eigh(KEY, total, 3).eigenvalues, 2 * VALUES[:3], 1e-9)
 
 
 def test_one_pass_serves_a_combination(saved, reads):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrsvd._jax.dtypes import real_dtype
-from jaxrsvd._target.choice import target
+from jaxrsvd._target.choice import lacks_doubles
 
 
 def packed_like(shape: tuple[int, ...], dtype: np.dtype) -> jax.ShapeDtypeStruct:
@@ -35,7 +35,7 @@ def unpack(bits: Array, dtype: np.dtype) -> Array:
     if dtype.kind == "c":
         halves = jnp.split(bits, 2, axis=-1)
         return lax.complex(*(unpack(half, real_dtype(dtype)) for half in halves))
-    if target().name == jax.default_backend() == "tpu":
+    if lacks_doubles():
         raise TypeError(
             "A TPU has no doubles to read these bits as. Give the file or the SciPy "
             "operator the `dtype` float32 or complex64."

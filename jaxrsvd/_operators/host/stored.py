@@ -71,7 +71,7 @@ class _ReadInBlocks(Operator):
         return differentiate_as(smooth, fast, self, X, offset, back)
 
     def _cost(self) -> Cost:
-        return Cost(dear_pass=True, fused=True)
+        return Cost(dear_pass=True, fused=True, column=self.shape[0] * self.shape[1])
 
 
 @pytree

@@ -15,6 +15,7 @@ from jaxrsvd._jax.sparse import coordinates
 from jaxrsvd._jax.transfer import snapshot, to_device
 from jaxrsvd._linalg.scaling import euclidean_norm, scale
 from jaxrsvd._operators.base import Operator, pytree
+from jaxrsvd._operators.capabilities import Cost
 from jaxrsvd._operators.sparse.csr import Pattern, csr_product
 from jaxrsvd._target.choice import target
 
@@ -48,6 +49,9 @@ class Sparse(Operator):
 
     def rmatmat(self, Y: Array) -> Array:
         return _multiply(self.values.conj(), Y, self.by_columns, self.by_rows)
+
+    def _cost(self) -> Cost:
+        return Cost(column=self.values.shape[-1])
 
     def _take_columns(self, indices: Array) -> Array:
         if not target().scatters_in_order:
