@@ -1,8 +1,9 @@
 """A soak of the promise that `rtol` makes: `python -m tests.soak_rtol [runs] [seed]`.
 
 No run that claims convergence may be off by more than twice what the promise allows, and
-99% must converge. Each setting of shape, type, order and rank serves 100 runs. In every
-fourth they start from the result for another spectrum. A third argument repeats a setting.
+99% must converge. Each setting of shape, type, order, rank and cost serves 100 runs. In
+every fourth they start from the result for another spectrum. A third argument repeats a
+setting.
 """
 
 import sys
@@ -10,7 +11,7 @@ import sys
 import jax
 import numpy as np
 
-from tests.spectra import KINDS, WHICH, Trial, draw_values, signed
+from tests.spectra import COSTS, KINDS, WHICH, Trial, draw_values, signed
 from tests.support import DTYPES, eps
 
 RUNS_PER_SETTING = 100
@@ -44,7 +45,12 @@ def main(count=2000, seed=0, only=None):
         )
         shape = tuple(map(int, rng.integers(250, 600, 2)))
         shape = shape if which == "singular" else 2 * shape[:1]
-        trial, warm, products = Trial(shape, dtype, which, rank), setting % 4 == 3, []
+        cost = list(COSTS)[setting % 3]
+        trial, warm, products = (
+            Trial(shape, dtype, which, rank, cost=cost),
+            setting % 4 == 3,
+            [],
+        )
         for index, run in enumerate(runs(rng, trial, RUNS_PER_SETTING, warm)):
             kind, rtol, info, excess = run
             converged.append(bool(info.converged))
@@ -53,7 +59,7 @@ def main(count=2000, seed=0, only=None):
             if excesses[-1] > 1 or not info.converged:
                 print(f"  {index}: {kind}, rtol {rtol:.1e}, {info.reason},", end=" ")
                 print(f"error {info.error:.1e}, excess {excess:.2g}, {info.products}")
-        problem = which, shape, dtype.__name__, f"rank {rank}", "warm" * warm
+        problem = which, shape, dtype.__name__, f"rank {rank}", cost, "warm" * warm
         spent = np.percentile(products, [50, 90, 100]).astype(int)
         print(f"{setting}:", *problem, "products", *spent, flush=True)
         jax.clear_caches()

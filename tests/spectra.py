@@ -1,8 +1,13 @@
 """Random spectra that fool a stopping rule, and the promise that `rtol` makes on them."""
 
+from unittest import mock
+
 import numpy as np
 
 import jaxrsvd
+from jaxrsvd._operators.algebra import Wrapper
+from jaxrsvd._operators.base import pytree, static
+from jaxrsvd._operators.capabilities import Cost
 from tests.support import eps, haar, wide
 
 KINDS = ("plateau", "steps", "cluster", "dominant", "repeated", "power", "low rank")
@@ -67,11 +72,30 @@ def ordered(values, which):
     return np.sort(scores)[::-1]
 
 
+@pytree
+class Priced(Wrapper):
+    """A matrix that claims a cost, by which the solver picks its method."""
+
+    cost: Cost = static()
+
+    def matmat(self, X):
+        return self.operator.matmat(X)
+
+    def rmatmat(self, Y):
+        return self.operator.rmatmat(Y)
+
+    def _cost(self):
+        return self.cost
+
+
+COSTS = {"dense": None, "cheap": Cost(column=0), "dear": Cost(by_column=True)}
+
+
 class Trial:
     """Matrices of one shape and type with fixed vectors, and `svd` or `eigh` on them."""
 
-    def __init__(self, shape, dtype, which, rank, seed=0):
-        self.dtype, self.which, self.rank = dtype, which, rank
+    def __init__(self, shape, dtype, which, rank, seed=0, cost="dense"):
+        self.dtype, self.which, self.rank, self.cost = dtype, which, rank, COSTS[cost]
         self.U = haar(shape[0], min(shape), dtype, seed)
         singular = which == "singular"
         self.V = haar(shape[1], min(shape), dtype, seed + 1) if singular else self.U
@@ -79,7 +103,9 @@ class Trial:
     def matrix(self, values):
         return ((self.U * values) @ self.V.conj().T).astype(self.dtype)
 
+    @mock.patch("jaxrsvd._finders.restarted.FILTERED_SIZE", 0)
     def solve(self, key, A, **options):
+        A = Priced(jaxrsvd.as_operator(A), self.cost) if self.cost else A
         if self.which == "singular":
             return jaxrsvd.svd(key, A, self.rank, full_output=True, **options)
         return jaxrsvd.eigh(

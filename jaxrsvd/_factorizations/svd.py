@@ -80,7 +80,8 @@ def svd(
         A: Anything that `as_operator` takes, of shape (..., m, n).
         rank: The number of singular values, from 1 to min(m, n).
         finder: The method of Stage A. By default `TunedKrylov()`, at the cost of at most
-            8 products with `A`. For a dense array on a GPU or TPU, `ChebyshevIteration()`.
+            8 products with `A`. For a dense array on a GPU or TPU, or at a high rank,
+            `ChebyshevIteration`.
         rtol: If given, iterate until each value is within this fraction of the true one, or
             within 16 eps of the largest. The vectors then have about half the digits, and
             the derivatives of the exact ones. It may be traced, and takes no `finder`.

@@ -70,7 +70,7 @@ def find_basis(
     tolerance = jnp.asarray(0 if rtol is None else rtol, real_dtype(A.dtype))
     # A traced one is unchecked.
     tolerance = lax.stop_gradient(jnp.where(tolerance > 0, tolerance, 0))
-    if rtol is not None and (plan := plan_for(A, rank)).size < min(A.shape):
+    if rtol is not None and (plan := plan_for(A, rank, which)).size < min(A.shape):
         solver = Solver(key, lax.stop_gradient(A), which, plan, tolerance)
         basis = _by_solver(A, solver, max_steps, V, full_output)
     else:

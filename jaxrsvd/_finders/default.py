@@ -25,6 +25,12 @@ SHORT_SIDE = 256
 MIN_OVERSAMPLE = 6
 # A basis that is a small share of the space needs a few more columns to be as accurate.
 SMALL_SHARE, EXTRA = 1 / 4, 4
+# In single precision, blocks are skipped once the values seem to be this accurate. Whoever
+# pays for double precision gets all its digits.
+ENOUGH = 1e-5
+# From this rank on, and from a tenth of the shorter side, the eigendecomposition of four
+# blocks costs more on a CPU than the products that they save.
+HIGH_RANK = 96
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,8 +39,9 @@ class TunedKrylov(IterativeFinder):
 
     It widens its blocks by 4 columns if `A` is large beside them, and then to a multiple
     of 8, or of 16 if `A` is small. For an SVD it works on the shorter side of `A`, and
-    stops early if the singular values decay so quickly that they are right to rounding. Its
-    `basis` holds the best directions of all the blocks, as many as one block has columns.
+    stops early if the singular values decay so quickly that they are right to about 1e-5,
+    or in double precision to rounding. Its `basis` holds the best directions of all the
+    blocks, as many as one block has columns.
 
     Args:
         iterations: As for `BlockKrylov`. Three match seven subspace iterations, with half
@@ -93,9 +100,13 @@ def default_finder(A: Operator, rank: int, which: str = "singular") -> Finder:
     """
     krylov, blocks = TunedKrylov(), 4 if which == "singular" else 8
     is_exact = blocks * krylov.width(A, rank) >= min(A.shape)
-    if is_exact or not target().filters or which in ("largest", "smallest"):
+    is_dense = A._steered(jnp.bool_(True)) is not None
+    if is_exact or not is_dense or which in ("largest", "smallest"):
         return krylov
-    return ChebyshevIteration() if A._steered(jnp.bool_(True)) else krylov
+    if target().filters:
+        return ChebyshevIteration()
+    is_high = which == "singular" and rank >= max(HIGH_RANK, min(A.shape) / 10)
+    return ChebyshevIteration(iterations=4) if is_high else krylov
 
 
 def default_sampler(rank: int) -> Finder:
@@ -119,6 +130,8 @@ def _has_decayed(state: Krylov, rank: int) -> Array:
     # Skipped blocks must not pass for vectors, so σ has to stand above rounding.
     wanted = norms[:, :rank] - NOISE_LEVEL * eps * norms[0, :width].max()
     iterations = jnp.maximum(filled // width - 1, 1).astype(norms.dtype)
-    ratio = eps ** (1 / (3 * iterations))
+    ratio = (ENOUGH if jnp.finfo(norms.dtype).bits == 32 else eps) ** (
+        1 / (3 * iterations)
+    )
     # Nothing helps a NaN, and it must not keep the rest of its batch going.
     return ~jnp.any((left >= wanted.T * ratio) | (filled <= width))

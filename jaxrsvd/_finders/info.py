@@ -23,7 +23,7 @@ from jaxrsvd._operators.base import Operator
 
 # A converged value is within `rtol` of the true one, or this many eps of the largest.
 ROUNDINGS = 16
-# A gap is measured across this many values, which is fewer than any block holds.
+# A gap is measured across this many values, and across fewer than a block holds.
 WINDOW = 6
 # More than a block of Ritz values within a spread hide none this many spreads above them.
 SPREADS = 4
@@ -123,9 +123,9 @@ def residual_norms(
 
 
 def ritz_errors(
-    scores: Array, residuals: Array, spreads: Array, dilution: float
+    scores: Array, residuals: Array, spreads: Array, width: int, rows: int
 ) -> Array:
-    """Return r²/gap where the gap is resolved, and otherwise `dilution` times r.
+    """Return r²/gap where the gap is resolved, and otherwise a multiple of r.
 
     A block separates as many values as it has columns, so the gap that matters is to the
     value a window further on. It counts only beyond that value's own residual. With no
@@ -135,8 +135,9 @@ def ritz_errors(
     On a long plateau new copies keep arriving, and rounding mixes their residuals into all.
     But a hidden value would have come with them, so their `spreads` bound the error too.
     """
-    bounds = SPREADS * spreads
-    gaps = scores - _further(scores + jnp.minimum(residuals, bounds))
+    # A random block understates one direction among so many rows by about this much.
+    bounds, dilution = SPREADS * spreads, 2 * math.sqrt(rows / width)
+    gaps = scores - _further(scores + jnp.minimum(residuals, bounds), _window(width))
     return jnp.minimum(_over_gap(residuals, gaps, dilution), bounds)
 
 
@@ -164,18 +165,17 @@ def _over_gap(residuals: Array, gaps: Array, most: float) -> Array:
     return residuals / jnp.maximum(gaps * reciprocal(residuals), 1 / most)
 
 
-def dilution(size: int, width: int) -> float:
-    """Return how much a random block understates one direction among `size`."""
-    return 2 * math.sqrt(size / width)
-
-
-def is_crowded(scores: Array, residuals: Array, allowed: Array) -> Array:
+def is_crowded(scores: Array, residuals: Array, allowed: Array, width: int) -> Array:
     """Tell where a window of values cannot be told apart, so that more may hide there."""
-    blur = 4 * (residuals + _further(residuals)) + allowed / 4
-    return scores - _further(scores) <= blur
+    blur = 4 * (residuals + _further(residuals, _window(width))) + allowed / 4
+    return scores - _further(scores, _window(width)) <= blur
 
 
-def _further(x: Array, places: int = WINDOW) -> Array:
+def _window(width: int) -> int:
+    return min(WINDOW, width - 1)
+
+
+def _further(x: Array, places: int) -> Array:
     """Return the entry so many places on, or the last."""
     places = min(places, len(x) - 1)
     return jnp.concatenate([x[places:], jnp.broadcast_to(x[-1], (places,))])

@@ -6,7 +6,7 @@ the next step goes on from those residuals. So the memory stays fixed.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxrsvd._derivatives.spans import Spectrum
+from jaxrsvd._finders.filtering import Filter
 from jaxrsvd._finders.info import Info, allowed_errors, report, residual_norms
 from jaxrsvd._finders.krylov import Krylov, add_blocks, krylov_step, lanczos_step
 from jaxrsvd._finders.runner import iterate
@@ -38,11 +39,17 @@ from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._target.choice import target
 
+T = TypeVar("T")
+
 # Most problems need a basis of about so many columns for each value, and so many more.
 # Double precision goes with tighter tolerances.
 PER_VALUE, SPARE = 2, {32: 40, 64: 64}
 # A start is near if its residuals meet the tolerance with gaps of this share of each value.
 NEAR = 0.1
+# From this size on, a filter saves more time than it takes to compile.
+FILTERED_SIZE = 2048
+# The narrowest block that shows a repeated value. One column would always need a probe.
+PAIR = 2
 
 
 class Plan(NamedTuple):
@@ -55,6 +62,7 @@ class Plan(NamedTuple):
         least: The fewest that it may keep.
         size: The full basis.
         width: A block.
+        filters: Whether products are cheap enough to spend on a `Filter`.
     """
 
     rank: int
@@ -63,19 +71,24 @@ class Plan(NamedTuple):
     least: int
     size: int
     width: int
+    filters: bool = False
 
 
-def plan_for(A: Operator, rank: int) -> Plan:
-    """Size a basis that most problems fill once or twice."""
-    # Narrow blocks need fewer columns in all, but each pass over the matrix has a cost.
-    if A._cost().dear_pass or target().wide_blocks:
-        width = _round_up(rank + GUARDS, target().lanes)
+def plan_for(A: Operator, rank: int, which: str) -> Plan:
+    """Size a basis that most problems fill once or twice.
+
+    Narrow blocks need fewer columns in all, but each pass over the matrix has a cost.
+    """
+    cost, checked = A._cost(), rank + GUARDS
+    if cost.dear_pass or (target().wide_blocks and not cost.by_column):
+        width = _round_up(checked, target().lanes)
         # A restart to one block loses the last step's direction, and stalls on a plateau.
         return Plan(rank, width, 3 * width, 2 * width, 5 * width, width)
-    narrow = target().narrow_block
+    narrow, n = PAIR if cost.by_column else target().narrow_block, A.shape[0]
     size = _round_up(PER_VALUE * rank + SPARE[jnp.finfo(A.dtype).bits], narrow)
     keep = _round_up((size + rank) // 2, narrow)
-    return Plan(rank, rank + GUARDS, keep, rank + GUARDS, size, narrow)
+    filters = which != "singular" and n >= FILTERED_SIZE and 2 * cost.column <= n * size
+    return Plan(rank, checked, keep, checked, size, narrow, filters)
 
 
 def _round_up(count: int, multiple: int) -> int:
@@ -87,6 +100,7 @@ class _State(NamedTuple):
     spectrum: Spectrum
     verdict: Verdict
     history: History
+    filter: Filter
     hermitian: Array
     products: Array
     steps: Array
@@ -127,7 +141,8 @@ class Solver:
         if is_singular:
             basis = add_blocks(A, state.basis, room // plan.width)
         else:
-            basis = iterate(lanczos_step, A, state.basis, room // plan.width)
+            step = state.filter.step if plan.filters else lanczos_step
+            basis = iterate(step, A, state.basis, room // plan.width)
 
         Q, Z = basis.Q.panel, basis.Z.panel
         spectrum, hermitian = _ritz_spectrum(Q, Z, plan.checked, which, self.rtol)
@@ -147,8 +162,11 @@ class Solver:
         more = (~verdict.finished | verdict.doubtful) & hermitian
         more &= ~jnp.isnan(residuals.norms).any()
         products = state.products + (2 * room + plan.checked if is_singular else room)
-        counts = products, state.steps + 1, more
-        return _State(basis, spectrum, verdict, history, hermitian, *counts), residuals
+        products += (state.filter.degree - 1) * (room - plan.width)
+        counts = hermitian, products, state.steps + 1, more
+        return _State(
+            basis, spectrum, verdict, history, state.filter, *counts
+        ), residuals
 
     def _restart(self, state: _State, residuals: Residuals) -> _State:
         """Go on from the residuals, or probe with fresh columns if those are used up."""
@@ -160,21 +178,38 @@ class Solver:
         count = plan.keep - (state.steps - 1) % lengths * plan.width
         # A probe must find the next value itself. The worst vectors fill its last block.
         padding = (plan.size - plan.rank) % plan.width
-        count = jnp.where(probe, plan.rank + padding, count)
+        count, is_fresh = jnp.where(probe, plan.rank + padding, count), probe
+        if plan.filters:
+            state, anew = self._refiltered(state)
+            count, is_fresh = jnp.where(anew, 0, count), probe | anew
         V = jnp.where(probe, jnp.roll(V, padding, axis=1), V)[:, : plan.keep]
         V = _restart_matrix(basis.Q.panel, scale(V, first(count, plan.keep)))
 
         X = jnp.where(
-            probe,
+            is_fresh,
             self._random(state.steps, len(basis.X)),
             matmul(residuals.seeds, self._mixture(state, residuals.norms)),
         )
         basis = self._basis(
             matmul(basis.Q.panel, V), matmul(basis.Z.panel, V), count, X
         )
-        begun = History.begin(values[: plan.rank], probing=True)
-        history = jax.tree.map(lambda *it: jnp.where(probe, *it), begun, state.history)
+        begun = History.begin(values[: plan.rank], probing=probe)
+        history = _select(is_fresh, begun, state.history)
         return state._replace(basis=basis, history=history)
+
+    def _refiltered(self, state: _State) -> tuple[_State, Array]:
+        """Choose the next step's filter, and tell whether to drop the basis for it."""
+        rank, old, verdict = self.plan.rank, state.filter, state.verdict
+        values, is_first = state.spectrum.values, state.steps == 1
+        new, pays = old.sharpened(values, rank, GUARDS, self.which, is_first)
+        sizes = jnp.abs(values[:rank]) * relative_unit(values)
+        # With half the digits in hand, a few plain restarts are cheaper than a new basis.
+        is_far = jnp.any(verdict.errors**2 > sizes * allowed_errors(sizes, self.rtol))
+        anew = pays & ~verdict.finished & ~state.history.probing
+        anew &= (is_first & is_far) | (old.degree > 1)
+        # A probe keeps only converged vectors, and so can keep the filter.
+        old = old._replace(degree=jnp.where(verdict.finished, old.degree, 1))
+        return state._replace(filter=_select(anew, new, old)), anew
 
     def _mixture(self, state: _State, norms: Array) -> Array:
         """Mix the residuals that matter into a block, all that one sequence spans."""
@@ -193,7 +228,8 @@ class Solver:
         spectrum = Spectrum(zeros, jnp.zeros((size, size), self.A.dtype))
         verdict = Verdict(zeros[:rank], jnp.zeros(rank, bool), no, no)
         history = History.begin(zeros[:rank], probing=False)
-        return _State(basis, spectrum, verdict, history, ~no, zero, zero, ~no)
+        plain = Filter.none(zeros[0])
+        return _State(basis, spectrum, verdict, history, plain, ~no, zero, zero, ~no)
 
     def _seed(self, state: _State, start: Array) -> _State:
         """Begin the basis with earlier right vectors, if near, and probe beside them.
@@ -216,7 +252,7 @@ class Solver:
             basis=self._basis(Q, Z, jnp.int32(count), state.basis.X),
             history=History.begin(values, probing=True),
         )
-        state = jax.tree.map(lambda *it: jnp.where(is_near, *it), seeded, state)
+        state = _select(is_near, seeded, state)
         return state._replace(products=jnp.int32(count + (count + rank) * is_singular))
 
     def _end(self, state: _State) -> tuple[Array, Array, Array, Info]:
@@ -245,6 +281,10 @@ class Solver:
         return hashed_uniform(words, (rows, self.plan.width), salt=3).astype(
             self.A.dtype
         )
+
+
+def _select(flag: Array, tree: T, other: T) -> T:
+    return jax.tree.map(lambda *it: jnp.where(flag, *it), tree, other)
 
 
 def _ritz_spectrum(

@@ -19,7 +19,6 @@ from jaxrsvd._derivatives.spans import Spectrum
 from jaxrsvd._finders.info import (
     ROUNDINGS,
     allowed_errors,
-    dilution,
     is_crowded,
     ritz_errors,
     spreads_to,
@@ -99,7 +98,7 @@ class History(NamedTuple):
     idle: Array
 
     @classmethod
-    def begin(cls, values: Array, probing: bool) -> Self:
+    def begin(cls, values: Array, probing: Array | bool) -> Self:
         """Start a search, or a probe beside vectors with these values."""
         best = jnp.asarray(np.finfo(values.dtype).max)
         return cls(jnp.bool_(probing), values, best, jnp.int32(0))
@@ -141,7 +140,7 @@ def judge(
         highest = jnp.where(next_ones, scores + rise, scores[-1]).max()
         return jnp.maximum(errors[:k], highest - scores[:k])
 
-    own = ritz_errors(scores, residuals, spreads, dilution(rows, width))
+    own = ritz_errors(scores, residuals, spreads, width, rows)
     errors = overtaken(own)
     worst = (errors / goals).max()
     improved = worst < PROGRESS * history.best
@@ -159,7 +158,9 @@ def judge(
     before = scores_of(history.before * unit, which)
     displaced = scores[k] >= before[-1] - rounding
     risen = displaced & (scores[:k] > before + allowed[:k])
-    crowded = is_crowded(scores, residuals, allowed)[:k] & (index[:k] < k - width)
+    crowded = is_crowded(scores, residuals, allowed, width)[:k] & (
+        index[:k] < k - width
+    )
     hidden = jnp.where(history.probing, risen, crowded)
     doubts = jnp.where(hidden, scores[:k], scores[k - 1]).max() - scores[:k]
 

@@ -28,16 +28,19 @@ class Cost(NamedTuple):
         dear_pass: Getting at the entries costs more than multiplying a block by them.
         fused: `_round_trip` gets at them once for both of its products.
         column: The multiplications for each column, or infinity if a user's code runs.
+        by_column: Each column is dear, and costs as much in a block as alone.
     """
 
     dear_pass: bool = False
     fused: bool = False
     column: float = math.inf
+    by_column: bool = False
 
     def plus(self, other: "Cost") -> "Cost":
         """Add a second product. It is made outside any round trip of the first."""
         dear_pass = self.dear_pass or other.dear_pass
-        return Cost(dear_pass, self.fused, self.column + other.column)
+        by_column = (self.by_column or other.by_column) and not dear_pass
+        return Cost(dear_pass, self.fused, self.column + other.column, by_column)
 
 
 class Capabilities:

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 
 import jaxrsvd
 from jaxrsvd import Status
@@ -43,6 +44,46 @@ def test_a_sample_of_the_soak_keeps_the_promise(setting):
         np.random.default_rng(0), Trial(*SETTINGS[setting]), 21
     ):
         assert info.converged and excess <= 1, (kind, rtol, info, excess)
+
+
+@pytest.mark.parametrize("cost", ["cheap", "dear"])
+@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.slow
+@retuned(wide_blocks=False)
+def test_filters_and_narrow_blocks_keep_it_too(setting, cost):
+    trial = Trial(*SETTINGS[setting], cost=cost)
+    outcomes = runs(np.random.default_rng(2), trial, 14)
+    claims = [excess for *_, info, excess in outcomes if info.converged]
+    assert len(claims) >= 13 and max(claims) <= 1
+
+
+@retuned(wide_blocks=False)
+def test_a_filter_resolves_a_grid_in_a_few_steps():
+    # Plain restarts take about 40 steps for the low end of this Laplacian.
+    paths = [
+        scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n)) for n in (50, 60)
+    ]
+    lines = [
+        4 * np.sin(np.pi / 2 * np.arange(1, n + 1) / (n + 1)) ** 2 for n in (50, 60)
+    ]
+    A = scipy.sparse.kronsum(*paths, format="csr")
+    result = jaxrsvd.eigh(KEY, A, 6, which="smallest", rtol=1e-6, max_steps=4)
+    exact = np.sort(np.add.outer(*lines), axis=None)[:6]
+    np.testing.assert_allclose(result.eigenvalues, exact, rtol=1e-6)
+
+
+@retuned(wide_blocks=False)
+def test_narrow_blocks_take_fewer_dear_columns_and_find_every_copy():
+    values = np.r_[3, 2, 2, 2, 2, power_law(195)]
+    A = hermitian(200, values)
+
+    def solve(A, **functions):
+        B = scipy.sparse.linalg.LinearOperator(A.shape, A.dot, dtype=float, **functions)
+        return jaxrsvd.eigh(KEY, B, 6, rtol=1e-8, full_output=True)
+
+    np.testing.assert_allclose(solve(A)[0].eigenvalues, values[:6], rtol=1e-8)
+    slow = hermitian(200, power_law(200, 0.05))
+    assert solve(slow)[1].products < solve(slow, matmat=slow.dot)[1].products
 
 
 @pytest.mark.slow

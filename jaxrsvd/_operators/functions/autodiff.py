@@ -20,6 +20,7 @@ from jaxrsvd._jax.control import vary, varying_axes
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.transfer import on_device
 from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.capabilities import Cost
 from jaxrsvd._operators.functions.hoisting import fresh, trace
 from jaxrsvd._operators.functions.linear import LinearOperator
 
@@ -31,7 +32,13 @@ _BY_HAND = (
 
 
 @jax.tree_util.register_pytree_node_class
-class _TransposedJacobian(LinearOperator):
+class _Derivative(LinearOperator):
+    def _cost(self) -> Cost:
+        return Cost(by_column=True)
+
+
+@jax.tree_util.register_pytree_node_class
+class _TransposedJacobian(_Derivative):
     _NO_ADJOINT = (
         "A product with the Jacobian differentiates the backward rule of `f`, and JAX "
         f"cannot do that, as when the rule is a callback. {_BY_HAND}"
@@ -99,7 +106,7 @@ def hessian_operator(loss: Callable[[Any], Array], params: Any) -> Operator:
     _check_leaves(value, "loss(params)")
     n = _size(params)
     matvec = Partial(_pull_back, Partial(_gradient, loss), params)
-    return LinearOperator((n, n), matvec, dtype=_dtype(params), hermitian=True)
+    return _Derivative((n, n), matvec, dtype=_dtype(params), hermitian=True)
 
 
 def _gradient(f: Partial, x: Any) -> Any:

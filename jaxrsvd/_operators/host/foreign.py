@@ -16,6 +16,7 @@ from jax.tree_util import Partial
 from jaxrsvd._api.checks import check_shape
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._operators.base import Operator, pytree, static
+from jaxrsvd._operators.capabilities import Cost
 from jaxrsvd._operators.functions.linear import LinearOperator
 from jaxrsvd._operators.host import packing
 from jaxrsvd._operators.host.callbacks import Host, call_host
@@ -93,6 +94,13 @@ class _SciPyHost(Host):
 @pytree
 class SciPyOperator(Hosted):
     """A SciPy `LinearOperator`, which gets a whole block in each call."""
+
+    def _cost(self) -> Cost:
+        # Without a `matmat` of the user's, SciPy calls `matvec` for each column.
+        operator = self.host.operator
+        own = getattr(operator, "_CustomLinearOperator__matmat_impl", operator._matmat)
+        is_loop = getattr(own, "__qualname__", None) == "LinearOperator._matmat"
+        return Cost(by_column=own is None or is_loop)
 
     def multiply(self, X: Array, adjoint: bool) -> Array:
         host, dtype = self.host, X.dtype
