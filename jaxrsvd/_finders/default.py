@@ -25,9 +25,6 @@ SHORT_SIDE = 256
 MIN_OVERSAMPLE = 6
 # A basis that is a small share of the space needs a few more columns to be as accurate.
 SMALL_SHARE, EXTRA = 1 / 4, 4
-# In single precision, blocks are skipped once the values seem to be this accurate. Whoever
-# pays for double precision gets all its digits.
-ENOUGH = 1e-5
 # From this rank on, and from a tenth of the shorter side, the eigendecomposition of four
 # blocks costs more on a CPU than the products that they save.
 HIGH_RANK = 96
@@ -39,9 +36,8 @@ class TunedKrylov(IterativeFinder):
 
     It widens its blocks by 4 columns if `A` is large beside them, and then to a multiple
     of 8, or of 16 if `A` is small. For an SVD it works on the shorter side of `A`, and
-    stops early if the singular values decay so quickly that they are right to about 1e-5,
-    or in double precision to rounding. Its `basis` holds the best directions of all the
-    blocks, as many as one block has columns.
+    stops early if the singular values decay so quickly that they are right to rounding. Its
+    `basis` holds the best directions of all the blocks, as many as one block has columns.
 
     Args:
         iterations: As for `BlockKrylov`. Three match seven subspace iterations, with half
@@ -130,8 +126,7 @@ def _has_decayed(state: Krylov, rank: int) -> Array:
     # Skipped blocks must not pass for vectors, so σ has to stand above rounding.
     wanted = norms[:, :rank] - NOISE_LEVEL * eps * norms[0, :width].max()
     iterations = jnp.maximum(filled // width - 1, 1).astype(norms.dtype)
-    ratio = (ENOUGH if jnp.finfo(norms.dtype).bits == 32 else eps) ** (
-        1 / (3 * iterations)
-    )
+    # Both estimates are rough. Aiming at 1e-5 stops too soon beside a few huge values.
+    ratio = eps ** (1 / (3 * iterations))
     # Nothing helps a NaN, and it must not keep the rest of its batch going.
     return ~jnp.any((left >= wanted.T * ratio) | (filled <= width))
