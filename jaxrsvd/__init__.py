@@ -58,9 +58,14 @@ from jaxrsvd._finders.default import TunedKrylov
 from jaxrsvd._finders.info import Info, Status
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.subspace import PowerIteration, SubspaceIteration
+from jaxrsvd._finders.warm import refine_basis
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import as_operator
-from jaxrsvd._operators.functions.autodiff import hessian_operator, jacobian_operator
+from jaxrsvd._operators.functions.autodiff import (
+    gauss_newton_operator,
+    hessian_operator,
+    jacobian_operator,
+)
 from jaxrsvd._operators.functions.kernel import kernel_operator
 from jaxrsvd._operators.functions.linear import LinearOperator
 from jaxrsvd._operators.host.open_matrix import open_matrix
@@ -124,6 +129,7 @@ __all__ = [
     "estimate_norm",
     "find_range",
     "find_range_adaptive",
+    "gauss_newton_operator",
     "hessian_operator",
     "jacobian_operator",
     "kernel_operator",
@@ -135,6 +141,7 @@ __all__ = [
     "pca",
     "qr",
     "qr_from_factors",
+    "refine_basis",
     "row_extraction_svd",
     "row_id",
     "rp_cholesky",

@@ -11,6 +11,7 @@ MOVED = {
     "_sketches.orthonormal": "_sketches.independent",
     "_solver": "_finders",
     "_solver.info": "_finders.info",
+    "nn._weights": "_weights",
 }
 for name in ("autodiff", "hoisting", "linear"):
     MOVED[f"_operators.{name}"] = f"_operators.functions.{name}"

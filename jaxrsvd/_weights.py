@@ -1,18 +1,20 @@
 """Find the weights of a pytree, and decide which to factor and how to read them."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrsvd import LowRank, Operator
 from jaxrsvd._api.checks import check_integer
 from jaxrsvd._operators.algebra import Sum
+from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.dense import Dense
 from jaxrsvd._operators.layout import Axes, Layout, Shape, path_name
+from jaxrsvd._operators.low_rank import LowRank
 
 Where = Callable[[str, Shape], bool]
 Rank = int | Callable[[str, Shape], int | None]
@@ -39,11 +41,49 @@ class WeightInputs(NamedTuple):
 Calibration = Mapping[str, WeightInputs]
 
 
+class Path(str):
+    """The name of a leaf, such as "layers/0/kernel".
+
+    Flax keeps an array in a box, where its full name ends in "/value". A pattern may spell
+    out that ending, in `==`, `in` and `endswith`.
+    """
+
+    __slots__ = ("full",)
+    full: str
+
+    @classmethod
+    def of(cls, keys: tuple, is_boxed: bool) -> Self:
+        """Name the leaf with these keys."""
+        path = cls(path_name(keys[:-1] if is_boxed else keys))
+        path.full = path_name(keys)
+        return path
+
+    def __eq__(self, other: object) -> bool:
+        return str(other) in (str(self), self.full) if isinstance(other, str) else False
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = str.__hash__
+
+    def __contains__(self, part: Any) -> bool:
+        return part in str(self) or self._ends_in_box(part)
+
+    def endswith(self, suffix: Any, *bounds: Any) -> bool:
+        """Tell whether the name ends so, with or without its box."""
+        endings = suffix if isinstance(suffix, tuple) else (suffix,)
+        return super().endswith(suffix, *bounds) or any(map(self._ends_in_box, endings))
+
+    def _ends_in_box(self, part: str) -> bool:
+        # The word alone may mean the value projection of an attention layer.
+        return len(part) > len("/value") and self.full.endswith(part)
+
+
 class Weight(NamedTuple):
     """A floating array of two or more axes, or a `LowRank`, among the leaves of a tree."""
 
     place: int
-    path: str
+    path: Path
     value: Any
     layout: Layout
     moment: Array | None = None
@@ -78,18 +118,26 @@ def stored_dtype(W: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(W.dtype)
 
 
-def list_weights(params: Any) -> list[Weight]:
+def list_paths(tree: Any, is_leaf: Callable | None = is_operator) -> list[Path]:
+    """Name the leaves of a tree."""
+
+    def is_box(node: Any) -> bool:
+        bases = (it for it in type(node).__mro__ if it.__module__.startswith("flax."))
+        return any(it.__name__ in ("Variable", "AxisMetadata") for it in bases)
+
+    boxes = {keys for keys, it in jax.tree.leaves_with_path(tree, is_box) if is_box(it)}
+    leaves = jax.tree.leaves_with_path(tree, is_leaf)
+    return [Path.of(keys, bool(keys) and keys[:-1] in boxes) for keys, _ in leaves]
+
+
+def list_weights(params: Any, is_leaf: Callable | None = is_operator) -> list[Weight]:
     """List the weights of a tree, none of them chosen yet."""
-    weights = []
-    for place, (path, leaf) in enumerate(
-        jax.tree.leaves_with_path(params, is_operator)
-    ):
-        if isinstance(leaf, LowRank):
-            weights.append(Weight(place, path_name(path), leaf, Layout.of(leaf)))
+    weights, leaves = [], jax.tree.leaves(params, is_leaf)
+    for place, path in enumerate(list_paths(params, is_leaf)):
+        if isinstance(leaf := leaves[place], LowRank):
+            weights.append(Weight(place, path, leaf, Layout.of(leaf)))
         elif is_floating(leaf) and leaf.ndim >= 2 and leaf.size:
-            weights.append(
-                Weight(place, path_name(path), leaf, Layout.plain(leaf.shape))
-            )
+            weights.append(Weight(place, path, leaf, Layout.plain(leaf.shape)))
     return weights
 
 
@@ -105,31 +153,63 @@ def choose(
     if rank is not None and not callable(rank):
         rank = check_integer(rank, "rank", 1)
 
-    def decide(weight: Weight) -> Weight:
+    def lay_out(weight: Weight, spec: Any) -> Weight | None:
         path, shape = weight.path, weight.shape
-        if where is not None and not where(path, shape):
-            return weight
-        is_factored = isinstance(weight.value, LowRank)
         if calibration is not None:
-            if path not in calibration or (calibration[path].is_table and not where):
-                return weight
-            weight = _calibrated(weight, calibration[path])
-        elif not is_factored:
-            if not where and is_entrywise(path):
-                return weight
-            layout = Layout.given(axes, path, shape)
-            # More axes may mean a stack or a convolution, and only the caller knows which.
-            if not (layout or where or len(shape) == 2):
-                return weight
-            weight = weight._replace(layout=layout or weight.layout)
-        if not callable(rank):
-            return weight._replace(rank=rank, chosen=True)
-        if (own := rank(path, shape)) is None:
+            inputs = calibration.get(path) or calibration.get(path.full)
+            if inputs is None or (inputs.is_table and not where):
+                return None
+            return _calibrated(weight, inputs)
+        if isinstance(weight.value, LowRank):
             return weight
-        own = check_integer(own, f"rank({path!r}, {shape})", 1)
-        return weight._replace(rank=own, chosen=True)
+        layout = Layout.given(spec, path, shape)
+        # More axes may mean a stack or a convolution, and only the caller knows which.
+        is_known = layout or where or len(shape) == 2
+        return weight._replace(layout=layout or weight.layout) if is_known else None
 
-    return list(map(decide, weights))
+    if where is not None:
+        picked = [it for it, yes in _ask(where, weights) if yes]
+    else:
+        picked = [it for it in weights if calibration or not _is_entrywise_array(it)]
+    arrays = [it for it in picked if not isinstance(it.value, LowRank)]
+    specs = {it.place: spec for it, spec in _ask(axes, arrays)}
+    laid_out = (lay_out(it, specs.get(it.place)) for it in picked)
+    chosen = {}
+    for weight, own in _ask(rank, [it for it in laid_out if it is not None]):
+        if callable(rank):
+            if own is None:
+                continue
+            own = check_integer(own, f"rank({weight.path!r}, {weight.shape})", 1)
+        chosen[weight.place] = weight._replace(rank=own, chosen=True)
+    return [chosen.get(weight.place, weight) for weight in weights]
+
+
+def nothing_chosen(weights: list[Weight]) -> str:
+    """Say why a choice may have come out empty."""
+    found = {str(weight.path): weight.shape for weight in weights[:5]}
+    return (
+        "Biases are left alone, and a kernel of more than two axes needs `calibration`, "
+        f"`axes` or `where`. The first floating arrays of two or more axes are {found}."
+    )
+
+
+def _ask(option: Any, weights: list[Weight]) -> list[tuple[Weight, Any]]:
+    """Pair each weight with a user's option, which may be a function of path and shape.
+
+    A function that finds no path, as a regular expression may, gets the full ones.
+    """
+    if not callable(option):
+        return [(it, option) for it in weights]
+    if any(str(it.path) != it.path.full for it in weights):
+        with contextlib.suppress(LookupError):
+            answers = [(it, option(it.path, it.shape)) for it in weights]
+            if any(it is not None and it is not False for _, it in answers):
+                return answers
+    return [(it, option(it.path.full, it.shape)) for it in weights]
+
+
+def _is_entrywise_array(weight: Weight) -> bool:
+    return not isinstance(weight.value, LowRank) and is_entrywise(weight.path)
 
 
 def replace(params: Any, new: Mapping[int, Any], *, keep_others: bool = True) -> Any:
@@ -168,7 +248,7 @@ def check_has_values(name: str, weights: Iterable[Weight]) -> None:
 
 def is_entrywise(path: str) -> bool:
     """Tell a bias or the scale of a norm, which heads or a stack may give two axes."""
-    name = path.removesuffix("/value").rpartition("/")[2]  # Flax boxes its arrays.
+    name = path.rpartition("/")[2]
     words = name.lower().rpartition(".")[2].split("_")
     return bool({"bias", "biases", "scale"} & {*words})
 
@@ -212,7 +292,8 @@ def _check_choice(
             "`calibration` knows the input axes: drop either it or `axes`."
         )
     paths = [weight.path for weight in weights]
-    if paths and calibration and not calibration.keys() & paths:
+    names = [name for path in paths for name in (path, path.full)]
+    if paths and calibration and not calibration.keys() & names:
         raise ValueError(
             f"`calibration` has none of these weights: its paths are {[*calibration][:3]}, "
             f"and theirs {paths[:3]}. Pass the same tree to `calibrate`, with a function "

@@ -47,6 +47,11 @@ def _sampled(function):
     return call
 
 
+def _blank(A, rank):
+    A = jaxrsvd.as_operator(A)
+    return jnp.zeros((*A.batch_shape, A.shape[0], rank), A.dtype)
+
+
 def _adaptive(function, **options):
     return lambda key, A, rank: function(key, A, max_rank=rank, rtol=1e-4, **options)
 
@@ -81,6 +86,7 @@ FACTORIZATIONS = {
 DRIVERS = {
     **FACTORIZATIONS,
     "find_range": jaxrsvd.find_range,
+    "refine_basis": lambda key, A, rank: jaxrsvd.refine_basis(key, A, _blank(A, rank)),
     "rtol": lambda key, A, rank: jaxrsvd.svd(key, A, rank, rtol=1e-3, full_output=True),
     "find_range_adaptive": lambda key, A, rank: jaxrsvd.find_range_adaptive(
         key, A, max_rank=rank, rtol=0.1, norm="frobenius", sketch=jaxrsvd.SRFT()

@@ -3,6 +3,7 @@
 import abc
 import numbers
 import operator
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -102,6 +103,16 @@ def check_shape(shape: Any) -> tuple[int, int]:
     return m, n
 
 
+def check_batches(batches: Any) -> Iterable[Any]:
+    """Return an iterable of batches."""
+    if isinstance(batches, Mapping | str) or not isinstance(batches, Iterable):
+        raise TypeError(
+            "`batches` must be a list or a generator of batches, but got a "
+            f"{type(batches).__name__}. For a single batch, pass `[batch]`."
+        )
+    return batches
+
+
 def check_key(key: Any, call: str) -> Array:
     """Return a typed or legacy PRNG key as a typed one. `call` shows the usage."""
     is_array = isinstance(key, Array | np.ndarray)
@@ -121,6 +132,16 @@ def check_key(key: Any, call: str) -> Array:
             "`jax.vmap`."
         )
     return key
+
+
+def check_keyword_key(key: Any) -> Array:
+    """Do `check_key` for a function that takes its key by name."""
+    try:
+        return check_key(key, "")
+    except TypeError:  # Its advice to put the key first does not hold here.
+        raise TypeError(
+            f"`key` must be a PRNG key, as from `jax.random.key(seed)`, but got {key!r}."
+        ) from None
 
 
 class Strategy(abc.ABC):  # noqa: B024

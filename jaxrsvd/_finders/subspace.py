@@ -20,7 +20,9 @@ from jaxrsvd._operators.base import Operator
 SQUARINGS = 5
 
 
-def subspace_step(A: Operator, X: Array, basis: Prefix) -> tuple[Array, Array, Array]:
+def subspace_step(
+    A: Operator, X: Array, basis: Prefix | None = None
+) -> tuple[Array, Array, Array]:
     """Return an orthonormal block for AX beside a basis, its image, and the next X."""
     block, _ = orthonormalize(A.matmat(X), basis)
     image = A.rmatmat(block)

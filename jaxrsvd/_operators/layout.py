@@ -66,9 +66,8 @@ class Layout(NamedTuple):
         return cls(shape, rows, columns)
 
     @classmethod
-    def given(cls, axes: Axes, path: str, shape: Shape) -> Self | None:
+    def given(cls, spec: Any, path: str, shape: Shape) -> Self | None:
         """Return what a user's `axes` says of a weight, or None if it says nothing."""
-        spec: Any = axes(path, shape) if callable(axes) else axes
         if spec is None:
             return None
         is_pair = isinstance(spec, tuple | list) and len(spec) == 2

@@ -1,8 +1,12 @@
 """A product of two thin factors."""
 
+import dataclasses
+from typing import Self
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.serialization import serializable
@@ -47,6 +51,16 @@ class LowRank(Operator):
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of the factors."""
         return self.left.shape[:-2]
+
+    @property
+    def rank(self) -> int:
+        """The inner dimension of the factors."""
+        return self.left.shape[-1]
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        """Return the same matrix with both factors in another type."""
+        left, right = self.left.astype(dtype), self.right.astype(dtype)
+        return dataclasses.replace(self, left=left, right=right)
 
     def matmat(self, X: Array) -> Array:
         """Return A X for a block of columns."""

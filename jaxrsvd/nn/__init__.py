@@ -1,6 +1,14 @@
 """Low-rank weights for neural networks, as plain functions of pytrees."""
 
-from jaxrsvd.nn._adapters import attach_adapters, init_adapters, merge_adapters
+from jaxrsvd._weights import WeightInputs
+from jaxrsvd.nn import _flax as _flax
+from jaxrsvd.nn._adapters import (
+    attach_adapters,
+    combine_adapters,
+    extract_adapters,
+    init_adapters,
+    merge_adapters,
+)
 from jaxrsvd.nn._calibrate import calibrate
 from jaxrsvd.nn._compress import compress, decompress
 from jaxrsvd.nn._dense import apply_dense, init_dense
@@ -8,7 +16,6 @@ from jaxrsvd.nn._factored import factored, formed_weights
 from jaxrsvd.nn._report import CompressionReport, WeightReport
 from jaxrsvd.nn._saving import describe, template
 from jaxrsvd.nn._threshold import soft_threshold
-from jaxrsvd.nn._weights import WeightInputs
 
 __all__ = [
     "CompressionReport",
@@ -17,9 +24,11 @@ __all__ = [
     "apply_dense",
     "attach_adapters",
     "calibrate",
+    "combine_adapters",
     "compress",
     "decompress",
     "describe",
+    "extract_adapters",
     "factored",
     "formed_weights",
     "init_adapters",

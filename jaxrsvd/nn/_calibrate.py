@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -10,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrsvd._api.checks import check_batches
 from jaxrsvd._operators.entry import compiled
-from jaxrsvd.nn._factored import view_of
-from jaxrsvd.nn._recorder import Recorder
-from jaxrsvd.nn._tracing.interpreter import interpret
-from jaxrsvd.nn._weights import (
+from jaxrsvd._weights import (
     WeightInputs,
     check_concrete,
     is_entrywise,
@@ -22,6 +20,9 @@ from jaxrsvd.nn._weights import (
     list_weights,
     replace,
 )
+from jaxrsvd.nn._factored import view_of
+from jaxrsvd.nn._recorder import Recorder
+from jaxrsvd.nn._tracing.interpreter import interpret
 
 
 def calibrate(
@@ -80,7 +81,7 @@ def calibrate(
     for weight, recorder in zip(weights, recorders, strict=True):
         if not (obstacle := recorder.obstacle()):
             if recorder.layouts:
-                found[weight.path] = recorder.result(weight.path)
+                found[str(weight.path)] = recorder.result(weight.path)
         elif recorder.layouts or not is_entrywise(weight.path):
             missed.append(f"\n  {weight.path!r} {obstacle}")
     if missed:
@@ -104,8 +105,4 @@ def _check_arguments(f: Any, batches: Any) -> None:
             f"`f` must be a function, but got a {type(f).__name__}. The call is "
             "`calibrate(f, params, batches)`."
         )
-    if isinstance(batches, Mapping | str) or not isinstance(batches, Iterable):
-        raise TypeError(
-            "`batches` must be a list or a generator of batches, but got a "
-            f"{type(batches).__name__}. For a single batch, pass `[batch]`."
-        )
+    check_batches(batches)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -13,9 +14,7 @@ from jaxrsvd import Finder, LowRank
 from jaxrsvd._api.checks import check_key, check_strategy, check_tolerance
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._operators.layout import Axes, Layout
-from jaxrsvd.nn._report import CompressionReport, Status, WeightReport
-from jaxrsvd.nn._truncate import Truncation, relative_errors, truncate
-from jaxrsvd.nn._weights import (
+from jaxrsvd._weights import (
     Calibration,
     Rank,
     Weight,
@@ -25,9 +24,12 @@ from jaxrsvd.nn._weights import (
     is_floating,
     is_operator,
     list_weights,
+    nothing_chosen,
     replace,
     stored_dtype,
 )
+from jaxrsvd.nn._report import CompressionReport, Status, WeightReport
+from jaxrsvd.nn._truncate import Truncation, relative_errors, truncate
 
 
 def compress(
@@ -91,6 +93,8 @@ def compress(
     check_concrete("compress", weights, key, rtol, fraction)
     rtol, fraction = _check_goal(rank, rtol, fraction, finder)
     weights = choose(weights, rank, where, axes, calibration)
+    if not any(it.chosen for it in weights):
+        warnings.warn(f"No weight was chosen. {nothing_chosen(weights)}", stacklevel=2)
     budget = (fraction or 1) * sum(it.value.size for it in weights if it.chosen)
 
     reports, pending = {}, []
@@ -263,7 +267,9 @@ def _report(
 ) -> WeightReport:
     before = weight.value.size
     after = rank * _cost(weight) if rank and status == "compressed" else before
-    return WeightReport(weight.path, weight.shape, status, before, after, rank, error)
+    return WeightReport(
+        str(weight.path), weight.shape, status, before, after, rank, error
+    )
 
 
 def _size(params: Any) -> int:

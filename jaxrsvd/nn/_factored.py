@@ -15,11 +15,11 @@ from jaxrsvd import LowRank
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._operators.algebra import Sum
 from jaxrsvd._operators.dense import Dense
-from jaxrsvd._operators.layout import Layout, path_name
+from jaxrsvd._operators.layout import Layout
+from jaxrsvd._weights import is_operator, list_paths, replace, stored_dtype
 from jaxrsvd.nn._tracing.calls import computes_more
 from jaxrsvd.nn._tracing.interpreter import trace
 from jaxrsvd.nn._tracing.view import Observer, View, as_array, is_view
-from jaxrsvd.nn._weights import is_operator, stored_dtype
 
 R = TypeVar("R")
 
@@ -134,12 +134,13 @@ def _spread(layout: Any, W: LowRank, dtype: np.dtype) -> tuple[Array, Array]:
 
 def _run(observe: Callable[[str], Observer], f: Any, args: tuple, kwargs: dict) -> Any:
     def with_views(tree: Any) -> Any:
-        def follow(path: tuple, leaf: Any) -> Any:
-            return (
-                view_of(leaf, observe(path_name(path))) if is_operator(leaf) else leaf
-            )
-
-        return jax.tree.map_with_path(follow, tree, is_leaf=is_operator)
+        leaves = zip(list_paths(tree), jax.tree.leaves(tree, is_operator), strict=True)
+        views = {
+            place: view_of(leaf, observe(str(path)))
+            for place, (path, leaf) in enumerate(leaves)
+            if is_operator(leaf)
+        }
+        return replace(tree, views)
 
     if not any(map(is_operator, jax.tree.leaves((f, args, kwargs), is_operator))):
         return f(*args, **kwargs)

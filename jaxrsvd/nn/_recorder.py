@@ -15,12 +15,12 @@ from jax.sharding import NamedSharding, PartitionSpec, reshard
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._linalg.scaling import euclidean_norm, scale
 from jaxrsvd._operators.layout import Layout, Shape
+from jaxrsvd._weights import WeightInputs
 from jaxrsvd.nn._moments import Moments, new_total
 from jaxrsvd.nn._tracing.calls import kind
 from jaxrsvd.nn._tracing.products import is_plain_convolution
 from jaxrsvd.nn._tracing.view import View, is_view
 from jaxrsvd.nn._trails import Origins, Watcher
-from jaxrsvd.nn._weights import WeightInputs
 
 # Slices of a weight whose inputs differ by less than this share had the same ones.
 SAME_INPUTS = 1e-4

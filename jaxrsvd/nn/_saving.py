@@ -1,7 +1,5 @@
 """Rebuild the structure of a compressed model, so that a checkpoint has a target."""
 
-import contextlib
-import dataclasses
 import json
 from typing import Any
 
@@ -11,8 +9,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxrsvd import LowRank
 from jaxrsvd._operators.algebra import Sum
-from jaxrsvd._operators.layout import Layout, LowRankKernel, Shape
-from jaxrsvd.nn._weights import is_operator, list_weights, replace, stored_dtype
+from jaxrsvd._operators.layout import Layout, Shape
+from jaxrsvd._weights import Weight, is_operator, list_weights, replace, stored_dtype
 
 VERSION = 1
 
@@ -38,9 +36,9 @@ def describe(tree: Any) -> str:
             "themselves, or the result of `merge_adapters`."
         )
     weights = {
-        weight.path: {
+        weight.path.full: {
             "shape": weight.shape,
-            "rank": weight.value.left.shape[-1],
+            "rank": weight.value.rank,
             "rows": weight.layout.inputs,
             "columns": weight.layout.outputs,
             "dtype": stored_dtype(weight.value).name,
@@ -72,10 +70,13 @@ def template(params: Any, description: str | bytes) -> Any:
         (8, 2)
     """
     others, entries = _read(description)
-    weights, new = {weight.path: weight for weight in list_weights(params)}, {}
+    weights: dict[str, Weight] = {}
+    new = {}
+    for weight in list_weights(params):
+        weights |= {str(weight.path): weight, weight.path.full: weight}
     for path, (layout, rank, dtype) in entries.items():
         if path not in weights or weights[path].shape != layout.shape:
-            found = {it.path: it.shape for it in weights.values()}
+            found = {str(it.path): it.shape for it in weights.values()}
             raise ValueError(
                 f"The description has a weight {path!r} of shape {layout.shape}, but "
                 f"`params` has {found.get(path) or dict([*found.items()][:3])}. Pass the "
@@ -142,42 +143,3 @@ def _read(description: Any) -> tuple[bool, dict[str, tuple]]:
         f"`description` has version {content['version']}, and this release reads "
         f"{VERSION}. Upgrade jaxrsvd."
     )
-
-
-def _to_state(W: LowRank) -> dict[str, Any]:
-    # In an optimizer's state each factor's place may hold any tree, or an empty mask.
-    return serialization.to_state_dict({"left": W.left, "right": W.right})
-
-
-def _from_state(W: LowRank, state: Any) -> LowRank:
-    """Take parts like those of `W`, or factors of any rank for a matrix like it."""
-    parts = {"left": W.left, "right": W.right}
-    if isinstance(state, dict) and state.keys() == parts.keys():
-        saved = dataclasses.replace(W, **serialization.from_state_dict(parts, state))
-        if _outline(saved) == _outline(W):
-            return saved
-    raise ValueError(
-        f"The checkpoint has no factors for a `LowRank` with parts of shapes {_shapes(W)}. "
-        "Make the target with `nn.template`, and an optimizer's state from that."
-    )
-
-
-def _outline(W: LowRank) -> list[Shape]:
-    """Return the shapes of the parts, without the rank if they are factors."""
-    match _shapes(W):
-        case [(*stack, m, rank), (*other, inner, n)] if (stack, rank) == (other, inner):
-            return [(*stack, m, n)]
-        case shapes:
-            return shapes
-
-
-def _shapes(W: LowRank) -> list[Shape]:
-    return [getattr(part, "shape", ()) for part in jax.tree.leaves(W)]
-
-
-# Flax is optional, and has its own registry of the containers that it can save.
-with contextlib.suppress(ImportError):
-    from flax import serialization
-
-    for kind in (LowRank, LowRankKernel):
-        serialization.register_serialization_state(kind, _to_state, _from_state, True)

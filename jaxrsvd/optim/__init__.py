@@ -1,5 +1,11 @@
-"""Run any optax optimizer in the leading subspace of each matrix's gradient."""
+"""Optax transformations that keep, or send, only the leading subspace of a gradient."""
 
+from jaxrsvd.optim._average import AverageLowRankState, average_low_rank
 from jaxrsvd.optim._transform import ProjectLowRankState, project_low_rank
 
-__all__ = ["ProjectLowRankState", "project_low_rank"]
+__all__ = [
+    "AverageLowRankState",
+    "ProjectLowRankState",
+    "average_low_rank",
+    "project_low_rank",
+]

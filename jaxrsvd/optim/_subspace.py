@@ -15,13 +15,16 @@ from jaxrsvd import SVD, ChebyshevIteration, Finder, as_operator, svd
 from jaxrsvd._jax.dtypes import real_dtype, working_dtype
 from jaxrsvd._jax.randomness import hashed_uniform
 from jaxrsvd._linalg.products import adjoint, matmul
-from jaxrsvd._linalg.scaling import unscale
+from jaxrsvd._linalg.scaling import magnitude, reciprocal, squared, unscale
 from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.layout import Layout, Shape
 from jaxrsvd._target.choice import target
 
 # A basis is stale one step after it is found, so more iterations buy little.
 ITERATIONS, OVERSAMPLE = 2, 10
+# A column counts as at least this much as long in the subspace as in a random one. Its
+# residual would otherwise take a huge step, when it happens to lie almost outside.
+LEAST_SHARE = 0.1
 
 
 def short_side_first(layout: Layout) -> Layout:
@@ -46,6 +49,30 @@ def project(W: Array, Q: Array, layout: Layout) -> Array:
 def lift(step: Array, Q: Array, layout: Layout, like: Array) -> Array:
     """Return Q times coordinates, in the shape and sharding of the weight."""
     return apply(Q, step, layout, layout.sizes(layout.inputs), like)
+
+
+@functools.partial(jax.jit, static_argnames="layout")
+def residual_step(
+    G: Array, Q: Array, small: Array, step: Array, against: Array, layout: Layout
+) -> Array:
+    """Scale what Q misses of G as the inner optimizer scaled the rest, `small`, to `step`.
+
+    `against` is the step that it would have taken for the opposite gradient.
+    """
+    dtype = working_dtype(G.dtype)
+    G, small, step, against = (it.astype(dtype) for it in (G, small, step, against))
+    unit = reciprocal(magnitude(G)).astype(dtype)
+
+    def lengths(X: Array) -> Array:
+        return jnp.sqrt(squared(X).sum(layout.inputs, keepdims=True))
+
+    outside = (G - lift(small, Q, layout, G)) * unit
+    sign = jnp.sign(((step - against).conj() * (small * unit)).real.sum())
+    least = LEAST_SHARE * (Q.shape[-1] / Q.shape[-2]) ** 0.5 * lengths(G * unit)
+    factors = (
+        sign * lengths(step) * reciprocal(jnp.maximum(lengths(small * unit), least))
+    )
+    return outside * factors.astype(dtype)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

@@ -3,6 +3,7 @@
 import collections
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,17 +14,24 @@ from jax import Array, lax
 from jax.sharding import auto_axes
 
 from jaxrsvd import Finder
-from jaxrsvd._api.checks import check_flag, check_integer, check_key, check_strategy
+from jaxrsvd._api.checks import (
+    check_flag,
+    check_integer,
+    check_keyword_key,
+    check_strategy,
+)
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._jax.transfer import snapshot
-from jaxrsvd._operators.layout import Axes, Layout, path_name
-from jaxrsvd.optim._inner_state import Change, is_float, mirrors, moved_state
+from jaxrsvd._operators.layout import Axes, Layout
+from jaxrsvd._weights import Calibration, Rank, Weight, Where, choose, list_weights
+from jaxrsvd.optim._inner_state import Change, mirrors, moved_state
 from jaxrsvd.optim._subspace import (
     empty_basis,
     largest_entries,
     lift,
     project,
     refreshed,
+    residual_step,
     short_side_first,
 )
 
@@ -46,16 +54,23 @@ class ProjectLowRankState(NamedTuple):
     overdue: Any
     inner_state: optax.OptState
 
+    def chosen(self) -> dict[str, tuple[int, ...]]:
+        """Return the path of each weight that is projected, and the shape of its basis."""
+        return {str(it.path): it.shape for it in list_weights(self.bases, None)}
+
 
 def project_low_rank(
     inner: optax.GradientTransformation,
     *,
     key: Array,
-    rank: int,
+    rank: Rank,
     update_every: int,
+    where: Where | None = None,
+    calibration: Calibration | None = None,
     axes: Axes = None,
     finder: Finder | None = None,
     only_if_smaller: bool = True,
+    residual: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Run `inner` in the leading subspace of each matrix's gradient, as GaLore does.
 
@@ -74,14 +89,19 @@ def project_low_rank(
     Args:
         inner: Any optax transformation. Weight decay in it acts only within the subspace.
         key: A PRNG key, from which each refresh derives its own.
-        rank: The number of columns of Q.
+        rank: The number of columns of Q, or a function as in `nn.compress`.
         update_every: The period of the refreshes, which start at the first step. One that
             meets a zero or non-finite gradient waits for the next usable one.
+        where: Chooses weights by path and shape, as in `nn.compress`. By default those that
+            `calibration` saw multiplied, or without one all of two or more axes.
+        calibration: The result of `nn.calibrate`, which gives the weights and their axes.
         axes: Which axes of a weight form its matrix, as in `nn.compress`.
         finder: The method of a refresh, for `svd`. By default two steps of subspace
             iteration from the old basis, which compile much faster.
         only_if_smaller: Whether to leave out a weight if Q takes more numbers than it saves
             in the arrays that `inner` keeps in the weight's shape.
+        residual: Also step along G - QQᴴG, as Fira does. Each column is scaled by the
+            length of its step over that of its gradient, both within the subspace.
 
     Returns:
         A transformation whose state is a `ProjectLowRankState`.
@@ -110,12 +130,17 @@ def project_low_rank(
         update_every = check_integer(update_every, "update_every", 1)
     optimizer = _Projected(
         optax.with_extra_args_support(inner),
-        _check_key(key),
-        check_integer(_check_static(rank, "rank"), "rank", 1),
+        check_keyword_key(key),
+        rank
+        if callable(rank)
+        else check_integer(_check_static(rank, "rank"), "rank", 1),
         update_every,
+        where,
+        calibration,
         _check_static(axes, "axes"),
         finder,
         check_flag(only_if_smaller, "only_if_smaller"),
+        check_flag(residual, "residual"),
     )
     return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)  # type: ignore[arg-type]
 
@@ -125,21 +150,23 @@ class _Projected(NamedTuple):
 
     inner: optax.GradientTransformationExtraArgs
     key: Array
-    rank: int
+    rank: Rank
     update_every: Any
+    where: Where | None
+    calibration: Calibration | None
     axes: Axes
     finder: Finder | None
     only_if_smaller: bool
+    residual: bool
 
     def init(self, params: optax.Params) -> ProjectLowRankState:
         count = jnp.zeros((), jnp.int32)
         if _is_placeholder(params):  # A basis is not shaped like its weight.
             return ProjectLowRankState(count, count, count, self.inner.init(params))
         params = snapshot(params)
-        weights = _by_path(params)
         bases = {
-            path: empty_basis(weights[path], layout, self.rank)
-            for path, layout in self._chosen(params).items()
+            path: empty_basis(weight.value, weight.layout, weight.rank or 0)
+            for path, weight in self._chosen(params).items()
         }
         overdue = {
             path: jnp.ones_like(Q.sum((-2, -1)), bool) for path, Q in bases.items()
@@ -159,18 +186,25 @@ class _Projected(NamedTuple):
         refresh = functools.partial(self._refresh, extra=extra)
         state = _keeping_shardings(refresh, state, updates, params)
         bases, gradients = _by_path(state.bases), _by_path(updates)
-        steps, inner_state = self.inner.update(
-            self._project(updates, bases),
-            state.inner_state,
-            self._project(params, bases),
-            **extra,
-        )
+        layouts, small = self._layouts(updates), self._project(updates, bases)
+        rest = state.inner_state, self._project(params, bases)
+        steps, inner_state = self.inner.update(small, *rest, **extra)
+        if self.residual:
+            # Only a trial tells whether `inner` turns the sign, as a learning rate does.
+            against = self.inner.update(
+                jax.tree.map(jnp.negative, small), *rest, **extra
+            )
+            small, against = _by_path(small), _by_path(against[0])
 
         def whole(path: tuple, step: Array) -> Array:
             if path not in bases or path not in gradients:
                 return step
-            G = gradients[path]
-            return lift(step, bases[path], self._layout(path, G), G)
+            G, Q, layout = gradients[path], bases[path], layouts[path]
+            inside = lift(step, Q, layout, G)
+            if not self.residual:
+                return inside
+            outside = residual_step(G, Q, small[path], step, against[path], layout)
+            return inside + outside.astype(inside.dtype)
 
         count = jnp.asarray(optax.safe_increment(state.count))
         state = state._replace(count=count, inner_state=inner_state)
@@ -184,9 +218,9 @@ class _Projected(NamedTuple):
         scheduled = state.count % self.update_every == 0
         overdue = {path: it | scheduled for path, it in overdue.items()}
         step_key, changes = jax.random.fold_in(self.key, state.count), {}
+        layouts = self._layouts(updates)
         for path in filter(gradients.__contains__, old):
-            G, Q = gradients[path], old[path]
-            layout = self._layout(path, G)
+            G, Q, layout = gradients[path], old[path], layouts[path]
             found = _find(step_key, G, Q, overdue[path], layout, self.finder)
             changes[path] = Change(layout, Q, *found)
             overdue[path] ^= changes[path].moved
@@ -204,40 +238,59 @@ class _Projected(NamedTuple):
         bases, overdue = (_map(it.get, state.bases) for it in (new, overdue))
         return ProjectLowRankState(state.count, bases, overdue, inner_state)
 
-    def _chosen(self, params: Any) -> dict[tuple, Layout]:
-        """Return the layouts of the weights that get a basis."""
-        layouts = {
-            path: self._layout(path, W)
-            for path, W in _by_path(params).items()
-            if jnp.ndim(W) >= 2 and is_float(W)
-        }
+    def _chosen(self, params: Any) -> dict[tuple, Weight]:
+        """Return the weights that get a basis."""
+        where = self.where or (None if self.calibration else _everywhere)
+        weights = self._weights(params, self.rank, where)
         mirrored: collections.Counter = collections.Counter()
         if self.only_if_smaller:
-            shapes = {path: layout.shape for path, layout in layouts.items()}
+            shapes = {path: weight.shape for path, weight in weights.items()}
             for _, path, X in mirrors(jax.eval_shape(self.inner.init, params), shapes):
                 mirrored[path] += X.size // math.prod(shapes[path])
 
-        def is_worthwhile(copies: int, m: int, n: int) -> bool:
-            saved = copies * (m - self.rank) * n
-            return m > self.rank and (not copies or saved > m * self.rank)
+        def is_worthwhile(copies: int, rank: int, m: int, n: int) -> bool:
+            return m > rank and (not copies or copies * (m - rank) * n > m * rank)
 
+        chosen = {
+            path: it
+            for path, it in weights.items()
+            if is_worthwhile(mirrored[path], it.rank or 0, *it.layout.matrix_shape[-2:])
+        }
+        if not chosen:
+            found = {str(it.path): it.shape for it in list_weights(params, None)[:5]}
+            warnings.warn(
+                "No weight is projected: each was left out, or is too small for its rank. "
+                f"The first floating arrays of two or more axes are {found}.",
+                stacklevel=3,
+            )
+        return chosen
+
+    def _weights(self, tree: Any, rank: Any, where: Any) -> dict[tuple, Weight]:
+        keys = list(_by_path(tree))
+        weights = choose(
+            list_weights(tree, None), rank, where, self.axes, self.calibration
+        )
         return {
-            path: layout
-            for path, layout in layouts.items()
-            if is_worthwhile(mirrored[path], *layout.matrix_shape[-2:])
+            keys[it.place]: it._replace(layout=short_side_first(it.layout))
+            for it in weights
+            if it.chosen
         }
 
-    def _layout(self, path: tuple, W: Array) -> Layout:
-        given = Layout.given(self.axes, path_name(path), W.shape)
-        return short_side_first(given or Layout.plain(W.shape))
+    def _layouts(self, tree: Any) -> dict[tuple, Layout]:
+        weights = self._weights(tree, None, self.where or _everywhere)
+        return {path: weight.layout for path, weight in weights.items()}
 
     def _project(self, tree: Any, bases: dict[tuple, Array]) -> Any:
+        layouts = self._layouts(tree)
+
         def small(path: tuple, W: Array) -> Array:
-            return (
-                project(W, bases[path], self._layout(path, W)) if path in bases else W
-            )
+            return project(W, bases[path], layouts[path]) if path in bases else W
 
         return jax.tree.map_with_path(small, tree)
+
+
+def _everywhere(*_: Any) -> bool:
+    return True
 
 
 def _find(
@@ -285,15 +338,6 @@ def _map(function: Callable[[tuple], Any], tree: Any) -> Any:
 def _is_placeholder(params: Any) -> bool:
     """Tell whether `optax.tree_map_params` asks which parts of the state are parameters."""
     return type(params).__module__.startswith("optax.tree_utils")
-
-
-def _check_key(key: Any) -> Array:
-    try:
-        return check_key(key, "")
-    except TypeError:  # Its advice to put the key first does not hold here.
-        raise TypeError(
-            f"`key` must be a PRNG key, as from `jax.random.key(seed)`, but got {key!r}."
-        ) from None
 
 
 def _check_static(value: Any, name: str) -> Any:

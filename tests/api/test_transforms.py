@@ -118,6 +118,15 @@ OPERATORS = {
     "jacobian_operator": lambda A: jaxrsvd.jacobian_operator(
         lambda x: jnp.tanh(A @ x), A[0]
     ),
+    "gauss_newton_operator": lambda A: (
+        jaxrsvd.as_operator(A)
+        @ jaxrsvd.gauss_newton_operator(
+            lambda x, rows: jnp.sin(rows @ x),
+            lambda y, _: jnp.sum(y**2),
+            A[0].real,
+            [A[:3].real, A[3:6].real],
+        )
+    ),
     "hessian_operator": lambda A: jaxrsvd.hessian_operator(
         lambda x: jnp.cosh(A @ x).sum(), A[0]
     ),

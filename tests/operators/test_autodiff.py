@@ -4,7 +4,12 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 
-from jaxrsvd import LinearOperator, hessian_operator, jacobian_operator
+from jaxrsvd import (
+    LinearOperator,
+    gauss_newton_operator,
+    hessian_operator,
+    jacobian_operator,
+)
 from tests.support import assert_close, equations, gaussian
 
 A, X = gaussian((5, 3)), gaussian(3, seed=1)
@@ -188,3 +193,64 @@ def test_the_advice_for_a_callback_can_be_followed():
         LinearOperator((3, 3), product, product),
     ):
         assert_matrix(operator, np.diag(np.cos(X)))
+
+
+BATCHES = [A[:2], A[2:4], A[4:]]  # The last is shorter.
+
+
+@pytest.mark.parametrize("width", [None, 2])
+@pytest.mark.slow(but=1)
+def test_batches_give_the_mean_hessian(width):
+    H = hessian_operator(
+        lambda x, rows: softplus_loss(rows, x), X, iter(BATCHES), width=width
+    )
+    assert_matrix(H, softplus_hessian(A, X) / 3)
+
+
+def test_the_gauss_newton_matrix_of_cross_entropy_is_the_fisher_matrix():
+    W = gaussian((3, 4), seed=2)
+
+    def f(params, rows):
+        return {"logits": jnp.tanh(rows @ params["W"])}
+
+    def loss(outputs, _):
+        return -jax.nn.log_softmax(outputs["logits"])[:, 0].sum()
+
+    expected = np.zeros((12, 12))
+    for row in A:
+        y = np.tanh(row @ W)
+        J, p = np.kron(row, np.diag(1 - y**2)), np.exp(y) / np.exp(y).sum()
+        expected += J.T @ (np.diag(p) - np.outer(p, p)) @ J / 3
+    assert_matrix(gauss_newton_operator(f, loss, {"W": W}, BATCHES), expected)
+
+
+def test_width_bounds_the_memory_of_a_block():
+    images, kernel = np.ones((64, 3, 24, 24), "f4"), np.ones((8, 3, 3, 3), "f4")
+
+    def loss(kernel, images):
+        return jnp.tanh(jax.lax.conv(images, kernel, (1, 1), "SAME")).var()
+
+    def memory(f):
+        with jax.default_device(jax.devices("cpu")[0]):
+            program = jax.jit(f).lower(kernel, images).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    def products(width):
+        block = np.ones((kernel.size, 16), "f4")
+        return lambda w, x: hessian_operator(loss, w, [x], width=width) @ block
+
+    assert memory(products(None)) <= 6 * memory(jax.grad(loss)) < memory(products(16))
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"batches": []}, ValueError, "is empty"),
+        ({"batches": {"x": A}}, TypeError, "list or a generator"),
+        ({"batches": ["text"]}, TypeError, "pytree of arrays"),
+        ({"batches": BATCHES, "width": 0}, ValueError, "`width`"),
+    ],
+)
+def test_bad_batches_or_widths_get_a_clear_error(options, error, message):
+    with pytest.raises(error, match=message):
+        hessian_operator(lambda x, rows: softplus_loss(rows, x), X, **options)

@@ -9,6 +9,7 @@ from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 
 import jaxrsvd
+import jaxrsvd.nn
 from jaxrsvd.optim import project_low_rank
 from tests.support import (
     KEY,
@@ -339,3 +340,46 @@ def test_shardings_on_an_explicit_mesh_are_kept(jit, promotion):
         None, "x"
     )
     jax.tree.map(lambda a, b: assert_close(a, b, 1e-8), update, expected)
+
+
+@pytest.mark.parametrize("shape", [SHAPE, SHAPE[::-1]])
+@pytest.mark.parametrize("rate", [-0.1, 0.1])
+@pytest.mark.slow(but=2)
+def test_the_residual_is_scaled_as_the_inner_optimizer_scales(promotion, shape, rate):
+    G = gaussian(shape)
+    inner = optax.chain(optax.scale_by_adam(eps=0), optax.scale(rate))
+    options = {"key": KEY, "rank": 3, "update_every": 5, "finder": Exact()}
+    optimizer = project_low_rank(inner, residual=True, **options)
+    update, state = jax.jit(optimizer.update)(G, optimizer.init(G))
+    G, update = (it if shape == SHAPE else it.T for it in (G, update))
+    Q = np.asarray(state.bases)
+    small = Q.T @ G
+    factors = np.sqrt(3) / np.linalg.norm(small, axis=0)
+    assert_close(update, rate * (Q @ np.sign(small) + (G - Q @ small) * factors), 1e-12)
+
+
+def test_weights_are_chosen_as_for_compress():
+    params = {"norm": np.ones((12, 16)), "kernel": gaussian((12, 16, 2, 8))}
+
+    def model(params, x):
+        def layer(x, p):
+            return jnp.einsum("d,dhk->hk", x * p["norm"], p["kernel"]).ravel(), None
+
+        return jax.lax.scan(layer, x, params)[0]
+
+    def chosen(rank=2, **options):
+        optimizer = project_low_rank(
+            optax.sgd(1), key=KEY, rank=rank, update_every=1, **options
+        )
+        state = optimizer.init(params)
+        assert jax.eval_shape(optimizer.update, params, state)[0]["kernel"].ndim == 4
+        return state.chosen()
+
+    calibration = jaxrsvd.nn.calibrate(model, params, [np.ones(16)])
+    assert chosen() == {"norm": (12, 2)}
+    assert chosen(calibration=calibration) == {"kernel": (12, 16, 2)}
+    assert chosen(lambda path, _: 1 if path == "kernel" else None) == {
+        "kernel": (12, 16, 2, 1)
+    }
+    with pytest.warns(UserWarning, match="No weight is projected.*kernel"):
+        assert chosen(where=lambda path, _: "attention" in path) == {}

@@ -1,12 +1,13 @@
-"""The Jacobian and the Hessian of a function of pytrees, as operators.
+"""The Jacobian, Hessian and Gauss-Newton matrix of a function of pytrees, as operators.
 
 All products are in reverse mode, the only one that a `custom_vjp` function has.
 """
 
+import collections
 import contextlib
 import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -15,14 +16,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial, keystr
 
-from jaxrsvd._api.checks import check_flag
-from jaxrsvd._jax.control import vary, varying_axes
+from jaxrsvd._api.checks import check_batches, check_flag, check_integer
+from jaxrsvd._jax.control import scan, vary, varying_axes
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.transfer import on_device
-from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.algebra import Wrapper
+from jaxrsvd._operators.base import Operator, pytree, static
 from jaxrsvd._operators.capabilities import Cost
 from jaxrsvd._operators.functions.hoisting import fresh, trace
 from jaxrsvd._operators.functions.linear import LinearOperator
+from jaxrsvd._operators.rows import map_tiles
 
 _BY_HAND = (
     "If you can compute the products with the matrix and its adjoint yourself, pass them "
@@ -31,14 +34,29 @@ _BY_HAND = (
 )
 
 
-@jax.tree_util.register_pytree_node_class
-class _Derivative(LinearOperator):
+@pytree
+class _InTurn(Wrapper):
+    """Multiplies `width` columns at a time, since each takes the memory of a gradient."""
+
+    width: int = static()
+
+    def matmat(self, X: Array) -> Array:
+        return self._map(self.operator.matmat, X)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self._map(self.operator.rmatmat, Y)
+
     def _cost(self) -> Cost:
-        return Cost(by_column=True)
+        return Cost(by_column=self.width <= 2)
+
+    def _map(self, multiply: Callable[[Array], Array], X: Array) -> Array:
+        if X.shape[1] <= self.width:
+            return multiply(X)
+        return map_tiles(lambda rows: multiply(rows.T).T, self.width, X.T).T
 
 
 @jax.tree_util.register_pytree_node_class
-class _TransposedJacobian(_Derivative):
+class _TransposedJacobian(LinearOperator):
     _NO_ADJOINT = (
         "A product with the Jacobian differentiates the backward rule of `f`, and JAX "
         f"cannot do that, as when the rule is a callback. {_BY_HAND}"
@@ -46,7 +64,11 @@ class _TransposedJacobian(_Derivative):
 
 
 def jacobian_operator(
-    f: Callable[[Any], Any], x: Any, *, holomorphic: bool = False
+    f: Callable[[Any], Any],
+    x: Any,
+    *,
+    holomorphic: bool = False,
+    width: int | None = None,
 ) -> Operator:
     """Return the Jacobian of `f` at `x`, without forming it.
 
@@ -60,6 +82,8 @@ def jacobian_operator(
         x: The point. `f` gets each leaf in its own type.
         holomorphic: Promise that `f` is holomorphic, as in `jax.jacrev`. Then all leaves
             of `x` and `f(x)` must be complex; otherwise all must be real.
+        width: How many columns are differentiated at once, each with about the memory of
+            a gradient. By default one. More are faster on an accelerator.
 
     Returns:
         An operator in the widest type of `x` and `f(x)`, and at least float32.
@@ -74,10 +98,18 @@ def jacobian_operator(
     f, x = _as_partial(f, "f"), _check_leaves(x, "x", holomorphic)
     y = _check_leaves(trace(f, x)[1], "f(x)", holomorphic)
     shape, transpose = (_size(x), _size(y)), Partial(_pull_back, f, x)
-    return _TransposedJacobian(shape, transpose, dtype=_dtype((x, y))).T
+    return _in_turn(
+        _TransposedJacobian(shape, transpose, dtype=_dtype((x, y))).T, width
+    )
 
 
-def hessian_operator(loss: Callable[[Any], Array], params: Any) -> Operator:
+def hessian_operator(
+    loss: Callable[..., Array],
+    params: Any,
+    batches: Iterable[Any] | None = None,
+    *,
+    width: int | None = None,
+) -> Operator:
     """Return the Hessian of `loss` at `params`, without forming it.
 
     Rows and columns follow the entries of `params` in the order of
@@ -87,6 +119,11 @@ def hessian_operator(loss: Callable[[Any], Array], params: Any) -> Operator:
     Args:
         loss: A function from a pytree of real floats to a real scalar.
         params: The point. `loss` gets each leaf in its own type.
+        batches: A list of pytrees of arrays. With it, this is the mean Hessian of
+            `loss(params, batch)`, in which each batch counts alike. A product goes through
+            them one at a time. The operator holds a copy of them all.
+        width: How many columns are differentiated at once, each with about the memory of
+            a gradient. By default one. More are faster on an accelerator.
 
     Returns:
         A symmetric operator in the widest type of `params`, and at least float32.
@@ -97,35 +134,146 @@ def hessian_operator(loss: Callable[[Any], Array], params: Any) -> Operator:
         [  6. -12.]
     """
     loss, params = _as_partial(loss, "loss"), _check_leaves(params, "params")
-    value = trace(loss, params)[1]
+    if batches is None:
+        _check_loss(trace(loss, params)[1])
+        return _symmetric(Partial(_hessian_product, loss, params), params, width)
+    stacks = _stacked(batches)
+    _check_loss(trace(Partial(_on_first, loss, stacks[0]), params)[1])
+    product = Partial(_batch_hessian_product, loss, params)
+    return _symmetric(Partial(_mean, product, stacks), params, width)
+
+
+def gauss_newton_operator(
+    f: Callable[[Any, Any], Any],
+    loss: Callable[[Any, Any], Array],
+    params: Any,
+    batches: Iterable[Any],
+    *,
+    width: int | None = None,
+) -> Operator:
+    """Return the Gauss-Newton matrix of a model: the mean of JᴴHJ over the batches.
+
+    J is the Jacobian of `f` in the parameters, and H the Hessian of `loss` in the outputs.
+    It is the Hessian of the whole without the curvature of `f`. So it is positive
+    semidefinite for a convex loss, and for cross-entropy it is the Fisher matrix.
+
+    Args:
+        f: The model, called as `f(params, batch)`. It returns a pytree of real floats.
+        loss: Called as `loss(outputs, batch)`. It returns a real scalar.
+        params: The point, as for `hessian_operator`.
+        batches: A list of pytrees of arrays, as for `hessian_operator`.
+        width: How many columns are differentiated at once. By default one.
+
+    Returns:
+        A symmetric operator in the widest type of `params`, and at least float32.
+
+    Examples:
+        >>> f, loss = lambda w, x: x @ w, lambda y, _: jnp.sum(y**2) / 2
+        >>> batches = [jnp.array([[1.0, 0.0]]), jnp.array([[0.0, 2.0]])]
+        >>> G = jaxrsvd.gauss_newton_operator(f, loss, jnp.ones(2), batches)
+        >>> print(G @ jnp.ones(2))
+        [0.5 2. ]
+    """
+    f, loss = _as_partial(f, "f"), _as_partial(loss, "loss")
+    params, stacks = _check_leaves(params, "params"), _stacked(batches)
+    outputs = trace(Partial(_on_first, f, stacks[0]), params)[1]
+    _check_leaves(outputs, "f(params, batch)")
+    _check_loss(trace(Partial(_on_first, loss, stacks[0]), outputs)[1])
+    product = Partial(_gauss_newton_product, f, loss, params)
+    return _symmetric(Partial(_mean, product, stacks), params, width)
+
+
+def _symmetric(matvec: Partial, params: Any, width: int | None) -> Operator:
+    n = _size(params)
+    A = LinearOperator((n, n), matvec, dtype=_dtype(params), hermitian=True)
+    return _in_turn(A, width)
+
+
+def _in_turn(A: Operator, width: int | None) -> Operator:
+    return _InTurn(A, 1 if width is None else check_integer(width, "width", 1))
+
+
+def _hessian_product(loss: Callable, params: Any, vector: Array) -> Array:
+    return _pull_back(jax.grad(loss), params, vector)
+
+
+def _batch_hessian_product(
+    loss: Partial, params: Any, batch: Any, vector: Array
+) -> Array:
+    return _hessian_product(lambda params: loss(params, batch), params, vector)
+
+
+def _gauss_newton_product(
+    f: Partial, loss: Partial, params: Any, batch: Any, vector: Array
+) -> Array:
+    with _explaining_callbacks():
+        outputs, pull = jax.vjp(lambda params: f(params, batch), params)
+        _, push = jax.vjp(pull, outputs)  # The transpose of the transpose.
+        _, curve = jax.vjp(jax.grad(lambda outputs: loss(outputs, batch)), outputs)
+        return _flat(pull(*curve(*push((_like(params, vector),)))), vector.dtype)
+
+
+def _pull_back(f: Callable, x: Any, vector: Array) -> Array:
+    """Multiply by the transposed Jacobian."""
+    with _explaining_callbacks():
+        y, transpose = jax.vjp(f, x)
+        return _flat(transpose(_like(y, vector)), vector.dtype)
+
+
+def _like(tree: Any, vector: Array) -> Any:
+    """Cut a vector into the leaves of a tree. `ravel_pytree` needs implicit promotion."""
+    leaves, structure = jax.tree.flatten(tree)
+    ends = list(itertools.accumulate(leaf.size for leaf in leaves))
+    pieces = [
+        vary(piece.reshape(leaf.shape).astype(leaf.dtype), varying_axes(leaf))
+        for piece, leaf in zip(jnp.split(vector, ends[:-1]), leaves, strict=True)
+    ]
+    return jax.tree.unflatten(structure, pieces)
+
+
+def _flat(tree: Any, dtype: np.dtype) -> Array:
+    return jnp.concatenate(
+        [leaf.ravel().astype(dtype) for leaf in jax.tree.leaves(tree)]
+    )
+
+
+def _stacked(batches: Iterable[Any]) -> list:
+    """Stack the batches of each shape, so that a product compiles once for it."""
+    groups = collections.defaultdict(list)
+    for batch in map(on_device, check_batches(batches)):
+        leaves, structure = jax.tree.flatten(batch)
+        if not leaves or not all(isinstance(leaf, Array) for leaf in leaves):
+            raise TypeError(
+                f"Each batch must be a pytree of arrays, but got {batch!r}."
+            )
+        groups[structure, *((it.shape, it.dtype) for it in leaves)].append(batch)
+    if not groups:
+        raise ValueError("`batches` is empty. A generator can be used only once.")
+    return [
+        jax.tree.map(lambda *it: jnp.stack(it), *group) for group in groups.values()
+    ]
+
+
+def _on_first(f: Partial, stack: Any, x: Any) -> Any:
+    return f(x, jax.tree.map(lambda it: it[0], stack))
+
+
+def _mean(product: Partial, stacks: list, vector: Array) -> Array:
+    total = jnp.zeros_like(vector)
+    for stack in stacks:
+        total, _ = scan(
+            lambda it, batch: (it + product(batch, vector), None), total, stack
+        )
+    return total / sum(len(jax.tree.leaves(stack)[0]) for stack in stacks)
+
+
+def _check_loss(value: Any) -> None:
     if getattr(value, "shape", None) != ():
         raise TypeError(
             f"`loss` must return one scalar, but returned {value}. Reduce it to one, and "
             "leave out any auxiliary output."
         )
     _check_leaves(value, "loss(params)")
-    n = _size(params)
-    matvec = Partial(_pull_back, Partial(_gradient, loss), params)
-    return _Derivative((n, n), matvec, dtype=_dtype(params), hermitian=True)
-
-
-def _gradient(f: Partial, x: Any) -> Any:
-    return jax.grad(f)(x)
-
-
-def _pull_back(f: Partial, x: Any, vector: Array) -> Array:
-    """Multiply by the transposed Jacobian. `ravel_pytree` needs implicit promotion."""
-    with _explaining_callbacks():
-        y, transpose = jax.vjp(f, x)
-    leaves, structure = jax.tree.flatten(y)
-    ends = list(itertools.accumulate(leaf.size for leaf in leaves))
-    pieces = [
-        vary(piece.reshape(leaf.shape).astype(leaf.dtype), varying_axes(leaf))
-        for piece, leaf in zip(jnp.split(vector, ends[:-1]), leaves, strict=True)
-    ]
-    with _explaining_callbacks():
-        result = jax.tree.leaves(transpose(jax.tree.unflatten(structure, pieces)))
-    return jnp.concatenate([leaf.ravel().astype(vector.dtype) for leaf in result])
 
 
 @contextlib.contextmanager

@@ -1,0 +1,71 @@
+"""Let Flax, which is optional, save a `LowRank` and keep an optimizer's state for one."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+
+from jaxrsvd import LowRank
+from jaxrsvd._operators.layout import LowRankKernel, Shape
+from jaxrsvd._weights import is_operator
+
+
+def _to_state(W: LowRank) -> dict[str, Any]:
+    # In an optimizer's state each factor's place may hold any tree, or an empty mask.
+    return serialization.to_state_dict({"left": W.left, "right": W.right})
+
+
+def _from_state(W: LowRank, state: Any) -> LowRank:
+    """Take parts like those of `W`, or factors of any rank for a matrix like it."""
+    parts = {"left": W.left, "right": W.right}
+    if isinstance(state, dict) and state.keys() == parts.keys():
+        saved = dataclasses.replace(W, **serialization.from_state_dict(parts, state))
+        if _outline(saved) == _outline(W):
+            return saved
+    raise ValueError(
+        f"The checkpoint has no factors for a `LowRank` with parts of shapes {_shapes(W)}. "
+        "Make the target with `nn.template`, and an optimizer's state from that."
+    )
+
+
+def _outline(W: LowRank) -> list[Shape]:
+    """Return the shapes of the parts, without the rank if they are factors."""
+    match _shapes(W):
+        case [(*stack, m, rank), (*other, inner, n)] if (stack, rank) == (other, inner):
+            return [(*stack, m, n)]
+        case shapes:
+            return shapes
+
+
+def _shapes(W: LowRank) -> list[Shape]:
+    return [getattr(part, "shape", ()) for part in jax.tree.leaves(W)]
+
+
+def _set_moment(variable: Any, value: Any, **options: Any) -> None:
+    """Store a new moment of `nnx.Optimizer`, in the structure of the old one.
+
+    The optimizer takes any pytree inside a variable apart into a `State`, and stores that.
+    Its next step then fails. NNX has no registry for types that it should leave whole.
+    """
+    old = variable.get_raw_value()
+    if is_operator(old) and isinstance(value, Mapping):
+        parts = value
+        value = jax.tree.map_with_path(
+            lambda keys, _: functools.reduce(lambda it, key: it[key.name], keys, parts),
+            old,
+        )
+    nnx.Variable.set_raw_value(variable, value, **options)
+
+
+with contextlib.suppress(ImportError):
+    from flax import serialization
+
+    for kind in (LowRank, LowRankKernel):
+        serialization.register_serialization_state(kind, _to_state, _from_state, True)
+
+    from flax import nnx
+
+    nnx.OptVariable.set_raw_value = _set_moment  # type: ignore[method-assign, assignment]

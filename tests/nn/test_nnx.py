@@ -1,0 +1,99 @@
+"""The usual training loop of Flax NNX, and the paths of its weights."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+
+from jaxrsvd import nn
+from jaxrsvd.optim import project_low_rank
+from tests.support import KEY, assert_close, gaussian
+
+X = gaussian((8, 16), np.float32)
+
+
+class Model(nnx.Module):
+    def __init__(self):
+        rngs = nnx.Rngs(0)
+        self.query = nnx.Linear(16, 16, rngs=rngs)
+        self.value = nnx.LinearGeneral(16, (2, 8), rngs=rngs)
+
+    def __call__(self, x):
+        return self.value(jnp.tanh(self.query(x)))
+
+
+def loss(model):
+    return jnp.mean((model(X) - 1) ** 2)
+
+
+@pytest.mark.parametrize("kind", ["compressed", "adapted", "projected"])
+@pytest.mark.slow(but=1)
+def test_the_optimizer_of_nnx_takes_the_steps_of_optax(kind, jax_defaults):
+    trained, tx, objective = Model(), optax.adam(0.01), nn.factored(loss)
+    if kind == "compressed":
+        trained, _ = nn.compress(KEY, trained, rank=3, axes=(0,))
+    elif kind == "adapted":
+        trained, frozen = nn.init_adapters(KEY, trained, 2, axes=(0,))
+
+        def objective(adapters):
+            return nn.factored(loss)(nn.attach_adapters(adapters, frozen))
+    else:
+        tx = project_low_rank(
+            tx,
+            key=KEY,
+            rank=2,
+            update_every=9,
+            where=lambda path, _: path == "query/kernel",
+        )
+
+    @jax.jit
+    def plain_step(params, state):
+        updates, state = tx.update(jax.grad(objective)(params), state)
+        return optax.apply_updates(params, updates), state
+
+    @nnx.jit
+    def step(model, optimizer):
+        optimizer.update(model, nnx.value_and_grad(objective)(model)[1])
+
+    expected, state = nnx.clone(trained), tx.init(trained)
+    optimizer, before = nnx.Optimizer(trained, tx, wrt=nnx.Param), objective(trained)
+    for _ in range(3):
+        expected, state = plain_step(expected, state)
+        step(trained, optimizer)
+    assert objective(trained) < before
+    for pair in zip(*map(jax.tree.leaves, (trained, expected)), strict=True):
+        assert_close(*pair, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "where",
+    [
+        lambda path, _: path.endswith("value/kernel"),
+        lambda path, _: "value" in path and "kernel" in path,
+        lambda path, _: path.endswith("value/kernel/value"),
+        lambda path, _: path not in ("query/kernel/value", "value/bias/value"),
+        lambda path, _: "kernel" in path and "query/kernel/value" not in path,
+        lambda path, _: re.fullmatch("v.*/kernel/value", path),
+    ],
+)
+def test_a_pattern_may_spell_out_the_box_or_not(where):
+    options = {"start": "zero", "where": where, "axes": (0,)}
+    adapters, _ = nn.init_adapters(KEY, Model(), 2, **options)
+    text = nn.describe(adapters)
+    assert re.findall(r'"(\w+/[\w/]+)"', text) == ["value/kernel/value"]
+    for description in (text, text.replace("kernel/value", "kernel")):
+        assert nn.describe(nn.template(Model(), description)) == text
+
+
+def test_reports_and_calibrations_leave_out_the_box():
+    calibration = nn.calibrate(lambda model, x: model(x), Model(), [X])
+    assert list(calibration) == ["query/kernel", "value/kernel"]
+    stored = {f"{path}/value": it for path, it in calibration.items()}
+    _, report = nn.compress(KEY, Model(), rank=2, calibration=stored)
+    assert [it.path for it in report.weights if it.rank] == list(calibration)
+    with pytest.warns(UserWarning, match="No weight was chosen.*query/kernel"):
+        nn.compress(KEY, Model(), rank=2, where=lambda *_: False)
