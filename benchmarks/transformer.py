@@ -30,7 +30,7 @@ def init(seed: int) -> dict[str, np.ndarray]:
     return {name: 0.05 * rng.standard_normal(it, "f4") for name, it in shapes.items()}
 
 
-def loss(p: Any, rows: jax.Array) -> jax.Array:
+def loss(p: Any, rows: Any) -> jax.Array:
     """Return the mean cross-entropy of each next byte, in nats."""
     x, norm = p["bytes"][rows[:, :-1]] + p["places"][None], jax.nn.standardize
     for layer in range(LAYERS):

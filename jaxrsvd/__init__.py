@@ -24,6 +24,7 @@ from jaxrsvd._factorizations.from_rows import (
     row_extraction_svd,
     svd_from_rows,
 )
+from jaxrsvd._factorizations.generalized import generalized_eigh
 from jaxrsvd._factorizations.interpolative import (
     CUR,
     ColumnID,
@@ -41,7 +42,7 @@ from jaxrsvd._factorizations.low_rank import (
     svd_from_factors,
 )
 from jaxrsvd._factorizations.nystrom import nystrom, nystrom_from_basis
-from jaxrsvd._factorizations.pca import PCA, pca
+from jaxrsvd._factorizations.pca import PCA, ScaledPCA, pca
 from jaxrsvd._factorizations.preconditioner import nystrom_preconditioner
 from jaxrsvd._factorizations.qr import QR, qr
 from jaxrsvd._factorizations.rp_cholesky import PivotedCholesky, rp_cholesky
@@ -106,6 +107,7 @@ __all__ = [
     "PowerIteration",
     "Rademacher",
     "RowID",
+    "ScaledPCA",
     "Sketch",
     "SparseSign",
     "Status",
@@ -130,6 +132,7 @@ __all__ = [
     "find_range",
     "find_range_adaptive",
     "gauss_newton_operator",
+    "generalized_eigh",
     "hessian_operator",
     "jacobian_operator",
     "kernel_operator",

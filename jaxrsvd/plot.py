@@ -7,7 +7,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrsvd import PCA, SVD, AdaptiveSVD, Eigh, ErrorBound, as_operator, estimate_error
+from jaxrsvd import (
+    PCA,
+    SVD,
+    AdaptiveSVD,
+    Eigh,
+    ErrorBound,
+    ScaledPCA,
+    as_operator,
+    estimate_error,
+)
 from jaxrsvd._api.checks import check_key
 from jaxrsvd._operators.convert import MatrixLike
 
@@ -68,7 +77,7 @@ def spectrum(
 
 
 def explained_variance(
-    result: PCA, *, label: str | None = None, ax: "Axes | None" = None
+    result: PCA | ScaledPCA, *, label: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Plot the share of the total variance that the first k components explain.
 
@@ -86,7 +95,7 @@ def explained_variance(
         >>> print(ax.lines[0].get_ydata())
         [0.8 1. ]
     """
-    if not isinstance(result, PCA):
+    if not isinstance(result, PCA | ScaledPCA):
         raise TypeError(f"`result` must come from `pca`, but got {_kind(result)}.")
     shares = np.cumsum(_vector(result.explained_variance_ratio))
     ax = _axes(ax, "Components", "Share of the variance explained")

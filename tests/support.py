@@ -47,6 +47,19 @@ def _sampled(function):
     return call
 
 
+def _generalized(key, A, rank):
+    A = jaxrsvd.as_operator(A)
+    eye = jnp.broadcast_to(
+        jnp.eye(A.shape[0], dtype=A.dtype), (*A.batch_shape, *A.shape)
+    )
+    return jaxrsvd.generalized_eigh(key, A, 2 * eye, eye / 2, rank)
+
+
+def _standardized(key, A, rank):
+    weights = 2 + np.arange(jaxrsvd.as_operator(A).shape[0]) % 3
+    return jaxrsvd.pca(key, A, rank, scale=True, weights=weights)
+
+
 def _blank(A, rank):
     A = jaxrsvd.as_operator(A)
     return jnp.zeros((*A.batch_shape, A.shape[0], rank), A.dtype)
@@ -86,6 +99,8 @@ FACTORIZATIONS = {
 DRIVERS = {
     **FACTORIZATIONS,
     "find_range": jaxrsvd.find_range,
+    "generalized_eigh": _generalized,
+    "standardized pca": _standardized,
     "refine_basis": lambda key, A, rank: jaxrsvd.refine_basis(key, A, _blank(A, rank)),
     "rtol": lambda key, A, rank: jaxrsvd.svd(key, A, rank, rtol=1e-3, full_output=True),
     "find_range_adaptive": lambda key, A, rank: jaxrsvd.find_range_adaptive(

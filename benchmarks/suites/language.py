@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -15,7 +16,7 @@ from benchmarks.report import bullets, table
 from benchmarks.suite import Suite
 from jaxrsvd.optim import average_low_rank, project_low_rank
 
-RATES, WORKERS, ROWS, HELD_OUT, PERIOD = (1e-2, 3e-2), 2, 8, 512, 50
+RATES, WORKERS, ROWS, HELD_OUT, PERIOD = (1e-3, 3e-3, 1e-2, 3e-2), 2, 8, 512, 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +73,9 @@ def _train(build: Callable, steps: int) -> tuple[float, Any, Any]:
     params = transformer.init(0)
 
     def train(params: Any, rate: Any, batches: jax.Array) -> jax.Array:
-        optimizer = build(lambda step: rate * (1 - step / steps))
+        optimizer = build(
+            lambda step: rate * jnp.minimum(20 * step / steps, 1 - step / steps)
+        )
 
         def step(carry: tuple, batch: jax.Array) -> tuple:
             gradient = jax.grad(transformer.loss)(carry[0], batch)
@@ -108,7 +111,7 @@ def run(cases: Mapping[str, Case], _: Rules) -> Iterator[str]:
     yield bullets(
         [
             f"State and traffic are multiples of the model's {size:,} numbers.",
-            f"Each takes the better of the rates {RATES}, which fall linearly to zero.",
+            f"Each takes the best of the rates {RATES}, with a warm-up and a linear decay.",
         ]
     )
 

@@ -6,12 +6,14 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
 from jaxrsvd._api.checks import check_key, check_rank, check_steps, check_tolerance
 from jaxrsvd._api.mesh import on_mesh
 from jaxrsvd._jax.dtypes import working_dtype
-from jaxrsvd._jax.transfer import snapshot
+from jaxrsvd._jax.transfer import as_array, snapshot
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import as_matrix, as_named_operator
 from jaxrsvd._operators.entry import compiled
@@ -21,11 +23,13 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 # An argument's name tells its role, the same in every function.
-OPERATORS = ("A", "X", "approximation")
+OPERATORS = ("A", "X", "approximation", "M", "M_inverse")
 PANELS = ("Q", "Y", "Omega", "left", "right")
+# A number for each row, or for each column. Inside they are columns.
+VECTORS = {"weights": 0, "scale": 1}
 RANKS = ("rank", "max_rank")
 TOLERANCES = ("rtol", "atol")
-TRACED = ("key", "max_steps", "start", *TOLERANCES, *OPERATORS, *PANELS)
+TRACED = ("key", "max_steps", "start", *TOLERANCES, *OPERATORS, *PANELS, *VECTORS)
 
 
 def driver(function: Callable[P, R]) -> Callable[P, R]:
@@ -98,6 +102,8 @@ def _convert(arguments: dict[str, Any], usage: str) -> dict[str, Any]:
         elif name in PANELS:
             value = as_matrix(value, name)
             shape = shape or value.shape[-2:]
+        elif name in VECTORS:
+            value = _vector(value, name, shape[VECTORS[name]])
         elif name in RANKS and (value is not None or name in usage):
             value = check_rank(value, shape, name)
         elif name in TOLERANCES and value is not None:
@@ -119,6 +125,32 @@ def _operator(value: Any, name: str, A: Operator | None) -> Operator:
     value = snapshot(value)
     takes_matrix = inspect.signature(value.as_operator).parameters
     return value.as_operator(A) if takes_matrix and A else value.as_operator()
+
+
+def _vector(value: Any, name: str, length: int) -> Any:
+    """Check `weights` or `scale`. A flag becomes None or (), which stay static."""
+    if value is None or (name == "scale" and isinstance(value, bool | np.bool_)):
+        return () if value else None
+    value = as_array(value, name)
+    if value.shape[-1:] != (length,) or jnp.iscomplexobj(value):
+        unit = "column, or be True or False" if name == "scale" else "row"
+        raise ValueError(
+            f"`{name}` must hold {length} real numbers, one for each {unit}, but has shape "
+            f"{value.shape} and type {value.dtype}."
+        )
+    if not isinstance(value, jax.core.Tracer) and value.is_fully_addressable:
+        known = np.asarray(jax.device_get(value), float)
+        if name == "scale" and not np.all((known > 0) & (known < np.inf)):
+            raise ValueError("`scale` must be positive and finite.")
+        sums = known.sum(axis=-1)
+        if name == "weights" and not (
+            known.min() >= 0 and np.all((sums > 1.001) & (sums < np.inf))
+        ):
+            raise ValueError(
+                "`weights` count samples, so they must be finite, not negative, and add "
+                "up to more than 1. For shares, multiply by the number of samples."
+            )
+    return lax.expand_dims(value, (value.ndim,))
 
 
 def _check_result(value: Any) -> None:
@@ -150,7 +182,7 @@ def _map_batch(function: Callable[..., R], arguments: dict[str, Any]) -> R:
     batches = {
         name: _batch_shape(value)
         for name, value in arguments.items()
-        if name in (*OPERATORS, *PANELS, "start") and _batch_shape(value)
+        if name in (*OPERATORS, *PANELS, *VECTORS, "start") and _batch_shape(value)
     }
     if not batches:
         return function(**arguments)

@@ -18,7 +18,7 @@ R = TypeVar("R")
 
 # The fields of results whose rows follow the rows of A, and whose columns its columns.
 ALONG_ROWS = ("", "U", "Q", "X", "left", "factor", "eigenvectors")
-ALONG_COLUMNS = ("Vh", "X", "right", "components", "mean")
+ALONG_COLUMNS = ("Vh", "X", "right", "components", "mean", "scale")
 
 
 def on_mesh(function: Callable[[dict], R], arguments: dict, matrix: Any) -> R:

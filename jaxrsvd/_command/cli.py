@@ -16,6 +16,8 @@ from jaxrsvd import gallery
 from jaxrsvd._command import large, memory, output
 from jaxrsvd._command.read import Input, Matrix, check_finite_on_disk, read_matrix
 from jaxrsvd._command.tables import DECIMALS, DELIMITERS, TableFlags
+from jaxrsvd._operators.algebra import Diagonal
+from jaxrsvd._operators.centring import standardize
 
 INTERRUPTED = 130
 _DEFAULT_RANK = 10
@@ -76,6 +78,14 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument(
         "--seed", type=int, default=0, metavar="N", help="random seed (default: 0)"
+    )
+    parser.add_argument(
+        "--center", action="store_true", help="subtract each column's mean, as PCA does"
+    )
+    parser.add_argument(
+        "--scale",
+        action="store_true",
+        help="divide each column by its standard deviation",
     )
     parser.add_argument("--out", metavar="FILE.npz", help="save U, S and Vh here")
     parser.add_argument(
@@ -138,6 +148,8 @@ def _run(
     rank: int | None,
     rtol: float | None,
     seed: int,
+    center: bool,
+    scale: bool,
     out: str | None,
     array: str | None,
     flags: TableFlags,
@@ -151,7 +163,7 @@ def _run(
     )
     rank = _choose_rank(A, rank)
     key = jax.random.key(seed)
-    operator = jaxrsvd.as_operator(A)
+    operator, columns = _prepared(jaxrsvd.as_operator(A), center, scale)
     on_disk = isinstance(A, jaxrsvd.Operator)
 
     start = time.perf_counter()
@@ -178,18 +190,34 @@ def _run(
     lines = [
         output.describe_matrix(file or _EXAMPLE, A),
         *notes.splitlines(),
+        *output.describe_columns(columns),
         output.describe_values(S, seed, rtol),
         output.describe_accuracy(info, rtol),
         output.describe_error(float(error)),
         output.describe_bound(*map(float, bound)),
     ]
     if file is None:
-        lines.append(output.compare_with_optimum(np.asarray(A), U, S, Vh))
+        lines.append(
+            output.compare_with_optimum(np.asarray(operator.to_dense()), U, S, Vh)
+        )
     lines.append(f"time: {seconds:.2f} s for the SVD, including compiling")
     if out is not None:
-        output.write_factors(out, U, S, Vh)
-        lines.append(f"saved U, S, Vh: {out}")
+        output.write_factors(out, U, S, Vh, **columns)
+        lines.append(f"saved {', '.join(['U', 'S', 'Vh', *columns])}: {out}")
     return "\n".join(lines)
+
+
+def _prepared(
+    A: jaxrsvd.Operator, center: bool, scale: bool
+) -> tuple[jaxrsvd.Operator, dict[str, np.ndarray]]:
+    """Return the matrix to factor, and what its columns lost and were divided by."""
+    if not (center or scale):
+        return A, {}
+    (centred, shift, rest, _), divisors = standardize(A, None, scale)
+    columns = {"scale": np.asarray(divisors)} if scale else {}
+    if not center:
+        return A @ Diagonal(1 / divisors[:, None]), columns
+    return centred, {"mean": np.asarray(shift + rest)[0]} | columns
 
 
 def _choose_rank(A: Matrix, rank: int | None) -> int:

@@ -3,8 +3,9 @@
 import contextlib
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +26,12 @@ def describe_matrix(name: str, A: Matrix) -> str:
     else:
         storage = "dense" if isinstance(A, np.ndarray) else f"sparse, {A.nnz} stored"
     return f"matrix: {name}\nshape: {A.shape[0]} x {A.shape[1]}, {A.dtype}, {storage}"
+
+
+def describe_columns(columns: Iterable[str]) -> list[str]:
+    """Say what was done to the columns, if anything."""
+    steps = {"mean": "centered", "scale": "divided by their standard deviations"}
+    return [f"columns: {' and '.join(steps[it] for it in columns)}"] if columns else []
 
 
 def describe_values(S: np.ndarray, seed: int, rtol: float | None) -> str:
@@ -85,10 +92,12 @@ def check_output(path: str, source: str | None) -> None:
         tempfile.TemporaryFile(dir=target.parent).close()
 
 
-def write_factors(path: str, U: ArrayLike, S: ArrayLike, Vh: ArrayLike) -> None:
-    """Write version 1 of the output format: a `.npz` of exactly `U`, `S` and `Vh`."""
+def write_factors(
+    path: str, U: ArrayLike, S: ArrayLike, Vh: ArrayLike, **columns: Any
+) -> None:
+    """Write a `.npz` of `U`, `S` and `Vh`, and of any `mean` and `scale`."""
     with _naming(path), replacing(path) as file:
-        np.savez(file, U=U, S=S, Vh=Vh)
+        np.savez(file, U=U, S=S, Vh=Vh, **columns)
 
 
 @contextlib.contextmanager

@@ -17,8 +17,10 @@ from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.eigh import diagonal_eigh, is_hermitian
 from jaxrsvd._linalg.products import adjoint, hermitian_part, inner, matmul
 from jaxrsvd._linalg.scaling import nan_unless, scale
+from jaxrsvd._linalg.shifted import check_shift, logdet_shifted, solve_shifted
 from jaxrsvd._linalg.svd import phases
 from jaxrsvd._operators.convert import MatrixLike
+from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.hermitian import as_hermitian
 from jaxrsvd._operators.low_rank import LowRank
 
@@ -43,6 +45,18 @@ class Eigh(NamedTuple):
         """Return V diag(λ) Vᴴ without forming it."""
         V = self.eigenvectors
         return LowRank(scale(V, self.eigenvalues), adjoint(V))
+
+    @compiled
+    def solve(self, b: ArrayLike, shift: ArrayLike) -> Array:
+        """Solve (V diag(λ) Vᴴ + `shift` I) x = b, for a vector or a block."""
+        (values, V), shift = self, check_shift(shift, self.eigenvalues)
+        return solve_shifted(V, values / (values + shift), b, shift)
+
+    @compiled
+    def logdet(self, shift: ArrayLike) -> Array:
+        """Return log det(V diag(λ) Vᴴ + `shift` I), or NaN if that matrix is indefinite."""
+        (values, V), shift = self, check_shift(shift, self.eigenvalues)
+        return logdet_shifted(values + shift, V.shape[-2], shift)
 
 
 @overload

@@ -5,7 +5,8 @@ from a few rows or columns, as in data of mixed units, the others keep their dig
 `_resolve` tells by their scores which components hold variance.
 """
 
-from typing import Literal, NamedTuple, Unpack, overload
+import functools
+from typing import Any, Literal, NamedTuple, Unpack, overload
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ from jaxrsvd._finders.basis import Options, find_basis
 from jaxrsvd._finders.info import Info
 from jaxrsvd._finders.warm import Start
 from jaxrsvd._jax.control import when
-from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, working_dtype
+from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, real_dtype, working_dtype
 from jaxrsvd._jax.randomness import independent
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._jax.sparse import is_jax_sparse
@@ -41,8 +42,10 @@ from jaxrsvd._linalg.svd import phases
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.centring import (
     centre,
+    freedom,
     minus_row,
     shift_entries,
+    standardize,
 )
 from jaxrsvd._operators.convert import MatrixLike, as_named_operator
 from jaxrsvd._operators.entry import compiled
@@ -122,12 +125,37 @@ class PCA(NamedTuple):
         V = self.components
         if X is None:
             return LowRank(scale(adjoint(V), self.explained_variance), V)
-        scores = self.transform(X)
-        left = jnp.concatenate([scores, jnp.ones_like(scores[..., :1])], axis=-1)
-        right = jnp.concatenate([V, self.mean[..., None, :]], axis=-2)
-        return LowRank(
-            left, jnp.broadcast_to(right, left.shape[:-2] + right.shape[-2:])
-        )
+        return _samples(self, self.transform(X))
+
+
+@serializable
+class ScaledPCA(NamedTuple):
+    """A `PCA` of data whose columns were divided by `scale`, of shape (..., features).
+
+    Its methods take and give samples in their own units, as is `mean`. The components and
+    the variances are those of the divided data.
+    """
+
+    components: Inexact[Array, "... k n"]
+    explained_variance: Float[Array, "... k"]
+    explained_variance_ratio: Float[Array, "... k"]
+    mean: Inexact[Array, "... n"]
+    standard_deviation: Float[Array, "... k"]
+    singular_values: Float[Array, "... k"]
+    scale: Float[Array, "... n"]
+
+    def transform(self, X: MatrixLike, whiten: bool = False) -> Array:
+        """Return the coordinates of samples along the components, as `PCA` does."""
+        return _rescaled(self, power=-1).transform(X, whiten)
+
+    def inverse_transform(self, scores: ArrayLike, whiten: bool = False) -> Array:
+        """Return the samples that have these coordinates, whitened or not."""
+        return _rescaled(self, power=1).inverse_transform(scores, whiten)
+
+    def as_operator(self, X: MatrixLike | None = None) -> LowRank:
+        """Return the approximation of the data `X`, or without it of their covariance."""
+        model = _rescaled(self, power=1)
+        return model.as_operator() if X is None else _samples(model, self.transform(X))
 
 
 @overload
@@ -136,6 +164,18 @@ def pca(
     X: MatrixLike,
     rank: int,
     *,
+    scale: ArrayLike,
+    weights: ArrayLike | None = None,
+    full_output: bool = False,
+    **options: Unpack[Options],
+) -> Any: ...
+@overload
+def pca(
+    key: Array,
+    X: MatrixLike,
+    rank: int,
+    *,
+    weights: ArrayLike | None = None,
     full_output: Literal[False] = False,
     **options: Unpack[Options],
 ) -> PCA: ...
@@ -145,6 +185,7 @@ def pca(
     X: MatrixLike,
     rank: int,
     *,
+    weights: ArrayLike | None = None,
     full_output: Literal[True],
     **options: Unpack[Options],
 ) -> tuple[PCA, Info]: ...
@@ -154,12 +195,14 @@ def pca(
     X: MatrixLike,
     rank: int,
     *,
+    scale: Any = False,
+    weights: Any = None,
     finder: Finder | None = None,
     rtol: ArrayLike | None = None,
     max_steps: ArrayLike = 500,
-    start: PCA | None = None,
+    start: PCA | ScaledPCA | None = None,
     full_output: bool = False,
-) -> PCA | tuple[PCA, Info]:
+) -> PCA | ScaledPCA | tuple[PCA | ScaledPCA, Info]:
     """Compute the `rank` leading principal components of the rows of `X`.
 
     The data are centred as they are read: never copied, never densified, and accurate even
@@ -171,6 +214,11 @@ def pca(
         key: A PRNG key.
         X: Anything that `as_operator` takes, of shape (..., samples, features).
         rank: The number of components, from 1 to the smaller side.
+        scale: True to give each column unit variance, or an array of their divisors. A
+            constant column then counts as zeros. For an operator with no entries to read,
+            True takes a product for each column.
+        weights: How often each sample counts, so that a weight of 2 is two samples. Traced
+            weights that are negative, or add up to 1 or less, give NaN.
         finder: The method of Stage A, as for `svd`.
         rtol: The relative accuracy of each singular value, as for `svd`.
         max_steps: With `rtol`, the most restarts, as for `svd`.
@@ -179,7 +227,7 @@ def pca(
 
     Returns:
         The components, their variances and the mean, with `transform` and
-        `inverse_transform`.
+        `inverse_transform`. With `scale` it is a `ScaledPCA`, which holds the divisors too.
 
     Examples:
         >>> X = 1000 + jnp.array([[3, 4], [0, 0], [-3, -4]])
@@ -187,7 +235,17 @@ def pca(
         >>> print(model.components, model.explained_variance, model.transform(X)[:, 0])
         [[0.6 0.8]] [25.] [ 5.  0. -5.]
     """
-    centred, shift, rest, norm = centre(X)
+    samples: Any = X.shape[0]
+    if scale is None and weights is None:
+        (centred, shift, rest, norm), divisors = centre(X), None
+    else:
+        if weights is not None:
+            weights = weights.astype(real_dtype(X.dtype))
+            weights = nan_unless((weights.sum() > 1) & (weights.min() >= 0), weights)
+            samples = weights.sum()
+        how = scale is not None if scale is None or isinstance(scale, tuple) else scale
+        (centred, shift, rest, norm), divisors = standardize(X, weights, how)
+    start = PCA(*start[:-1]) if isinstance(start, ScaledPCA) else start
     earlier = Start.read(start, PCA, X, right=lambda it: adjoint(it.components))
     basis = find_basis(
         key, centred, rank, finder, rtol, max_steps, earlier, full_output
@@ -195,7 +253,8 @@ def pca(
     U, S, V = svd_in(basis)
     result = SVD(U, S, adjoint(V))
     correction, resolved = _resolve(centred, U, S, V)
-    real = _above_cancellation(S, V, rest, X.shape[0])
+    subtracted = rest if divisors is None else rest / divisors[None].astype(rest.dtype)
+    real = _above_cancellation(S, V, subtracted, samples)
     # Only trailing values become zero, so they stay sorted.
     S = jnp.where((real[None] & upper_mask(rank)).any(axis=1), S, 0 * S)
 
@@ -207,8 +266,8 @@ def pca(
     else:
         total = (norm * unit) ** 2
         total = jnp.where(total < explained.sum() / 2, explained.sum(), total)
-    spread, V = S / max(X.shape[0] - 1, 1) ** 0.5, (V + correction).conj()
-    model = PCA(
+    spread, V = S / freedom(samples) ** 0.5, (V + correction).conj()
+    model: Any = PCA(
         matmul(phases(V, TIE * epsilon(S.dtype)), V.T),
         spread**2,
         explained * reciprocal(total),
@@ -216,10 +275,11 @@ def pca(
         jnp.where(resolved & real, spread, 0 * spread),  # NaN stays NaN.
         S,
     )
+    model = model if scale is None else ScaledPCA._make((*model, divisors))
     return model if basis.info is None else (model, basis.info)
 
 
-def _above_cancellation(S: Array, V: Array, row: Array, rows: int) -> Array:
+def _above_cancellation(S: Array, V: Array, row: Array, rows: Array | int) -> Array:
     """Tell which values exceed the rounding from subtracting `row` after each product."""
     S, V, row = lax.stop_gradient((S, V, row))
     size = column_norms(V * row.T) * rows**0.5
@@ -261,6 +321,18 @@ def _residual_norm(key: Array, A: Operator, result: SVD) -> Array:
     if residual.shape[1] <= PROBES:
         return euclidean_norm(residual.to_dense())
     return probed_norm(Rademacher().sample(independent(key), residual, PROBES))
+
+
+@functools.partial(compiled, static=("power",))
+def _rescaled(model: ScaledPCA, *, power: int) -> PCA:
+    return PCA(scale(model.components, model.scale**power), *model[1:-1])
+
+
+def _samples(model: PCA, scores: Array) -> LowRank:
+    """Return the samples that have these coordinates, without forming them."""
+    left = jnp.concatenate([scores, jnp.ones_like(scores[..., :1])], axis=-1)
+    right = jnp.concatenate([model.components, model.mean[..., None, :]], axis=-2)
+    return LowRank(left, jnp.broadcast_to(right, left.shape[:-2] + right.shape[-2:]))
 
 
 def _as_row(x: Array) -> Array:

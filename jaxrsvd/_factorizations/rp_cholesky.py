@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Inexact, Int
 
 from jaxrsvd._api.driver import driver
@@ -31,9 +31,16 @@ from jaxrsvd._linalg.eigh import is_hermitian
 from jaxrsvd._linalg.prefix import first
 from jaxrsvd._linalg.products import adjoint, diagonal, identity, matmul, upper_triangle
 from jaxrsvd._linalg.scaling import nan_unless, reciprocal, rescale, scale, squared
+from jaxrsvd._linalg.shifted import (
+    check_shift,
+    logdet_shifted,
+    regularized_qr,
+    solve_shifted,
+)
 from jaxrsvd._linalg.triangular import triangular_inverse
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
+from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.hermitian import as_hermitian
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._target.choice import target
@@ -65,6 +72,19 @@ class PivotedCholesky(NamedTuple):
     def as_operator(self) -> LowRank:
         """Return the approximation without forming it."""
         return LowRank(self.factor, adjoint(self.factor))
+
+    @compiled
+    def solve(self, b: ArrayLike, shift: ArrayLike) -> Array:
+        """Solve (FFᴴ + `shift` I) x = b, for a vector or a block, and a positive shift."""
+        shift = check_shift(shift, self.factor)
+        U, squares = regularized_qr(self.factor, shift)
+        return solve_shifted(U, jnp.ones_like(squares), b, shift)
+
+    @compiled
+    def logdet(self, shift: ArrayLike) -> Array:
+        """Return log det(FFᴴ + `shift` I), for a positive shift."""
+        F, shift = self.factor, check_shift(shift, self.factor)
+        return logdet_shifted(regularized_qr(F, shift)[1], F.shape[-2], shift)
 
 
 class _State(NamedTuple):

@@ -147,7 +147,7 @@ class Solver:
         Q, Z = basis.Q.panel, basis.Z.panel
         spectrum, hermitian = _ritz_spectrum(Q, Z, plan.checked, which, self.rtol)
         if which == "magnitude":
-            spectrum = _with_both_ends(spectrum, plan.rank, plan.checked)
+            spectrum = with_both_ends(spectrum, plan.rank, plan.checked)
         residuals = measure(A, Q, Z, spectrum, plan.checked, which)
         verdict, history = judge(
             spectrum.values,
@@ -301,7 +301,7 @@ def _ritz_spectrum(
     return Spectrum(*ordered_eigh(hermitian_part(H), which)), is_hermitian(H)
 
 
-def _with_both_ends(spectrum: Spectrum, rank: int, count: int) -> Spectrum:
+def with_both_ends(spectrum: Spectrum, rank: int, count: int) -> Spectrum:
     """Make sure that the first `count` pairs hold an unwanted one of each sign.
 
     When ordered by magnitude, the end that converges more slowly may yet win.

@@ -45,6 +45,11 @@ def squared(X: Array) -> Array:
     return (X * X.conj()).real
 
 
+def root(x: Array) -> Array:
+    """Return the square root, with a derivative of 0 at 0."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
 def euclidean_norm(X: Array, axis: int | None = None) -> Array:
     """Return the root of the sum of squares, without overflow or underflow."""
     size = magnitude(X, axis)

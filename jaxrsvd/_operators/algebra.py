@@ -74,6 +74,9 @@ class Adjoint(Wrapper):
     def _frobenius_norm(self) -> Array | None:
         return self.operator._frobenius_norm()
 
+    def _column_norms(self, roots: Array, mean: Array, axis: int = 0) -> Array | None:
+        return self.operator._column_norms(roots, mean, 1 - axis)
+
     def _mean_and_norm(self, axis: int = 0) -> tuple[Array, Array] | None:
         return self.operator._mean_and_norm(1 - axis)
 
@@ -298,6 +301,30 @@ class ScaledIdentity(Operator):
 
     def _diagonal(self) -> Array:
         return jnp.full(self.size, self.factor)
+
+
+@pytree
+class Diagonal(Operator):
+    """A diagonal matrix, whose real entries are given as a column."""
+
+    entries: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.entries), len(self.entries)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.entries.dtype
+
+    def matmat(self, X: Array) -> Array:
+        return self.entries.astype(X.dtype) * X
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.matmat(Y)
+
+    def _cost(self) -> Cost:
+        return Cost(column=len(self.entries))
 
 
 def _times(X: Array, factor: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxrsvd._linalg.products import adjoint, diagonal
-from jaxrsvd._linalg.scaling import equilibrate
+from jaxrsvd._linalg.scaling import column_norms, equilibrate
 from jaxrsvd._operators.rows import map_tiles
 
 # A linear map that treats each row of a block alone.
@@ -75,6 +75,10 @@ class Capabilities:
         """Return the Frobenius norm without the mean row, if that need not cancel."""
         return None
 
+    def _column_norms(self, roots: Array, mean: Array, axis: int = 0) -> Array | None:
+        """Return those of `roots * (A - mean)`, a column and a row, from the entries."""
+        return None
+
     def _mean_and_norm(self, axis: int = 0) -> tuple[Array, Array] | None:
         """Return the mean row and the Frobenius norm, if one pass for both is a gain."""
         return None
@@ -120,6 +124,16 @@ class Capabilities:
             if leaf.shape == shape:  # An array of this shape is taken for the entries.
                 return tuple(jax.typeof(leaf).sharding.spec)
         return (None,) * len(shape)
+
+
+def measured_columns(A: Any, roots: Array, mean: Array) -> Array:
+    """Do `_column_norms` for any operator, at the cost of a product for each column."""
+
+    def measure(indices: Array) -> Array:
+        columns = A.matmat(_picks(indices, A.shape[1], mean.dtype)) - mean[:, indices]
+        return column_norms(roots.astype(mean.dtype) * columns)
+
+    return map_tiles(measure, 64, jnp.arange(A.shape[1], dtype=jnp.int32))
 
 
 def _picks(indices: Array, size: int, dtype: np.dtype) -> Array:

@@ -12,7 +12,7 @@ from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.rules import differentiate_as, push_forward, with_jvp
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.products import adjoint
-from jaxrsvd._linalg.scaling import euclidean_norm
+from jaxrsvd._linalg.scaling import column_norms, euclidean_norm
 from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator, pytree, static
 from jaxrsvd._operators.capabilities import Cost, Transform
@@ -78,6 +78,9 @@ class Dense(Operator):
     def _frobenius_norm(self) -> Array:
         return _norm(self.array, jnp.zeros((1, 1), self.dtype))
 
+    def _column_norms(self, roots: Array, mean: Array, axis: int = 0) -> Array | None:
+        return None if axis else _column_norms(self.array, roots, mean)
+
     def _shifted(self, row: Array, axis: int = 0) -> tuple[Operator, Array] | None:
         return None if axis else (ShiftedDense(self, row), row)
 
@@ -135,6 +138,11 @@ class ShiftedDense(Wrapper):
 
     def _frobenius_norm(self) -> Array:
         return _norm(self.operator.array, self.row)
+
+    def _column_norms(self, roots: Array, mean: Array, axis: int = 0) -> Array | None:
+        return (
+            None if axis else _column_norms(self.operator.array, roots, self.row, mean)
+        )
 
     def _both_products(self, X: Array, Y: Array) -> tuple[Array, Array]:
         # Only a gradient asks for this, and the row is a constant to it.
@@ -194,6 +202,21 @@ def _steered_product(A: Steered, X: Array, *, adjoint: bool) -> Array:
         lambda: _times(A.operator, X, adjoint=adjoint),
         lambda: _times(A.coarse, X, adjoint=adjoint),
     )
+
+
+def _column_norms(A: Array, roots: Array, *rows: Array) -> Array:
+    """Subtract each of `rows` in turn, multiply by `roots`, and measure the columns."""
+
+    def less(A: Array, rows: tuple) -> Array:
+        return functools.reduce(jnp.subtract, rows, A.astype(rows[0].dtype))
+
+    def whole(A: Array, roots: Array, rows: tuple) -> Array:
+        return column_norms(roots.astype(rows[0].dtype) * less(A, rows))
+
+    def by_blocks(A: Array, roots: Array, rows: tuple) -> Array:
+        return Rows.of(A, lambda block: less(block, rows)).column_norms(roots)
+
+    return differentiate_as(whole, by_blocks, A, roots, rows)
 
 
 def _norm(A: Array, row: Array) -> Array:

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxrsvd._jax.batching import is_sharded
 from jaxrsvd._jax.control import fori_loop
-from jaxrsvd._linalg.scaling import joint_norm
+from jaxrsvd._linalg.scaling import column_norms, joint_norm
 from jaxrsvd._target.choice import target
 
 T = TypeVar("T")
@@ -88,7 +88,7 @@ class Rows:
         return fori_loop(count, step, state)[1]
 
     def map(self, function: Callable[[Array], Array]) -> Array:
-        """Apply a linear function that treats each row alone."""
+        """Apply a function that treats each row alone, and keeps one of zeros zero."""
         image = jax.eval_shape(function, jax.ShapeDtypeStruct(self.shape, self.dtype))
         zeros = jnp.zeros(image.shape, image.dtype)
         return self.fold(lambda Y, start, it: add_rows(Y, start, function(it)), zeros)
@@ -97,6 +97,15 @@ class Rows:
         """Return the Frobenius norm."""
         zero = jnp.zeros((), jnp.finfo(self.dtype).dtype)
         return self.fold(lambda norm, _, block: joint_norm(norm, block), zero)
+
+    def column_norms(self, roots: Array) -> Array:
+        """Return the norm of each column, with the rows multiplied by `roots`."""
+
+        def add(norms: Array, start: Array, block: Array) -> Array:
+            own = rows_beside(roots, start, block).astype(self.dtype)
+            return column_norms(jnp.stack([norms, column_norms(own * block)]))
+
+        return self.fold(add, jnp.zeros(self.shape[1], roots.dtype))
 
 
 def place(index: Array | int, height: int, length: int) -> tuple[Array, Array]:

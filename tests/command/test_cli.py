@@ -215,3 +215,23 @@ def test_rtol_reaches_values_that_the_default_misses(capsys):
 def test_an_impossible_rtol_is_refused(capsys, rtol):
     assert main(["--rtol", rtol]) == 2
     assert "--rtol must be" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "flags", [("--center", "--scale"), ("--center",), ("--scale",)]
+)
+@pytest.mark.slow(but=1)
+def test_the_output_holds_what_was_subtracted_and_divided_by(tmp_path, capsys, flags):
+    A = np.c_[np.random.default_rng(0).normal(50, [1, 9, 300], (12, 3)), np.full(12, 7)]
+    np.save(tmp_path / "A.npy", A)
+    assert (
+        main([str(tmp_path / "A.npy"), "--out", str(tmp_path / "B.npz"), *flags]) == 0
+    )
+    assert "columns: " in capsys.readouterr().out
+    saved = dict(np.load(tmp_path / "B.npz"))
+    mean = A.mean(axis=0) if "--center" in flags else 0
+    scale = np.r_[A.std(axis=0, ddof=1)[:3], 1] if "--scale" in flags else 1
+    np.testing.assert_allclose(saved.pop("mean", 0), mean)
+    np.testing.assert_allclose(saved.pop("scale", 1), scale)
+    U, S, Vh = saved.values()
+    np.testing.assert_allclose(U * S @ Vh, (A - mean) / scale, atol=1e-10)

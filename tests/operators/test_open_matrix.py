@@ -6,6 +6,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import dask.array
 import h5py
 import jax
 import jax.numpy as jnp
@@ -245,6 +246,62 @@ def test_pca_is_accurate_beside_a_large_mean(saved, reads):
     variances = np.linalg.svdvals(X - X.mean(axis=0, dtype=float)) ** 2 / 149
     assert_close(model.explained_variance, variances[:3], 1e-5)
     assert_close(model.explained_variance_ratio, variances[:3] / variances.sum(), 1e-5)
+
+
+class Sliced:
+    """Counts the rows that are read from a matrix of any kind."""
+
+    def __init__(self, matrix):
+        self.matrix, self.shape, self.dtype, self.count = (
+            matrix,
+            matrix.shape,
+            matrix.dtype,
+            0,
+        )
+
+    def __getitem__(self, rows):
+        self.count += rows.stop - rows.start
+        return self.matrix[rows]
+
+
+@pytest.mark.parametrize(
+    ("function", "options", "passes"),
+    [
+        ("pca", {"scale": True}, 7),
+        ("pca", {}, 7),
+        ("svd", {}, 5),
+        ("single_pass_svd", {}, 1),
+    ],
+)
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.slow(but=1)
+def test_sparse_rows_take_as_few_passes_as_dense_ones(function, options, passes, dtype):
+    left, right = (gaussian(it, dtype) for it in ((150, 3), (3, 130)))
+    A = np.where(left.real > 0.5, left, 0) @ np.where(right.real > 0.5, right, 0)
+    source, factor = Sliced(scipy.sparse.csr_array(A)), getattr(jaxrsvd, function)
+    result = factor(KEY, jaxrsvd.open_matrix(source, block_rows=64), 3, **options)
+    values = result[5 if function == "pca" else 1]
+    A = A - A.mean(axis=0) * (function == "pca")
+    A = A / np.where(A.any(axis=0), A.std(axis=0, ddof=1), 1) if options else A
+    assert_close(values, np.linalg.svdvals(A)[:3], 100 * eps(dtype))
+    assert source.count == passes * 150
+
+
+def test_each_chunk_of_a_dask_array_is_computed_once(monkeypatch):
+    monkeypatch.setattr("jaxrsvd._operators.host.open_matrix.BLOCK_ENTRIES", 5)
+    A, computed = gaussian((100, 5)), []
+
+    def load(block):
+        computed.append(len(block))
+        return block
+
+    lazy = dask.array.from_array(A, (40, 5)).map_blocks(load, meta=A[:0])
+    assert_close(jaxrsvd.open_matrix(lazy).to_dense(), A, 0)
+    assert computed == [40, 40, 20]
+    sparse = lazy.map_blocks(
+        scipy.sparse.csr_matrix, meta=scipy.sparse.csr_matrix((0, 0))
+    )
+    assert_close(jaxrsvd.open_matrix(sparse).to_dense(), A, 0)
 
 
 def test_a_file_that_changes_between_calls_is_read_afresh(saved, path):

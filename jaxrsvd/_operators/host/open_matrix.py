@@ -9,14 +9,17 @@ from jax.typing import DTypeLike
 
 from jaxrsvd._api.checks import check_flag, check_integer
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._operators.host.reader import Reader
+from jaxrsvd._operators.host.reader import Reader, SparseReader
 from jaxrsvd._operators.host.sources import NpyFile, Sliceable, Source
+from jaxrsvd._operators.host.sparse_rows import SparseStored
 from jaxrsvd._operators.host.stored import Stored
 
 # Entries in a block. Fewer stay in cache; more spread the cost of a callback.
 BLOCK_ENTRIES = 2**22
 # A block grows by up to this factor to hold a whole chunk, which is then decoded once.
 MAX_GROWTH = 16
+# Sparse rows are judged by the first few, but taken to hold at least one entry in so many.
+SAMPLE_ROWS, MAX_SPARSITY = 64, 100
 
 
 def open_matrix(
@@ -33,7 +36,8 @@ def open_matrix(
 
     Args:
         source: The path of a `.npy` file, or anything with `shape`, `dtype` and row
-            slicing: a memmap, an HDF5 data set, a Zarr array.
+            slicing: a memmap, an HDF5 data set, a Zarr or dask array. Slices that are SciPy
+            sparse matrices, as from a backed AnnData, stay sparse.
         block_rows: The rows in a block; for data in Fortran order, the columns. By
             default about four million entries, in whole chunks if there are any.
         progress: Whether to show a bar for each pass, on standard error.
@@ -56,14 +60,18 @@ def open_matrix(
         block_rows = _default_height(rows)
     height = min(check_integer(block_rows, "block_rows", 1), rows.shape[0])
     progress = check_flag(progress, "progress")
-    A = Stored(Reader(rows, _choose_dtype(rows.dtype, dtype), height, progress))
+    kind, reader = (SparseStored, SparseReader) if rows.is_sparse else (Stored, Reader)
+    A = kind(reader(rows, _choose_dtype(rows.dtype, dtype), height, progress))
     return A.H if rows.transposed else A
 
 
 def _default_height(source: Source) -> int:
     (m, n), chunk = source.shape, source.chunk_rows
+    if source.is_sparse and not source.is_lazy:
+        sample = source.read(0, min(SAMPLE_ROWS, m))
+        n = max(sample.nnz // sample.shape[0], n // MAX_SPARSITY, 1)
     height = max(BLOCK_ENTRIES // n, 1)
-    if 1 < chunk <= MAX_GROWTH * height:
+    if 1 < chunk <= MAX_GROWTH * height or source.is_lazy:
         return max(height // chunk, 1) * chunk
     return -(-m // -(-m // height))  # Even heights leave little padding in the last.
 

@@ -25,7 +25,9 @@ def pack(X: Array) -> Array:
     if _is_single(X.dtype):
         return X
     parts = jnp.stack([X.real, X.imag], axis=-1) if jnp.iscomplexobj(X) else X
-    return lax.bitcast_convert_type(parts, np.uint32).reshape(*X.shape, -1)
+    return lax.bitcast_convert_type(parts, np.uint32).reshape(
+        *X.shape, X.dtype.itemsize // 4
+    )
 
 
 def unpack(bits: Array, dtype: np.dtype) -> Array:

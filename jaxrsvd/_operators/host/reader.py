@@ -2,8 +2,9 @@
 
 import contextlib
 import itertools
-from collections.abc import Generator, Hashable
+from collections.abc import Generator, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Reader(Host):
 
     def borrowed(self, borrow: Borrow) -> Host:
         source = self.source.borrowed(borrow)
-        return Reader(source, self.dtype, self.height, self.progress)
+        return type(self)(source, self.dtype, self.height, self.progress)
 
     def unchanged(self) -> contextlib.AbstractContextManager:
         return self.source.unchanged()
@@ -45,7 +46,7 @@ class Reader(Host):
             if key[0] == self and (blocks := _passes.pop(key, None)):
                 blocks.close()
 
-    def rows(self, start: int, stop: int, dtype: np.dtype) -> np.ndarray:
+    def rows(self, start: int, stop: int, dtype: np.dtype) -> Any:
         """Return those rows in the given type."""
         rows = self.source.read(start, stop)
         with np.errstate(over="ignore", invalid="ignore"):  # Infinity in gives NaN out.
@@ -87,3 +88,19 @@ class Reader(Host):
         from tqdm import tqdm
 
         return tqdm(desc="reading", total=self.blocks, unit="block", leave=False)
+
+
+class SparseReader(Reader):
+    """A reader of sparse rows. Its blocks stay on the host, so the last may be shorter."""
+
+    def each(self, dtype: np.dtype) -> Iterator[tuple[slice, Any]]:
+        """Make one pass, and yield the place of each block with it."""
+        with contextlib.closing(self._pass(0, dtype)) as blocks:
+            for index, block in enumerate(blocks):
+                yield slice(index * self.height, (index + 1) * self.height), block
+
+    def _block(self, index: int, dtype: np.dtype) -> Any:
+        start = index * self.height
+        block = self.rows(start, min(start + self.height, self.shape[0]), dtype)
+        block.check_format()  # The native kernels would read out of bounds.
+        return block

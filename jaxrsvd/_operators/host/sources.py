@@ -32,6 +32,8 @@ class Source(abc.ABC):
         identity: What tells it from other sources.
         transposed: Whether the stored rows are the columns of the user's matrix.
         chunk_rows: Reads are cheapest in multiples of this.
+        is_sparse: Whether its rows come as SciPy sparse arrays.
+        is_lazy: Whether a read computes whole chunks, however large they are.
     """
 
     shape: tuple[int, int]
@@ -39,9 +41,11 @@ class Source(abc.ABC):
     identity: Hashable
     transposed: bool = False
     chunk_rows: int = 1
+    is_sparse: bool = False
+    is_lazy: bool = False
 
     @abc.abstractmethod
-    def read(self, start: int, stop: int) -> np.ndarray:
+    def read(self, start: int, stop: int) -> Any:
         """Return those rows, in an array of their own."""
 
     def borrowed(self, borrow: Borrow) -> "Source":
@@ -135,6 +139,9 @@ class Sliceable(Source):
             )
         if isinstance(array, np.ndarray):
             self.transposed = np.isfortran(array)
+        else:
+            self.is_sparse = scipy.sparse.issparse(_sample(array))
+            self.transposed = self.is_sparse and getattr(array, "format", "") == "csc"
         self._describe(array.shape, np.dtype(array.dtype), "`source`")
         self._array, self._lock = Reference(array), threading.Lock()
         self.identity = self._array, self.shape, self.dtype
@@ -142,6 +149,11 @@ class Sliceable(Source):
             chunks = getattr(array, "chunks", None)
             if isinstance(chunks, tuple) and isinstance(chunks[0], int):
                 self.chunk_rows = chunks[0]
+            elif isinstance(chunks, tuple):  # Dask lists the height of each.
+                self.chunk_rows, self.is_lazy = (
+                    max(chunks[0]),
+                    hasattr(array, "compute"),
+                )
 
     def unchanged(self) -> contextlib.AbstractContextManager:
         if _holds_lock_of_h5py() and not self._reads_on_another_thread():
@@ -168,14 +180,18 @@ class Sliceable(Source):
         source.identity = source._array, self.shape, self.dtype
         return source
 
-    def read(self, start: int, stop: int) -> np.ndarray:
+    def read(self, start: int, stop: int) -> Any:
         with self._lock:
-            array = self._array.get().T if self.transposed else self._array.get()
-            rows = array[start:stop]
+            array = self._array.get()
+            rows = array[:, start:stop].T if self.transposed else array[start:stop]
+            rows = rows.compute() if self.is_lazy else rows
             if np.ma.is_masked(rows):
                 raise ValueError("`source` has masked entries. Choose values for them.")
-            rows = np.array(rows, order="C")  # This makes a lazy view do its reading.
-            shape = tuple(array.shape)
+            if self.is_sparse:
+                rows = scipy.sparse.csr_array(rows)
+            else:  # This makes a lazy view do its reading.
+                rows = np.array(rows, order="C")
+            shape = tuple(array.shape)[:: -1 if self.transposed else 1]
         if shape != self.shape:
             raise ValueError(
                 f"`source` was opened with shape {self.shape} but now has shape {shape}. "
@@ -187,6 +203,16 @@ class Sliceable(Source):
                 f"but has shape {rows.shape}."
             )
         return rows
+
+
+def _sample(array: Any) -> Any:
+    """Return an example of a slice. A failure is for the first read to report."""
+    if hasattr(array, "compute"):
+        return getattr(array, "_meta", None)  # Dask's empty example of a chunk.
+    for stop in (0, 1):
+        with contextlib.suppress(Exception):
+            return array[0:stop]
+    return None
 
 
 def _holds_lock_of_h5py() -> bool:

@@ -12,7 +12,7 @@ from jaxrsvd._jax.control import when
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.rules import differentiate_as
 from jaxrsvd._linalg.products import adjoint, matmul
-from jaxrsvd._linalg.scaling import joint_norm, magnitude
+from jaxrsvd._linalg.scaling import column_norms, joint_norm, magnitude
 from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.capabilities import Cost
@@ -54,7 +54,15 @@ class _ReadInBlocks(Operator):
         mean, norm = _rows(self, self.dtype).fold(add, zeros)
         return mean.T, norm
 
-    def _shifted(self, row: Array, axis: int = 0) -> tuple[Operator, Array]:
+    def _column_norms(self, roots: Array, mean: Array, axis: int = 0) -> Array:
+        rows = _rows(self._shifted(mean, axis)[0], mean.dtype)
+        if not axis:
+            return rows.column_norms(roots)
+        return rows.map(
+            lambda it: column_norms(roots.astype(it.dtype) * it.T)[:, None]
+        )[:, 0]
+
+    def _shifted(self, row: Array, axis: int = 0) -> tuple["ShiftedStored", Array]:
         stored, shifts = self._parts()
         return ShiftedStored(stored, (*shifts, adjoint(row) if axis else row)), row
 

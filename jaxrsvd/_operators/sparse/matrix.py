@@ -13,7 +13,14 @@ from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._jax.sparse import coordinates
 from jaxrsvd._jax.transfer import snapshot, to_device
-from jaxrsvd._linalg.scaling import euclidean_norm, scale
+from jaxrsvd._linalg.scaling import (
+    euclidean_norm,
+    magnitude,
+    reciprocal,
+    root,
+    scale,
+    squared,
+)
 from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.capabilities import Cost
 from jaxrsvd._operators.sparse.csr import Pattern, csr_product
@@ -81,6 +88,20 @@ class Sparse(Operator):
         entries = jnp.where(first, values - _spread(self.by_columns.rows, mean[0]), 0)
         zeros = (self.shape[0] - self._column_counts(first)).astype(mean.real.dtype)
         return euclidean_norm(jnp.append(entries, scale(mean, jnp.sqrt(zeros))))
+
+    def _column_norms(self, roots: Array, mean: Array, axis: int = 0) -> Array | None:
+        if axis:
+            return None
+        (values, first), pattern, n = self._merged(), self.by_columns, self.shape[1]
+        groups, unit = pattern.rows, reciprocal(magnitude(values) + magnitude(mean))
+        entries = scale(values.astype(mean.dtype) - _spread(groups, mean[0]), unit)
+        weights = jnp.where(first, roots[pattern.columns, 0] ** 2, 0)
+        total = (roots**2).sum()
+        zeros = total - _sum_by(groups, n, weights)
+        zeros = jnp.where(self._column_counts(first) < len(roots), zeros, 0)
+        squares = _sum_by(groups, n, weights * squared(entries))
+        squares += jnp.maximum(zeros, 0) * squared(scale(mean[0], unit))
+        return root(squares) * reciprocal(unit)
 
     def _shifted(self, row: Array, axis: int = 0) -> tuple[Operator, Array] | None:
         if axis or row.dtype != self.dtype:

@@ -1,0 +1,88 @@
+"""A v = λ M v, against LAPACK."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+import jaxrsvd
+from jaxrsvd import generalized_eigh
+from tests.spectra import ordered
+from tests.support import KEY, assert_close, eps, gaussian, hermitian, power_law, wide
+
+N = 260
+
+
+def pencil(values, dtype, condition=1e2, n=N):
+    """Return A, M and its inverse, with these generalized eigenvalues."""
+    M = hermitian(n, np.geomspace(1, condition, n), wide(np.zeros(1, dtype)).dtype, 1)
+    L = np.linalg.cholesky(M)
+    A = L @ hermitian(n, values, M.dtype) @ L.conj().T
+    return [it.astype(dtype) for it in (A, M, np.linalg.inv(M))]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "condition"),
+    [(np.float32, 1e3), (np.complex128, 1e8), (np.complex64, 10)],
+)
+@pytest.mark.parametrize("finder", [None, jaxrsvd.SubspaceIteration(4)], ids=str)
+@pytest.mark.slow(but=1)
+def test_the_pairs_solve_the_problem_and_are_orthonormal_in_m(dtype, condition, finder):
+    values = 0.6 ** np.arange(N) * (-1) ** np.arange(N)
+    A, M, inverse = pencil(values, dtype, condition)
+    found, V = map(wide, generalized_eigh(KEY, A, M, inverse, 4, finder=finder))
+    tolerance = 10 * eps(dtype) * condition
+    assert_close(found, values[:4], tolerance)
+    assert_close(V.conj().T @ M @ V, np.eye(4), tolerance)
+    assert_close(A @ V, M @ V * found, 100 * tolerance)
+
+
+@pytest.mark.parametrize("which", ["magnitude", "largest", "smallest"])
+@pytest.mark.slow
+def test_a_tolerance_is_met_on_flat_repeated_and_deficient_spectra(which):
+    flat, result = np.linspace(1, -0.99, N), None
+    for values in (
+        flat,
+        np.r_[np.ones(9), 0.9 * flat[9:]],
+        np.r_[2, -1, np.zeros(N - 2)],
+    ):
+        options = {"which": which, "rtol": 1e-8, "full_output": True, "start": result}
+        result, info = generalized_eigh(KEY, *pencil(values, float), 4, **options)
+        assert info.converged
+        assert_close(
+            ordered(wide(result.eigenvalues), which), ordered(values, which)[:4], 1e-8
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_two_derivatives_match_finite_differences_of_lapack(dtype):
+    A, M, _ = pencil(power_law(30), dtype, n=30)
+    E, F = (hermitian(30, np.linspace(-1, 1, 30), dtype, seed) for seed in (3, 4))
+    G = gaussian((30, 30))
+
+    def loss(values, V):
+        return values.sum() + ((V @ V.conj().T).real * G).sum()
+
+    def ours(t):
+        t = t.astype(dtype)
+        return loss(
+            *generalized_eigh(KEY, A + t * E, M + t * F, jnp.linalg.inv(M + t * F), 3)
+        )
+
+    def exact(t):
+        return loss(*scipy.linalg.eigh(A + t * E, M + t * F, subset_by_index=(27, 29)))
+
+    (low, middle, high), zero = map(exact, (-1e-4, 0, 1e-4)), jnp.zeros(())
+    slope, curvature = jax.jit(lambda t: jax.jvp(jax.grad(ours), (t,), (t + 1,)))(zero)
+    assert_close(slope, (high - low) / 2e-4, 1e-5)
+    assert_close(curvature, (high - 2 * middle + low) / 1e-8, 1e-4)
+
+
+def test_bad_matrices_give_nan_or_a_clear_error():
+    eye = np.eye(5)
+    assert np.isnan(generalized_eigh(KEY, eye, -eye, -eye, 2).eigenvalues).all()
+    assert np.isnan(generalized_eigh(KEY, np.tri(5), eye, eye, 2).eigenvalues).all()
+    with pytest.raises(ValueError, match="must have one shape"):
+        generalized_eigh(KEY, eye, eye, np.eye(4), 2)
