@@ -93,7 +93,8 @@ def compress(
     check_concrete("compress", weights, key, rtol, fraction)
     rtol, fraction = _check_goal(rank, rtol, fraction, finder)
     weights = choose(weights, rank, where, axes, calibration)
-    if not any(it.chosen for it in weights):
+    # `calibrate` has warned of an empty result itself.
+    if calibration != {} and not any(it.chosen for it in weights):
         warnings.warn(f"No weight was chosen. {nothing_chosen(weights)}", stacklevel=2)
     budget = (fraction or 1) * sum(it.value.size for it in weights if it.chosen)
 

@@ -154,6 +154,7 @@ def test_axes_make_a_kernel_one_matrix(order, axes):
     assert_close(nn.decompress(small)["k"], kernel, 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:No weight")
 def test_a_bias_is_never_chosen_and_the_report_says_how_to_choose_kernels(jax_defaults):
     model = nnx.MultiHeadAttention(4, 64, rngs=nnx.Rngs(0))
     _, report = nn.compress(KEY, model, rank=2)
@@ -294,6 +295,7 @@ def test_weights_in_a_closure_are_an_error():
         nn.calibrate(lambda _, x: x @ W, W, [X])
 
 
+@pytest.mark.filterwarnings("ignore:No weight")
 def test_the_stacked_scale_of_a_norm_is_no_matrix():
     _, report = nn.compress(KEY, {"norm": {"scale": W}}, rank=2)
     assert report.weights[0].status == "not chosen"

@@ -164,6 +164,7 @@ def test_other_optimizers_descend(inner, promotion):
     assert np.linalg.norm(end) < 0.2 * np.linalg.norm(W)
 
 
+@pytest.mark.filterwarnings("ignore:No weight")
 def test_small_leaves_pass_through(promotion):
     shapes = {"scalar": (), "vector": (9,), "thin": (9, RANK)}
     Gs = [{k: gaussian(s, seed=i) for k, s in shapes.items()} for i in range(2)]
@@ -282,6 +283,7 @@ def test_axes_make_a_kernel_one_matrix(axes, promotion):
 
 @pytest.mark.parametrize("inner", [optax.adam(1.0), optax.sgd(1.0, 0.9)])
 @pytest.mark.parametrize("rank", [31, 32, 42, 43, 60])
+@pytest.mark.filterwarnings("ignore:No weight")
 def test_the_state_is_never_larger_than_the_inner_one(inner, rank):
     def size(optimizer):
         state = jax.eval_shape(optimizer.init, jnp.zeros((3, 3, 64, 64)))

@@ -40,6 +40,7 @@ def test_a_checkpoint_of_version_1_restores_and_resumes(jax_defaults):
     assert_close(train(*tree["training"], 1)[0]["w"], next_weight, 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:No weight")
 def test_a_state_of_version_1_with_a_basis_that_saves_nothing_resumes(jax_defaults):
     assert high_rank_training(steps=0)[1].bases["w"] is None
     template = high_rank_training(steps=0, only_if_smaller=False)

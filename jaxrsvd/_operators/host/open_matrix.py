@@ -20,6 +20,8 @@ BLOCK_ENTRIES = 2**22
 MAX_GROWTH = 16
 # Sparse rows are judged by the first few, but taken to hold at least one entry in so many.
 SAMPLE_ROWS, MAX_SPARSITY = 64, 100
+# With its index and the temporaries of SciPy, a sparse entry counts as so many.
+SPARSE_ENTRY = 8
 
 
 def open_matrix(
@@ -69,7 +71,7 @@ def _default_height(source: Source) -> int:
     (m, n), chunk = source.shape, source.chunk_rows
     if source.is_sparse and not source.is_lazy:
         sample = source.read(0, min(SAMPLE_ROWS, m))
-        n = max(sample.nnz // sample.shape[0], n // MAX_SPARSITY, 1)
+        n = SPARSE_ENTRY * max(sample.nnz // sample.shape[0], n // MAX_SPARSITY, 1)
     height = max(BLOCK_ENTRIES // n, 1)
     if 1 < chunk <= MAX_GROWTH * height or source.is_lazy:
         return max(height // chunk, 1) * chunk
