@@ -23,8 +23,10 @@ nav:
       - large.md
       - disk.md
       - streams.md
+      - recipes.md
   - Reference:
       - reference.md
+      - layers-reference.md
       - accuracy.md
       - sketches.md
       - theory.md

@@ -42,6 +42,8 @@ FIRST_RANK = 32
 class PCA(decomposition.PCA):
     """`sklearn.decomposition.PCA`, faster on large, wide data.
 
+    `power_iteration_normalizer` has no effect on our solvers, which always orthonormalize.
+
     | `svd_solver` | Method |
     |---|---|
     | "randomized" | `jaxrsvd.pca` |

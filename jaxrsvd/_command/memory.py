@@ -1,4 +1,11 @@
-"""Refuse a job that memory cannot hold, before anything is allocated."""
+"""Refuse a job that memory cannot hold, before anything is allocated.
+
+The limit is physical memory, or the container's if that is lower. Twice the stored matrix
+must fit, with the workspace for the rank; a matrix that stays on disk counts as nothing. A
+header is refused before its data is read, a table as soon as its rows are too many, and a
+pipe once it has delivered half the limit. Where the system does not report its memory
+(Windows), nothing is refused in advance.
+"""
 
 import contextlib
 import math

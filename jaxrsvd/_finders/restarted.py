@@ -235,7 +235,7 @@ class Solver:
         """Begin the basis with earlier right vectors, if near, and probe beside them.
 
         Their residuals lie in no one Krylov space, so narrow blocks would mend large ones
-        more slowly than they find the vectors anew.
+        up to five times as slowly as they find the vectors anew.
         """
         A, rank, which = self.A, self.plan.rank, self.which
         count, is_singular = _round_up(rank, self.plan.width), which == "singular"

@@ -2,6 +2,33 @@
 
 `rows` says what a line holds, `layout` finds the header and the labels in the first
 lines, and `body` reads the numbers. This file reports what they left out.
+
+What is accepted:
+
+- Text: UTF-8 and UTF-16 with or without a byte-order mark, UTF-32 with one, Windows code
+  pages; any line ends; a final Ctrl-Z.
+- Cells: double quotes, spaces around cells, trailing delimiters, a first line like `sep=;`.
+- Numbers: `-1.5e3`, `1,5`, `1,234.5`, `1.234,5`, `1 234` (between spaces, with a no-break
+  space), `1'234`, `−1`, `1.5D+03`, `(1+2j)`, `1+2i`; `TRUE` and `FALSE` as 1 and 0.
+- Skipped: blank lines, rows of only delimiters, titles, and comments that start with `#`,
+  `%`, `//` or `!`. In a table with labels, such a line is data if it has a row's cells; but
+  if its label is the mark alone, as in `# 9 9`, only below the first row of numbers.
+- Header: rows of names. Quoted numbers above unquoted ones. Evenly spaced years. The
+  numbers 0, 1, … above an index or above cells none of which is written as an integer. Any
+  numbers after an empty corner cell, above text labels or the index 0, 1, …
+- Labels: leading columns of text or dates. Quoted integers beside unquoted numbers. Columns
+  below an empty corner cell or `Unnamed: 0`. The column that R and `DataFrame.to_string`
+  leave without a header cell. Distinct integers below a name such as `id` or `index`.
+- Any later column of words is left out. It needs two rows or more, and in a very wide table
+  must be within 10,000 columns of either end.
+
+These have two readings, and so are errors that name a flag:
+
+- A first row 0, 1, … above integers, or of rising integers above decimals.
+- A named first column of consecutive integers beside decimals.
+- `1,234`, or `1.234` between semicolons, when no cell shows the decimal mark.
+- Lines such as `1,5` below one name, or with a part such as `,05`.
+- Lines such as `1,5,2,5` below `a,b`, which may have unquoted decimal commas.
 """
 
 from collections.abc import Iterator
