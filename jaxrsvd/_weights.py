@@ -188,8 +188,9 @@ def nothing_chosen(weights: list[Weight]) -> str:
     """Say why a choice may have come out empty."""
     found = {str(weight.path): weight.shape for weight in weights[:5]}
     return (
-        "Biases are left alone, and a kernel of more than two axes needs `calibration`, "
-        f"`axes` or `where`. The first floating arrays of two or more axes are {found}."
+        "Check any `where`. Without one biases are left alone, and a kernel of more than "
+        f"two axes needs `calibration` or `axes`. The first arrays of two or more "
+        f"axes are {found}."
     )
 
 

@@ -141,7 +141,9 @@ def _vector(value: Any, name: str, length: int) -> Any:
     if not isinstance(value, jax.core.Tracer) and value.is_fully_addressable:
         known = np.asarray(jax.device_get(value), float)
         if name == "scale" and not np.all((known > 0) & (known < np.inf)):
-            raise ValueError("`scale` must be positive and finite.")
+            raise ValueError(
+                "`scale` must be positive and finite. True allows constant columns."
+            )
         sums = known.sum(axis=-1)
         if name == "weights" and not (
             known.min() >= 0 and np.all((sums > 1.001) & (sums < np.inf))

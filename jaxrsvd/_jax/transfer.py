@@ -146,6 +146,12 @@ def _not_numbers(source: Any, name: str, cause: str = "") -> TypeError:
         fix = f"Only a dense array will do here. Pass `{name}.todense()`, {wrap}."
     elif hasattr(source, "matvec") or hasattr(source, "mv"):  # SciPy's, or lineax's.
         fix = f"Pass `as_operator({name}).to_dense()`, {wrap}."
+    elif hasattr(source, "to_memory") and not hasattr(
+        source, "X"
+    ):  # Of a backed AnnData.
+        fix = f"For a matrix on disk, pass `open_matrix({name})`."
+    elif callable(source) or hasattr(source, "solve"):
+        fix = "Wrap a function or a solver in a `LinearOperator`: SciPy's, for NumPy code."
     elif cause and not hasattr(source, "X"):
         fix = "Pass a numeric array."
     else:

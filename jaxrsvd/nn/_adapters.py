@@ -263,9 +263,7 @@ def combine_adapters(
             raise ValueError(f"`rank` is {rank}, too large for the adapter {terms[0]}.")
         return _weighted_sum(terms, factors, rank=rank)
 
-    return jax.tree.map_with_path(
-        combine, *trees, is_leaf=lambda node: node is None or is_operator(node)
-    )
+    return _map_by_path(combine, *trees)
 
 
 @functools.partial(compiled, static=("layout", "rank", "finder"))
@@ -361,7 +359,8 @@ def _combine(join: Callable[[Any, LowRank], Any], adapters: Any, frozen: Any) ->
             raise TypeError(
                 f"At {path_name(path)!r}, `adapters` needs a `LowRank` and `frozen` a "
                 f"floating array or a `LowRank`, but they hold {type(adapter).__name__} "
-                f"and {type(leaf).__name__}. Pass them in the order `adapters, frozen`."
+                f"and {type(leaf).__name__}. Pass them in the order `adapters, frozen`, "
+                "and keep any other state of the model in `frozen`."
             )
         layout = Layout.of(adapter)
         fits = Layout.of(leaf) == layout if is_factored else leaf.shape == layout.shape
@@ -372,11 +371,23 @@ def _combine(join: Callable[[Any, LowRank], Any], adapters: Any, frozen: Any) ->
             )
         return join(leaf, adapter)
 
+    return _map_by_path(combine, frozen, adapters)
+
+
+def _map_by_path(function: Callable, tree: Any, *others: Any) -> Any:
+    """Do `map_with_path`, though static fields differ, as a module's do after `eval`."""
+
+    def is_leaf(node: Any) -> bool:
+        return node is None or is_operator(node)
+
+    trees = [dict(jax.tree.leaves_with_path(it, is_leaf)) for it in (tree, *others)]
+    if any(it.keys() != trees[0].keys() for it in trees):
+        # JAX says where they differ.
+        return jax.tree.map_with_path(function, tree, *others, is_leaf=is_leaf)
     return jax.tree.map_with_path(
-        combine,
-        frozen,
-        adapters,
-        is_leaf=lambda node: node is None or is_operator(node),
+        lambda path, _: function(path, *(it[path] for it in trees)),
+        tree,
+        is_leaf=is_leaf,
     )
 
 

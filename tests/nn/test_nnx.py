@@ -97,3 +97,11 @@ def test_reports_and_calibrations_leave_out_the_box():
     assert [it.path for it in report.weights if it.rank] == list(calibration)
     with pytest.warns(UserWarning, match="No weight was chosen.*query/kernel"):
         nn.compress(KEY, Model(), rank=2, where=lambda *_: False)
+
+
+def test_adapters_attach_to_a_model_in_either_mode():
+    rngs = nnx.Rngs(0)
+    model = nnx.Sequential(nnx.Linear(16, 8, rngs=rngs), nnx.Dropout(0.5, rngs=rngs))
+    adapters, frozen = nn.init_adapters(KEY, model, 2, start="zero")
+    frozen.eval()
+    assert_close(nn.merge_adapters(adapters, frozen)(X), model.layers[0](X), 1e-6)
