@@ -189,7 +189,7 @@ def nothing_chosen(weights: list[Weight]) -> str:
     found = {str(weight.path): weight.shape for weight in weights[:5]}
     return (
         "Check any `where`. Without one biases are left alone, and a kernel of more than "
-        f"two axes needs `calibration` or `axes`. The first arrays of two or more "
+        "two axes needs `calibration`, `axes` or `where`. The first arrays of two or more "
         f"axes are {found}."
     )
 

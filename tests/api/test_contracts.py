@@ -112,6 +112,7 @@ def test_several_keys_are_sent_to_vmap():
         jaxrsvd.svd(jax.random.split(KEY), A, 2)
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks_and_no_global_state_is_touched():
     script = """
 import random, signal, sys, jax, numpy as np

@@ -237,7 +237,7 @@ def sample(rounds):
 @pytest.mark.parametrize(
     ("name", "shape", "form", "target", "transform"), list(sample(2))
 )
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_each_member_gets_what_it_would_alone(name, shape, form, target, transform):
     batch, kind, transform = TRANSFORMS[transform]
     loss, shape = problem(name, shape, form)
