@@ -129,7 +129,9 @@ def generalized_eigh(
     H = inner(V, pencil.A.matmat(V))
     if not full_output:
         has_failed = (
-            ~info.converged if rtol is not None else info.status >= Status.NOT_FINITE
+            ~info.converged
+            if rtol is not None
+            else info.status >= int(Status.NOT_FINITE)
         )
         return projected_eigh(V, nan_unless(~has_failed, H), rank, which)
     return projected_eigh(V, H, rank, which), info._replace(
