@@ -222,6 +222,8 @@ def test_every_transform_traces(name, shape, form, target):
     with jaxrsvd.tuned_for(target):
         loss, shape = problem(name, shape, form)
         for batch, kind, transform in TRANSFORMS.values():
+            if len(batch) > 1 and target == "tpu":
+                continue  # The slowest to trace, and its methods are those of a GPU.
             stack = jax.ShapeDtypeStruct(batch + shape, np.float64)
             result = jax.eval_shape(transform(loss), stack)
             assert result.shape == (stack.shape if kind == "gradient" else batch)
