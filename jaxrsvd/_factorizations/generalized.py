@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrsvd._api.checks import check_choice, check_flag
+from jaxrsvd._api.checks import check_choice
 from jaxrsvd._api.driver import driver
 from jaxrsvd._derivatives.spans import Spectrum
 from jaxrsvd._derivatives.sylvester import conjugate_gradients
 from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
 from jaxrsvd._finders.base import Finder, choose_finder
+from jaxrsvd._finders.basis import check_options
 from jaxrsvd._finders.default import TunedKrylov
 from jaxrsvd._finders.hermitian import search_hermitian
 from jaxrsvd._finders.info import Info, Status, report, rough_errors
@@ -105,11 +106,7 @@ def generalized_eigh(
         [3. 2.] [0.  0.5 0. ]
     """
     check_choice(which, "which", WHICH)
-    check_flag(full_output, "full_output")
-    if rtol is not None and finder is not None:
-        raise ValueError(
-            "`rtol` runs a finder of its own. Pass it or `finder`, not both."
-        )
+    check_options(finder, rtol, full_output)
     if not A.shape == M.shape == M_inverse.shape:
         raise ValueError(
             f"`A`, `M` and `M_inverse` must have one shape, but have {A.shape}, {M.shape} "

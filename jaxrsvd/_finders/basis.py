@@ -55,11 +55,7 @@ def find_basis(
     The options are those of `svd`, and `which` and `floor` those of `rayleigh_ritz`. A
     failure is NaN, unless `full_output` reports it.
     """
-    check_flag(full_output, "full_output")
-    if rtol is not None and finder is not None:
-        raise ValueError(
-            "`rtol` runs a finder of its own. Pass it or `finder`, not both."
-        )
+    check_options(finder, rtol, full_output)
     finder = choose_finder(finder, default_finder(A, rank, which))
 
     of_rows = which == "singular" and finder._takes_either_side() and prefers_rows(A)
@@ -82,6 +78,17 @@ def find_basis(
         )
     info = basis.info and basis.info._replace(products=basis.info.products + products)
     return dataclasses.replace(basis, info=info, of_rows=of_rows)
+
+
+def check_options(
+    finder: Finder | None, rtol: ArrayLike | None, full_output: bool
+) -> None:
+    """Raise unless these options of `svd` and its like go together."""
+    check_flag(full_output, "full_output")
+    if rtol is not None and finder is not None:
+        raise ValueError(
+            "`rtol` runs a finder of its own. Pass it or `finder`, not both."
+        )
 
 
 def prefers_rows(A: Operator) -> bool:

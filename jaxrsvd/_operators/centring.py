@@ -164,4 +164,4 @@ def _norm_about(X: Operator, mean: Array) -> Array | None:
 
 def _less(norm: Array, mean: Array, X: Operator) -> Array:
     share = 1 - X.shape[0] * squared(scale(mean, reciprocal(norm))).sum()
-    return norm * jnp.where(share > 0, jnp.sqrt(jnp.where(share > 0, share, 1)), 0)
+    return norm * root(jnp.where(share > 0, share, 0))

@@ -2,13 +2,8 @@
 
 from jaxrsvd._weights import WeightInputs
 from jaxrsvd.nn import _flax as _flax
-from jaxrsvd.nn._adapters import (
-    attach_adapters,
-    combine_adapters,
-    extract_adapters,
-    init_adapters,
-    merge_adapters,
-)
+from jaxrsvd.nn._adapter_tools import combine_adapters, extract_adapters
+from jaxrsvd.nn._adapters import attach_adapters, init_adapters, merge_adapters
 from jaxrsvd.nn._calibrate import calibrate
 from jaxrsvd.nn._compress import compress, decompress
 from jaxrsvd.nn._dense import apply_dense, init_dense

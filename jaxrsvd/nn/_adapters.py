@@ -7,20 +7,19 @@ a weight: weight decay moves whatever the optimizer is given.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
-from jaxrsvd import Finder, LowRank, as_operator, svd_from_factors
-from jaxrsvd._api.checks import check_choice, check_integer, check_key, check_strategy
+from jaxrsvd import Finder, LowRank, as_operator
+from jaxrsvd._api.checks import check_choice, check_key, check_strategy
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, matmul
-from jaxrsvd._linalg.scaling import scale
 from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.layout import Axes, Layout, path_name
 from jaxrsvd._weights import (
@@ -88,7 +87,7 @@ def init_adapters(
         check_strategy(finder, Finder, "SubspaceIteration()")
     weights = choose(list_weights(params), rank, where, axes, calibration)
     chosen = [weight for weight in weights if weight.chosen]
-    _check_chosen("init_adapters", weights, chosen)
+    check_chosen("init_adapters", weights, chosen)
 
     adapters, residuals = {}, {}
     for place, _, W, layout, moment, own, _ in chosen:
@@ -163,148 +162,6 @@ def merge_adapters(
     return _combine(merge, adapters, frozen)
 
 
-def extract_adapters(
-    key: Array,
-    base: Any,
-    tuned: Any,
-    rank: Rank,
-    *,
-    where: Where | None = None,
-    calibration: Calibration | None = None,
-    axes: Axes = None,
-    finder: Finder | None = None,
-) -> Any:
-    """Return the adapters for `base` that come nearest to a fully fine-tuned model.
-
-    What changed in the leaves that are not chosen, such as biases, is not in the result.
-
-    Args:
-        key: A PRNG key.
-        base: The parameters before fine-tuning.
-        tuned: Those after it, with the same structure and shapes.
-        rank: The rank of every adapter, or a function of path and shape.
-        where: Chooses weights, as in `init_adapters`.
-        calibration: As in `init_adapters`. Nearness is then that of each layer's outputs.
-        axes: The input axes of the arrays, as in `compress`.
-        finder: The method of Stage A, as in `compress`.
-
-    Returns:
-        Adapters as from `init_adapters`, whose frozen weights are `base` itself.
-
-    Examples:
-        >>> base = jnp.eye(2)
-        >>> adapter = jaxrsvd.nn.extract_adapters(key, base, base + 3, 1)
-        >>> print(adapter.to_dense().round(3))
-        [[3. 3.]
-         [3. 3.]]
-    """
-    key = check_key(key, "extract_adapters(key, base, tuned, rank)")
-    weights = choose(list_weights(base), rank, where, axes, calibration)
-    chosen = [weight for weight in weights if weight.chosen]
-    _check_chosen("extract_adapters", weights, chosen)
-    others, adapters = {it.path: it for it in list_weights(tuned)}, {}
-    for place, path, W, layout, moment, own, _ in chosen:
-        if path not in others or others[path].shape != layout.shape:
-            raise ValueError(
-                f"`tuned` must have the weights of `base`, but has none of shape "
-                f"{layout.shape} at {path!r}."
-            )
-        options: Any = {"layout": layout, "rank": own, "finder": finder}
-        adapters[place] = _change(key, W, others[path].value, moment, **options)
-    return replace(base, adapters, keep_others=False)
-
-
-def combine_adapters(
-    trees: Sequence[Any],
-    weights: Sequence[ArrayLike] | None = None,
-    *,
-    rank: int | None = None,
-) -> Any:
-    """Return a weighted sum of trees of adapters, without forming any weight.
-
-    Args:
-        trees: A list of adapters for the same frozen weights. Their ranks may differ, and
-            so may the weights that they adapt. One tree alone is scaled or resized.
-        weights: A real number for each tree. By default all are 1.
-        rank: Without it the sum is exact, and the ranks add up. With it, each adapter is
-            the best of that rank, and any columns to spare are ready to be trained.
-
-    Returns:
-        One tree of adapters.
-
-    Examples:
-        >>> adapter = jaxrsvd.LowRank(jnp.ones((2, 1)), jnp.ones((1, 2)))
-        >>> total = jaxrsvd.nn.combine_adapters([adapter, adapter], [1, 0.5])
-        >>> print(total.rank, total.to_dense()[0])
-        2 [1.5 1.5]
-    """
-    if not isinstance(trees, list | tuple) or not trees:
-        raise TypeError("`trees` must be a list of one or more trees of adapters.")
-    weights = [1.0] * len(trees) if weights is None else weights
-    if len(weights) != len(trees) or any(map(jnp.iscomplexobj, weights)):
-        raise ValueError(
-            f"`weights` needs a real number for each of the {len(trees)} trees, but got "
-            f"{weights}."
-        )
-    rank = rank if rank is None else check_integer(rank, "rank", 1)
-
-    def combine(path: tuple, *adapters: Any) -> LowRank | None:
-        pairs = [it for it in zip(adapters, weights, strict=True) if it[0] is not None]
-        if not pairs:
-            return None
-        terms, factors = zip(*pairs, strict=True)
-        kinds = {Layout.of(it) if isinstance(it, LowRank) else None for it in terms}
-        if len(kinds) > 1 or None in kinds:
-            raise ValueError(
-                f"At {path_name(path)!r}, the trees must hold `LowRank` adapters of one "
-                f"shape, or None, but hold {terms}."
-            )
-        if rank is not None and rank > min(terms[0].shape):
-            raise ValueError(f"`rank` is {rank}, too large for the adapter {terms[0]}.")
-        return _weighted_sum(terms, factors, rank=rank)
-
-    return _map_by_path(combine, *trees)
-
-
-@functools.partial(compiled, static=("layout", "rank", "finder"))
-def _change(
-    key: Array,
-    W: Any,
-    tuned: Any,
-    moment: Array | None,
-    *,
-    layout: Layout,
-    **options: Any,
-) -> LowRank:
-    dtype = working_dtype(W.dtype, tuned.dtype)
-    change = decompress(tuned.astype(dtype)) - decompress(W.astype(dtype))
-    return layout.weight(*truncate(key, change, moment, layout=layout, **options)[:2])
-
-
-@functools.partial(compiled, static=("rank",))
-def _weighted_sum(
-    terms: tuple[LowRank, ...], factors: tuple, *, rank: int | None
-) -> LowRank:
-    dtype = working_dtype(*(it.dtype for it in terms))
-    terms = tuple(it.astype(dtype) for it in terms)
-    rows = [scale(it.right, factor) for it, factor in zip(terms, factors, strict=True)]
-    left, right = (
-        jnp.concatenate([it.left for it in terms], -1),
-        jnp.concatenate(rows, -2),
-    )
-
-    def resized(left: Array, right: Array) -> tuple[Array, Array]:
-        U, S, Vh = svd_from_factors(left, right, min(rank or 0, len(right)))
-        padding = (0, 0), (0, (rank or 0) - len(S))
-        U, V = jnp.pad(U, padding), jnp.pad(scale(Vh.T, S), padding)
-        return balance(jax.random.key(0), U, V.T)
-
-    for _ in terms[0].batch_shape:
-        resized = jax.vmap(resized)
-    left, right = resized(left, right) if rank else (left, right)
-    return dataclasses.replace(terms[0], left=left, right=right)
-
-
 @functools.partial(jax.jit, static_argnames=("layout", "rank", "dtype"))
 def _zero(key: Array, *, layout: Layout, rank: int, dtype: Any) -> LowRank:
     *stack, m, n = layout.matrix_shape
@@ -371,10 +228,10 @@ def _combine(join: Callable[[Any, LowRank], Any], adapters: Any, frozen: Any) ->
             )
         return join(leaf, adapter)
 
-    return _map_by_path(combine, frozen, adapters)
+    return map_by_path(combine, frozen, adapters)
 
 
-def _map_by_path(function: Callable, tree: Any, *others: Any) -> Any:
+def map_by_path(function: Callable, tree: Any, *others: Any) -> Any:
     """Do `map_with_path`, though static fields differ, as a module's do after `eval`."""
 
     def is_leaf(node: Any) -> bool:
@@ -391,7 +248,8 @@ def _map_by_path(function: Callable, tree: Any, *others: Any) -> Any:
     )
 
 
-def _check_chosen(name: str, weights: list[Weight], chosen: list[Weight]) -> None:
+def check_chosen(name: str, weights: list[Weight], chosen: list[Weight]) -> None:
+    """Raise unless some weights were chosen, and each can take an adapter."""
     if not chosen:
         raise ValueError(
             "No weight was chosen, so there would be nothing to train. "
