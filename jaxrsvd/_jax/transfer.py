@@ -34,9 +34,8 @@ def to_device(A: np.ndarray) -> Array:
     memory = np.empty(A.size * dtype.itemsize + ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % ALIGNMENT
     # JAX transposes several times faster than NumPy.
-    copy = np.ndarray(
-        A.shape, dtype, memory, start, order="F" if np.isfortran(A) else "C"
-    )
+    is_fortran = A.flags.f_contiguous and not A.flags.c_contiguous
+    copy = np.ndarray(A.shape, dtype, memory, start, order="F" if is_fortran else "C")
     copy[...] = A
     on_mesh = not jax.sharding.get_abstract_mesh().empty
     return jnp.asarray(copy) if on_mesh else jax.device_put(copy)

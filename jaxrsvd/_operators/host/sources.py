@@ -138,7 +138,7 @@ class Sliceable(Source):
                 f"row slicing, but got a {type(array).__name__}."
             )
         if isinstance(array, np.ndarray):
-            self.transposed = np.isfortran(array)
+            self.transposed = array.flags.f_contiguous and not array.flags.c_contiguous
         else:
             self.is_sparse = scipy.sparse.issparse(_sample(array))
             self.transposed = self.is_sparse and getattr(array, "format", "") == "csc"
