@@ -18,6 +18,7 @@ from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import as_matrix, as_named_operator
 from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._operators.sparse.matrix import presorted
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -187,7 +188,10 @@ def _map_batch(function: Callable[..., R], arguments: dict[str, Any]) -> R:
         if name in (*OPERATORS, *PANELS, *VECTORS, "start") and _batch_shape(value)
     }
     if not batches:
-        return function(**arguments)
+        return function(
+            **arguments
+            | presorted({n: arguments[n] for n in OPERATORS if n in arguments})
+        )
     if len(set(batches.values())) > 1:
         raise ValueError(f"The batch axes must agree, but they are {batches}.")
     stacks = {name: arguments[name] for name in batches}

@@ -27,16 +27,7 @@ T = TypeVar("T")
 Sides = tuple[list, list]
 FORWARD, ADJOINT = 0, 1
 # What reads entries, and so has no product to record.
-_UNRECORDED = (
-    "to_dense",
-    "_take_columns",
-    "_take_rows",
-    "_frobenius_norm",
-    "_centred_norm",
-    "_mean_and_norm",
-    "_shifted",
-    "_transform_rows",
-)
+_UNRECORDED = ("to_dense", "_entries", "_moments", "_shifted", "_transform_rows")
 
 
 def gathers_outer_products(
@@ -89,13 +80,6 @@ class Recorder(Operator):
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._moving, name)  # A user's finder may know its operator.
-
-    def _steered(self, cheap: Array) -> Operator | None:
-        if (constant := self.constant._steered(cheap)) is None:
-            return None
-        twin = Recorder(constant, self._moving._steered(cheap), self._offsets)
-        twin.blocks, twin._trace = self.blocks, self._trace
-        return twin
 
     def offset(self, side: int) -> Any:
         """Return zeros whose tangent is that of `A` times the next block on this side."""

@@ -14,7 +14,7 @@ from jaxrsvd._finders.basis import Options, find_basis
 from jaxrsvd._finders.info import Info
 from jaxrsvd._finders.warm import Start
 from jaxrsvd._jax.serialization import serializable
-from jaxrsvd._linalg.eigh import diagonal_eigh, is_hermitian
+from jaxrsvd._linalg.eigh import diagonal_eigh, is_hermitian, times_identity
 from jaxrsvd._linalg.products import adjoint, hermitian_part, inner, matmul
 from jaxrsvd._linalg.scaling import nan_unless, scale
 from jaxrsvd._linalg.shifted import check_shift, logdet_shifted, solve_shifted
@@ -23,6 +23,7 @@ from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.hermitian import as_hermitian
 from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._target.choice import target
 
 WHICH = ("magnitude", "largest", "smallest")
 
@@ -126,7 +127,7 @@ def eigh(
     """
     check_choice(which, "which", WHICH)
     A = as_hermitian(A)
-    earlier = Start.read(start, Eigh, A, right=lambda it: it.eigenvectors)
+    earlier = Start.read(start, Eigh, A, left=_vectors, right=_vectors)
     basis = find_basis(
         key, A, rank, finder, rtol, max_steps, earlier, full_output, which=which
     )
@@ -179,9 +180,13 @@ def projected_eigh(Q: Array, H: Array, rank: int, which: str = "magnitude") -> E
 def _separated(X: Array, H: Array, values: Array, errors: Array) -> Eigh:
     """Give eigenvectors X, which move as a span, derivatives of their own. H is XᴴAX."""
     values, V = diagonal_eigh(hermitian_part(H), values[: len(H)], errors[: len(H)])
-    return normalized_eigh(values, matmul(X, V))
+    return normalized_eigh(values, times_identity(X, V))
 
 
 def normalized_eigh(values: Array, V: Array) -> Eigh:
     """Return the `Eigh` with these vectors, in the convention for their phases."""
-    return Eigh(values, matmul(V, phases(V)))
+    return Eigh(values, target().times_diagonal(V, phases(V)))
+
+
+def _vectors(result: Eigh) -> Array:
+    return result.eigenvectors

@@ -44,7 +44,7 @@ def svd_from_rows(
     """
     Y, rank = check_panel(A, Y, rank, "Y")
     rows, X = interpolate_panel(adjoint(Y), Y.shape[1])
-    return svd_from_factors(adjoint(X), A._take_rows(rows), rank)
+    return svd_from_factors(adjoint(X), A._entries(rows=rows), rank)
 
 
 @driver
@@ -112,6 +112,6 @@ def eigh_from_rows(
     Y, rank = check_panel(as_hermitian(A), Y, rank, "Y")
     rows, X = interpolate_panel(adjoint(Y), Y.shape[1])
     Q, R = orthonormalize(adjoint(X))
-    core = A._take_columns(rows)[rows].astype(Y.dtype)
+    core = A._entries(columns=rows)[rows].astype(Y.dtype)
     H = matmul(R, nan_unless(is_hermitian(core), core), adjoint(R))
     return projected_eigh(Q, H, rank, which)

@@ -17,7 +17,7 @@ from jaxrsvd._api.driver import driver
 from jaxrsvd._derivatives.spans import Spectrum
 from jaxrsvd._derivatives.sylvester import conjugate_gradients
 from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
-from jaxrsvd._finders.base import Finder, choose_finder
+from jaxrsvd._finders.base import Finder, choose_finder, method_of
 from jaxrsvd._finders.basis import check_options
 from jaxrsvd._finders.default import TunedKrylov
 from jaxrsvd._finders.hermitian import search_hermitian
@@ -156,7 +156,9 @@ def _search(
         V: Array | None, history: History, steps: Array, spent: Array
     ) -> _Round:
         own_key = jax.random.fold_in(key, steps)
-        found = search_hermitian(warmed(finder, V, kept), own_key, C, kept, which)
+        found = search_hermitian(
+            method_of(warmed(finder, V, kept)), own_key, C, kept, which
+        )
         Q = found.Q
         AQ, MQ = A.matmat(Q), M.matmat(Q)
         T, H = _whitening(inner(Q, MQ)), inner(Q, AQ)

@@ -180,7 +180,9 @@ def two_sided_id(
         [1] [1]
     """
     columns, right = column_id(key, A, rank, finder=finder)
-    C = equilibrate(A._take_columns(columns))  # Their units do not change the result.
+    C = equilibrate(
+        A._entries(columns=columns)
+    )  # Their units do not change the result.
     rows, left = interpolate_panel(adjoint(C), rank)
     return TwoSidedID(rows, columns, adjoint(left), right)
 
@@ -208,7 +210,7 @@ def cur(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) -
         [1] [[0.125]] [1]
     """
     rows, columns, _, X = two_sided_id(key, A, rank, finder=finder)
-    W, R = orthonormalize(adjoint(A._take_rows(rows)))
+    W, R = orthonormalize(adjoint(A._entries(rows=rows)))
     live = live_columns(R, magnitude(R), level=epsilon(R.dtype) ** 0.5 / 8)
     return CUR(columns, adjoint(live_solve(R, inner(W, adjoint(X)), live)), rows)
 
@@ -226,6 +228,6 @@ def _matching(A: MatrixLike, m: int | None, n: int | None) -> Operator:
 def _columns(A: Operator, indices: Array) -> Array:
     """Take columns over the batch axes of either argument."""
     if indices.ndim == 1 and not A.batch_shape:
-        return A._take_columns(indices)
+        return A._entries(columns=indices)
     axes = (0 if A.batch_shape else None, 0 if indices.ndim > 1 else None)
     return jax.vmap(_columns, axes)(A, indices)

@@ -12,7 +12,7 @@ from jaxrsvd._factorizations.eigh import (
     Eigh,
     normalized_eigh,
 )
-from jaxrsvd._finders.base import Finder, choose_finder, project
+from jaxrsvd._finders.base import Finder, choose_finder, method_of, project
 from jaxrsvd._finders.basis import find_basis
 from jaxrsvd._finders.default import default_finder
 from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
@@ -55,7 +55,7 @@ def nystrom(
     """
     A = as_hermitian(A)
     finder = choose_finder(finder, default_finder(A, rank, "magnitude"))
-    if finder._is_current("project_hermitian"):
+    if method_of(finder)._finds_both_ends:
         # Most of so wide a basis adds only rounding.
         basis = find_basis(key, A, rank, finder, which="magnitude")
         return _nystrom(basis.Q, basis.Z, basis.errors[:rank], rank)

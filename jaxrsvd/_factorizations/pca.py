@@ -41,7 +41,6 @@ from jaxrsvd._linalg.scaling import (
 from jaxrsvd._linalg.svd import phases
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.centring import (
-    centre,
     freedom,
     minus_row,
     shift_entries,
@@ -51,6 +50,7 @@ from jaxrsvd._operators.convert import MatrixLike, as_named_operator
 from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._sketches.independent import Rademacher
+from jaxrsvd._target.choice import target
 
 # Vectors that measure the unexplained variance of an operator with no entries to read.
 PROBES = 128
@@ -236,15 +236,14 @@ def pca(
         [[0.6 0.8]] [25.] [ 5.  0. -5.]
     """
     samples: Any = X.shape[0]
-    if scale is None and weights is None:
-        (centred, shift, rest, norm), divisors = centre(X), None
-    else:
-        if weights is not None:
-            weights = weights.astype(real_dtype(X.dtype))
-            weights = nan_unless((weights.sum() > 1) & (weights.min() >= 0), weights)
-            samples = weights.sum()
-        how = scale is not None if scale is None or isinstance(scale, tuple) else scale
-        (centred, shift, rest, norm), divisors = standardize(X, weights, how)
+    if weights is not None:
+        weights = weights.astype(real_dtype(X.dtype))
+        weights = nan_unless((weights.sum() > 1) & (weights.min() >= 0), weights)
+        samples = weights.sum()
+    how = (
+        scale is not None if scale is None or isinstance(scale, tuple) else scale[:, 0]
+    )
+    centred, shift, rest, divisors, norm = standardize(X, weights, how)
     start = PCA(*start[:-1]) if isinstance(start, ScaledPCA) else start
     earlier = Start.read(start, PCA, X, right=lambda it: adjoint(it.components))
     basis = find_basis(
@@ -253,7 +252,7 @@ def pca(
     U, S, V = svd_in(basis)
     result = SVD(U, S, adjoint(V))
     correction, resolved = _resolve(centred, U, S, V)
-    subtracted = rest if divisors is None else rest / divisors[None].astype(rest.dtype)
+    subtracted = rest / divisors[None].astype(rest.dtype)
     real = _above_cancellation(S, V, subtracted, samples)
     # Only trailing values become zero, so they stay sorted.
     S = jnp.where((real[None] & upper_mask(rank)).any(axis=1), S, 0 * S)
@@ -268,7 +267,7 @@ def pca(
         total = jnp.where(total < explained.sum() / 2, explained.sum(), total)
     spread, V = S / freedom(samples) ** 0.5, (V + correction).conj()
     model: Any = PCA(
-        matmul(phases(V, TIE * epsilon(S.dtype)), V.T),
+        _as_components(V),
         spread**2,
         explained * reciprocal(total),
         nan_unless(jnp.isfinite(S[0]), shift + rest)[0],
@@ -277,6 +276,11 @@ def pca(
     )
     model = model if scale is None else ScaledPCA._make((*model, divisors))
     return model if basis.info is None else (model, basis.info)
+
+
+def _as_components(V: Array) -> Array:
+    """Return the columns of `V` as rows, with the signs of scikit-learn."""
+    return target().times_diagonal(V, phases(V, TIE * epsilon(V.dtype))).T
 
 
 def _above_cancellation(S: Array, V: Array, row: Array, rows: Array | int) -> Array:

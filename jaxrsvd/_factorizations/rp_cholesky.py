@@ -130,7 +130,7 @@ def rp_cholesky(key: Array, A: MatrixLike, rank: int) -> PivotedCholesky:
     pivots = jnp.where(live, pivots, spare)
 
     def from_columns(A: Operator, F: Array, pivots: Array, live: Array) -> Array:
-        return _with_tangents(A._take_columns(pivots), F, pivots, live)
+        return _with_tangents(A._entries(columns=pivots), F, pivots, live)
 
     F = with_derivative_of(from_columns, F[:, :rank], A, F[:, :rank], pivots, live)
     return PivotedCholesky(nan_unless(valid, F), pivots)
@@ -153,7 +153,7 @@ def _search(key: Array, A: Operator, rank: int) -> _State:
         )
         drawn = jnp.minimum(drawn, n - 1).astype(jnp.int32)
 
-        corner = A._submatrix(drawn)
+        corner = A._entries(drawn, drawn)
         H = corner - matmul(F[drawn], adjoint(F[drawn]))
         bars = residuals[drawn]
         bars = jnp.where(bars > 0, luck * bars, jnp.finfo(bars.dtype).max)
@@ -163,7 +163,7 @@ def _search(key: Array, A: Operator, rank: int) -> _State:
 
         live = first(found, width)
         new = jnp.where(live, drawn[kept], n)
-        C = A._take_columns(new) - matmul(F, adjoint(F[drawn[kept]]))
+        C = A._entries(columns=new) - matmul(F, adjoint(F[drawn[kept]]))
         inverse = _inverse_adjoint(L[kept], live)
         G = matmul(jnp.where(live[None], C, 0), inverse)
         probes -= matmul(G, matmul(adjoint(inverse), probes[drawn[kept]]))

@@ -87,7 +87,7 @@ def interpolate_panel(B: Array, rank: int) -> tuple[Array, Array]:
 
 def fit(A: Operator, columns: Array, used: Array | None) -> tuple[Array, Array, Array]:
     """Return the least-squares coefficients, and R⁻¹ of the columns over a size, and it."""
-    Q, R = orthonormalize(A._take_columns(columns))
+    Q, R = orthonormalize(A._entries(columns=columns))
     size = magnitude(R)
     R, Z = unscale(R, size), unscale(A.rmatmat(Q), size)
     kept = first(len(columns) if used is None else used, len(columns))

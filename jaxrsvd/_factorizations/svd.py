@@ -14,11 +14,12 @@ from jaxrsvd._finders.info import Info
 from jaxrsvd._finders.rayleigh_ritz import Basis
 from jaxrsvd._finders.warm import Start
 from jaxrsvd._jax.serialization import serializable
-from jaxrsvd._linalg.products import adjoint, inner, matmul
+from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import scale
-from jaxrsvd._linalg.svd import phases, thin_svd
+from jaxrsvd._linalg.svd import phases, rotated, thin_svd
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._target.choice import target
 
 
 @serializable
@@ -114,7 +115,7 @@ def svd_in(basis: Basis) -> tuple[Array, Array, Array]:
     """Return U, S and V of QZᴴ, from the SVD of the thin Z."""
     errors = basis.errors[: basis.Z.shape[1]]
     of_Z, S, rotation = thin_svd(basis.Z, errors, is_ritz=True)
-    U, V = basis.sides(matmul(basis.Q, rotation), of_Z)
+    U, V = basis.sides(rotated(basis.Q, rotation), of_Z)
     return U, S, V
 
 
@@ -151,5 +152,6 @@ def projected_svd(Q: Array, Z: Array, rank: int) -> SVD:
 
 def normalized_svd(U: Array, S: Array, V: Array) -> SVD:
     """Return the `SVD` with these vectors, in the convention for their phases."""
-    D = phases(U)
-    return SVD(matmul(U, D), S, inner(D, adjoint(V)))
+    factors = phases(U)
+    U, V = (target().times_diagonal(X, factors) for X in (U, V))
+    return SVD(U, S, adjoint(V))

@@ -20,6 +20,7 @@ from jaxrsvd._linalg.lanczos_bound import lanczos_bound
 from jaxrsvd._linalg.prefix import Prefix, first
 from jaxrsvd._linalg.scaling import column_norms, probed_norm, scale
 from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.capabilities import frobenius_norm
 from jaxrsvd._sketches.independent import Gaussian
 
 # Each bound fails with probability 10 to the minus this.
@@ -60,7 +61,7 @@ class Search(NamedTuple):
         probes = exact = None
         if self.frobenius:
             Omega = Gaussian().draw(self._key(-1), (A.shape[1], PROBES), A.dtype)
-            probes, exact = (Omega, A.matmat(Omega)), A._frobenius_norm()
+            probes, exact = (Omega, A.matmat(Omega)), frobenius_norm(A)
 
         def attempt(state: tuple) -> tuple:
             basis, size, least, slack, *_ = state

@@ -14,12 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrsvd._finders.runner import read_ahead
-from jaxrsvd._finders.subspace import subspace_step
-from jaxrsvd._jax.control import scan, when
+from jaxrsvd._jax.control import fori_loop, scan, when
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.prefix import Prefix
 from jaxrsvd._linalg.products import matmul
+from jaxrsvd._linalg.scaling import equilibrate
 from jaxrsvd._linalg.svd import small_svd
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.base import Sketch, StructuredSketch
@@ -148,11 +147,14 @@ class Growth:
     ) -> tuple[Array, Array]:
         basis = self._before(Q, self.filled(index + 1) - self.width)
 
-        def step(A: Operator, state: tuple) -> tuple:
-            return subspace_step(A, state[1], basis)[:2]
+        def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            Y, image = state
+            Y = when(index > 0, lambda _: A.matmat(equilibrate(image)), Y)
+            block, _ = orthonormalize(Y, basis)
+            return block, A.rmatmat(block)
 
         image = jnp.zeros((A.shape[1], self.width), A.dtype)
-        block, image = read_ahead(step, A, (Y, image), self.iterations + 1, Y)
+        block, image = fori_loop(self.iterations + 1, step, (Y, image))
         return basis.append(block).panel, image
 
     def _before(self, panel: Array, start: Array) -> Prefix:

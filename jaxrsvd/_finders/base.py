@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,7 +19,7 @@ class Subspace(NamedTuple):
 
     Attributes:
         Q: Orthonormal columns, and zeros in place of any that proved needless.
-        Z: The image AᴴQ.
+        Z: The image AᴴQ, if the method has formed it.
         products: The columns that were multiplied by `A` or its adjoint.
         block: The width of the blocks that Q was built from. A derivative needs it to
             notice where a Krylov basis has broken down.
@@ -27,22 +27,26 @@ class Subspace(NamedTuple):
     """
 
     Q: Array
-    Z: Array
+    Z: Array | None
     products: Array | int
     block: int | None = None
     is_whole: bool = False
 
-    def widened(self, A: Operator, Y: Array) -> "Subspace":
-        """Add the columns of `Y`, for a Hermitian `A`."""
-        P, _ = orthonormalize(Y, self.Q)
-        Q, Z = jnp.hstack([self.Q, P]), jnp.hstack([self.Z, A.matmat(P)])
-        return Subspace(Q, Z, self.products + P.shape[1], self.block)
+    def image(self, A: Operator) -> tuple[Array, Array, Array | int]:
+        """Return Q, AᴴQ, and the number of products that both took."""
+        if self.Z is not None:
+            return self.Q, self.Z, self.products
+        return *_with_image(A, self.Q), self.products + self.Q.shape[1]
 
-    def whole(self, A: Operator) -> "Subspace":
-        """Widen to the whole space, for a Hermitian `A`."""
-        n = A.shape[0]
-        Q = jnp.eye(n, dtype=A.dtype)
-        return Subspace(Q, A.to_dense(), self.products + n, self.block, True)
+    def widened(self, A: Operator, Y: Array | None = None) -> "Subspace":
+        """Add the columns of `Y`, or by default of AQ, for a Hermitian `A`."""
+        Q, Z, products = self.image(A)
+        if 2 * Q.shape[1] >= len(Q):
+            eye = jnp.eye(len(Q), dtype=A.dtype)
+            return Subspace(eye, A.to_dense(), products + len(Q), self.block, True)
+        P, _ = orthonormalize(Z if Y is None else Y, Q)
+        Q, Z = jnp.hstack([Q, P]), jnp.hstack([Z, A.matmat(P)])
+        return Subspace(Q, Z, products + P.shape[1], self.block)
 
 
 class Finder(Strategy):
@@ -66,37 +70,77 @@ class Finder(Strategy):
 
     def project(self, key: Array, A: Operator, rank: int) -> tuple[Array, Array]:
         """Return Q and AᴴQ. Override it if finding Q forms that product anyway."""
-        Q = self.basis(key, A, rank)
-        if Q.shape[1] == len(Q):
-            # Its span stays put, and its tangent would only add rounding.
-            Q = lax.stop_gradient(Q)
-        return Q, A.rmatmat(Q)
+        return _with_image(A, self.basis(key, A, rank))
 
-    def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
-        """Do `project`, and tell what else is known of the result."""
-        Q, Z = project(self, key, A, rank)
-        return Subspace(Q, Z, Q.shape[1])
 
-    def _takes_either_side(self) -> bool:
-        """Tell whether the finder may be given Aᴴ, if a basis for the rows is cheaper."""
-        return False
+class Method(Finder):
+    """A finder as the library runs it: one method that returns the subspace."""
 
-    def _with_both_signs(self, A: Operator, found: Subspace) -> Subspace:
-        """Return a subspace in which the eigenvalues λ and -λ can be told apart."""
-        return found
+    # Whether it may be given Aᴴ, if a basis for the rows is cheaper.
+    _takes_either_side: ClassVar[bool] = False
+    # Whether it finds both ends of a Hermitian spectrum, and not only large magnitudes.
+    _finds_both_ends: ClassVar[bool] = False
 
-    def _is_current(self, name: str) -> bool:
-        """Tell whether a method exists, and no subclass has since redefined its result.
+    @abc.abstractmethod
+    def _subspace(
+        self, key: Array, A: Operator, rank: int, hermitian: bool
+    ) -> Subspace:
+        """Find the dominant range of `A`, or if `hermitian` its dominant eigenvectors."""
 
-        A user may give a built-in finder a new `basis` or `project`. The faster ways that
-        it inherits would ignore those.
-        """
-        for names in map(vars, type(self).__mro__):
-            if name in names:
-                return True
-            if "basis" in names or ("project" in names and name.startswith("_")):
-                break
-        return False
+    def basis(self, key: Array, A: Operator, rank: int) -> Array:
+        """Return Q, with at least `rank` orthonormal columns."""
+        return self._subspace(key, A, rank, hermitian=False).Q
+
+
+@dataclasses.dataclass(frozen=True)
+class IterativeFinder(Method):
+    """A finder that draws `rank + oversample` samples and improves them by iterating."""
+
+    iterations: int = 2
+    oversample: int = 10
+    sketch: Sketch = Gaussian()
+
+    # Whether Ω is multiplied by Aᴴ first, so that a warm start is of left vectors.
+    _starts_on_the_left: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        for name in ("iterations", "oversample"):
+            object.__setattr__(self, name, check_integer(getattr(self, name), name, 0))
+        check_strategy(self.sketch, Sketch, "Gaussian()")
+
+    def width(self, A: Operator, rank: int) -> int:
+        """Return the number of samples, as far as `A` has room for them."""
+        return min(rank + self.oversample, *A.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class _UsersMethod(Method):
+    """Runs the `basis` that a user wrote, or the `project` if that is the newer."""
+
+    finder: Finder
+    projects: bool
+
+    def _subspace(
+        self, key: Array, A: Operator, rank: int, hermitian: bool
+    ) -> Subspace:
+        finder = self.finder
+        project = type(finder).project if self.projects else Finder.project
+        Q, Z = project(finder, key, A, rank)
+        if Q.shape[1] < rank:
+            raise ValueError(
+                f"`finder` must return a basis of at least `rank` = {rank} columns, but "
+                f"{finder} returned {Q.shape[1]}."
+            )
+        block = finder.width(A, rank) if isinstance(finder, IterativeFinder) else None
+        return Subspace(Q, Z, Q.shape[1], block)
+
+
+def method_of(finder: Finder) -> Method:
+    """Return how to run a finder. A user's `basis` or `project` overrides all of ours."""
+    author = next(c for c in type(finder).__mro__ if {"basis", "project"} & {*vars(c)})
+    if isinstance(finder, Method) and author.__module__.partition(".")[0] == "jaxrsvd":
+        return finder
+    return _UsersMethod(finder, "project" in vars(author))
 
 
 def choose_finder(finder: Finder | None, default: Finder) -> Finder:
@@ -108,39 +152,13 @@ def choose_finder(finder: Finder | None, default: Finder) -> Finder:
 
 
 def project(finder: Finder, key: Array, A: Operator, rank: int) -> tuple[Array, Array]:
-    """Return the finder's basis Q, if it is wide enough, and AᴴQ."""
-    own = type(finder) if finder._is_current("project") else Finder
-    Q, Z = own.project(finder, key, A, rank)
-    return check_basis(finder, Q, rank), Z
+    """Return the finder's basis Q, and AᴴQ."""
+    return method_of(finder)._subspace(key, A, rank, hermitian=False).image(A)[:2]
 
 
-def check_basis(finder: Finder, Q: Array, rank: int) -> Array:
-    """Return a finder's basis, if it is wide enough."""
-    if Q.shape[1] < rank:
-        raise ValueError(
-            f"`finder` must return a basis of at least `rank` = {rank} columns, but "
-            f"{finder} returned {Q.shape[1]}."
-        )
-    return Q
-
-
-@dataclasses.dataclass(frozen=True)
-class IterativeFinder(Finder):
-    """A finder that draws `rank + oversample` samples and improves them by iterating."""
-
-    iterations: int = 2
-    oversample: int = 10
-    sketch: Sketch = Gaussian()
-
-    def __post_init__(self) -> None:
-        for name in ("iterations", "oversample"):
-            object.__setattr__(self, name, check_integer(getattr(self, name), name, 0))
-        check_strategy(self.sketch, Sketch, "Gaussian()")
-
-    def width(self, A: Operator, rank: int) -> int:
-        """Return the number of samples, as far as `A` has room for them."""
-        return min(rank + self.oversample, *A.shape)
-
-    def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
-        (Q, Z), width = project(self, key, A, rank), self.width(A, rank)
-        return Subspace(Q, Z, (2 * self.iterations + 2) * width, width)
+def _with_image(A: Operator, Q: Array) -> tuple[Array, Array]:
+    if Q.shape[1] == len(
+        Q
+    ):  # Its span stays put, and its tangent would only add rounding.
+        Q = lax.stop_gradient(Q)
+    return Q, A.rmatmat(Q)

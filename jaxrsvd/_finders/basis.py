@@ -12,7 +12,7 @@ from jaxrsvd._api.checks import check_flag
 from jaxrsvd._api.driver import driver
 from jaxrsvd._derivatives.breakdown import converged_vectors
 from jaxrsvd._derivatives.recorder import gathers_outer_products
-from jaxrsvd._finders.base import Finder, choose_finder
+from jaxrsvd._finders.base import Finder, choose_finder, method_of
 from jaxrsvd._finders.default import TunedKrylov, default_finder
 from jaxrsvd._finders.hermitian import search_hermitian
 from jaxrsvd._finders.info import report, residual_norms, rough_errors
@@ -58,10 +58,13 @@ def find_basis(
     check_options(finder, rtol, full_output)
     finder = choose_finder(finder, default_finder(A, rank, which))
 
-    of_rows = which == "singular" and finder._takes_either_side() and prefers_rows(A)
-    if of_rows:
-        A, start = A.H, Start(start.right, start.left)
-    V, products = start.right_vectors(A)
+    either_side = which == "singular" and method_of(finder)._takes_either_side
+    if of_rows := either_side and prefers_rows(A):
+        A, start = A.H, start.swapped()
+    if rtol is None and getattr(finder, "_starts_on_the_left", False):
+        V, products = start.swapped().right_vectors(A.H)
+    else:
+        V, products = start.right_vectors(A)
 
     tolerance = jnp.asarray(0 if rtol is None else rtol, real_dtype(A.dtype))
     # A traced one is unchecked.
@@ -111,11 +114,13 @@ def _by_finder(
     which: str,
 ) -> Basis:
     """Keep the best vectors of a finder. Given a tolerance to judge by, add an `Info`."""
-    finder, hermitian = warmed(finder, start, rank), jnp.bool_(True)
+    method, hermitian = method_of(warmed(finder, start, rank)), jnp.bool_(True)
     if which == "singular":
-        Q, Z, products, block, is_whole = finder._search(key, A, rank)
+        found = method._subspace(key, A, rank, hermitian=False)
     else:
-        Q, Z, products, block, is_whole = search_hermitian(finder, key, A, rank, which)
+        found = search_hermitian(method, key, A, rank, which)
+    (Q, Z, products), block, is_whole = found.image(A), found.block, found.is_whole
+    if which != "singular":
         hermitian = is_hermitian(inner(Q, Z))
     basis = rayleigh_ritz(A, Q, Z, None, floor, rank=rank, which=which, block=block)
     if rtol is None and which == "singular":

@@ -1,22 +1,27 @@
 """Subspace iteration with a Chebyshev filter: many products, and little else."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrsvd._api.checks import check_share
+from jaxrsvd._derivatives.recorder import gathers_outer_products
 from jaxrsvd._finders.base import IterativeFinder, Subspace
 from jaxrsvd._finders.runner import iterate
-from jaxrsvd._jax.control import when
+from jaxrsvd._jax.control import any_in_batch, scan, when
 from jaxrsvd._jax.dtypes import epsilon
-from jaxrsvd._linalg.orthonormalize import orthonormalize
-from jaxrsvd._linalg.products import diagonal
-from jaxrsvd._linalg.scaling import column_norms, reciprocal, scale, unscale
+from jaxrsvd._linalg.orthonormalize import loose_round, orthonormalize
+from jaxrsvd._linalg.products import column_dots, diagonal, matmul
+from jaxrsvd._linalg.scaling import magnitude, scale, squared, unscale
+from jaxrsvd._linalg.triangular import live_inverse
 from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.steering import at_lower_precision, in_bfloat16
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Hashed
 
@@ -25,40 +30,106 @@ LANES = 16
 # The filter damps the squared values below this share of the least Rayleigh quotient.
 # Nearer 1 it would gain on a flat spectrum, but stall on a wide plateau.
 DAMPED = 0.7
-# Products may be cheap while the mean quotient is at most this many times the least. With
-# the 11 bits of TF32, their rounding then moves no value by 1e-5 of itself.
-MILD = 300
+# Products may be cheap while the mean Rayleigh quotient is at most this many times that at
+# the rank. With TF32 and with bfloat16, rounding then moves no value by 1e-5 of itself.
+MILD, VERY_MILD = 300, 5
 
 
-class _Filter(NamedTuple):
-    """The block, the roots still to apply, and whether the next product may be cheap."""
+class _Block(NamedTuple):
+    """The iterate, and the Rayleigh quotient of each column in units of `size` squared."""
 
     Y: Array
-    roots: Array
-    cheap: Array
+    quotients: Array
+    size: Array
 
 
-def chebyshev_step(A: Operator, state: _Filter) -> _Filter:
-    """Multiply by AAᴴ - αI, where α is the next root of the polynomial."""
-    Q, _ = orthonormalize(state.Y, loose=True)
-    Z, norms = _without_leaks(_steered(A, state.cheap).rmatmat(Q))
-    # The norms are the roots of the Rayleigh quotients. Dividing by them changes no span,
-    # and so no value is ever squared.
-    least, norms = norms.min(), lax.stop_gradient(norms)
-    shifts, cheap = (
-        state.roots[0] * least * (least * reciprocal(norms)),
-        _is_mild(norms),
-    )
-    Y = _steered(A, cheap).matmat(unscale(Z, norms)) - scale(Q, shifts)
-    return _Filter(Y, jnp.roll(state.roots, -1), cheap)
+def _first_step(A: Operator, Omega: Array) -> _Block:
+    """Multiply by AAᴴ."""
+    Y = A.matmat(orthonormalize(A.rmatmat(Omega), loose=True)[0])
+    size = magnitude(Y)
+    Y = unscale(Y, size)
+    return _Block(Y, squared(lax.stop_gradient(Y)).sum(axis=0), size)
+
+
+def _plain_step(A: Operator, Q: Array, block: _Block, root: Array) -> _Block:
+    """Multiply the basis Q of a block by AAᴴ - αI, for α = `root` × the least quotient."""
+    Y = unscale(A.matmat(unscale(A.rmatmat(Q), block.size)), block.size)
+    quotients = column_dots(Q, Y)
+    return _Block(Y - scale(Q, root * quotients.min()), quotients, block.size)
+
+
+def _careful_step(A: Operator, Q: Array, block: _Block, root: Array) -> _Block:
+    """Reach the same span as `_plain_step`, without ever squaring a singular value.
+
+    With AᴴQ = WR, the product (AAᴴ - αI)Q is (AW - αQR⁻¹)R, and R changes no span.
+    """
+    W, R = orthonormalize(A.rmatmat(Q), loose=True)
+    shift, quotients = _shift_over(unscale(R, block.size), root)
+    Y = unscale(A.matmat(W), block.size) - matmul(Q, shift)
+    return _Block(Y, quotients, block.size)
+
+
+# Storing each of its small results for a gradient would take more kernels.
+@functools.partial(jax.checkpoint, prevent_cse=False)
+def _shift_over(R: Array, root: Array) -> tuple[Array, Array]:
+    """Return αR⁻¹ and the Rayleigh quotients."""
+    # Beside a huge value, a small column is mostly what rounding left of the large ones.
+    quotients = squared(R).sum(axis=0)
+    quotients = jnp.where(_is_steep(quotients), squared(diagonal(R)), quotients)
+    return scale(live_inverse(R), root * quotients.min()), quotients
+
+
+def _is_steep(quotients: Array) -> Array:
+    """Tell whether rounding in the largest Rayleigh quotient is as large as the least."""
+    return quotients.min() < epsilon(quotients.dtype) * quotients.max()
+
+
+def _filter(A: Operator, Omega: Array, roots: Array, *, rank: int) -> Array:
+    """Apply the polynomial. One test in each step picks the cheapest way that is safe."""
+    lower = at_lower_precision(A)
+    ways = [(lower and in_bfloat16(lower), VERY_MILD), (lower, MILD)]
+    cheap = {limit: operator for operator, limit in ways if operator}
+
+    def step(block: _Block, root: Array) -> tuple[_Block, None]:
+        Q, _, is_sound = loose_round(block.Y)
+
+        def careful(block: _Block, root: Array) -> _Block:
+            basis = when(~is_sound, lambda _: orthonormalize(block.Y, loose=True)[0], Q)
+            return _careful_step(A, basis, block, root)
+
+        quotients = block.quotients
+        limits = np.array([*cheap], quotients.dtype) * quotients[: rank + 1].min()
+        needs_care = ~is_sound | _is_steep(quotients)
+        ruled_out = jnp.append(quotients.mean() > limits, False) | needs_care
+        steps = [functools.partial(_plain_step, B, Q) for B in (*cheap.values(), A)]
+        index = any_in_batch(ruled_out).sum(dtype=jnp.int32)
+        return lax.switch(index, [*steps, careful], block, root), None
+
+    return scan(step, _first_step(next(iter(cheap.values()), A), Omega), roots)[0].Y
+
+
+def _differentiable_filter(
+    A: Operator, Omega: Array, roots: Array, *, rank: int
+) -> Array:
+    """Take the careful step each time, since the derivative of a branch would copy `A`."""
+
+    def step(A: Operator, state: tuple[_Block, Array]) -> tuple[_Block, Array]:
+        block, roots = state
+        Q, _ = orthonormalize(block.Y, loose=True)
+        return _careful_step(A, Q, block, roots[0]), jnp.roll(roots, -1)
+
+    return iterate(step, A, (_first_step(A, Omega), roots), len(roots))[0].Y
+
+
+_filtered = gathers_outer_products(_filter, _differentiable_filter)
 
 
 @dataclasses.dataclass(frozen=True)
 class ChebyshevIteration(IterativeFinder):
-    """A basis for p(AAᴴ)AΩ, where p damps all that lies below the block.
+    """A basis for p(AAᴴ)AAᴴΩ, where p damps all that lies below the block.
 
     It is the default for a dense array on a GPU or TPU. It takes more products than
-    `TunedKrylov`, 2q + 2 for an SVD, but its basis is a single block. So the
+    `TunedKrylov`, 2q + 3 for an SVD, but its basis is a single block. So the
     eigendecomposition that follows, which is most of the time there, is far smaller.
 
     The polynomial is Chebyshev's of the second kind, on an interval from zero to just below
@@ -68,7 +139,7 @@ class ChebyshevIteration(IterativeFinder):
     the values, never does.
 
     Args:
-        iterations: The degree q. Six are as accurate as scikit-learn's default.
+        iterations: The degree q. Five are as accurate as scikit-learn's default.
         oversample: The fewest columns beyond the rank.
         sketch: The distribution of Ω.
         margin: More columns, as a share of the rank. The block is then rounded up to a
@@ -82,9 +153,12 @@ class ChebyshevIteration(IterativeFinder):
         (200, 64)
     """
 
-    iterations: int = 6
+    iterations: int = 5
     sketch: Sketch = Hashed()
     margin: float = 0.25
+
+    _takes_either_side = True
+    _starts_on_the_left = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -95,44 +169,13 @@ class ChebyshevIteration(IterativeFinder):
         groups = math.ceil((rank + int(self.margin * rank) + self.oversample) / LANES)
         return min(max(groups, 2) * LANES, *A.shape)
 
-    def basis(self, key: Array, A: Operator, rank: int) -> Array:
-        """Return Q, with one block of orthonormal columns."""
-        q, cheap = self.iterations, jnp.bool_(True)
-        Y = self.sketch.sample(key, _steered(A, cheap) if q else A, self.width(A, rank))
+    def _subspace(
+        self, key: Array, A: Operator, rank: int, hermitian: bool
+    ) -> Subspace:
+        q, width = self.iterations, self.width(A, rank)
+        Omega = self.sketch.draw(key, (A.shape[0], width), A.dtype)
         roots = DAMPED * np.sin(np.pi / 2 * np.arange(1, q + 1) / (q + 1)) ** 2
-        state = _Filter(Y, jnp.asarray(roots, Y.real.dtype), cheap)
-        return orthonormalize(iterate(chebyshev_step, A, state, q).Y)[0]
-
-    def _takes_either_side(self) -> bool:
-        return self._is_current("_takes_either_side")
-
-    def _with_both_signs(self, A: Operator, found: Subspace) -> Subspace:
+        Y = _filtered(A, Omega, jnp.asarray(roots, Omega.real.dtype), rank=rank)
+        found = Subspace(orthonormalize(Y)[0], None, (2 * q + 2) * width, width)
         # The filter cannot tell λ from -λ, and the block may mix them. With AQ it can.
-        n, width = found.Q.shape
-        return found.whole(A) if 2 * width >= n else found.widened(A, found.Z)
-
-
-def _steered(A: Operator, cheap: Array) -> Operator:
-    return A._steered(cheap) or A
-
-
-def _without_leaks(Z: Array) -> tuple[Array, Array]:
-    """Return the columns, orthogonal if they are steeply graded, and their norms.
-
-    Beside a huge value, a small column is mostly what rounding left of the large ones. The
-    next product would make that all of it, so it is taken out first.
-    """
-
-    def orthogonal(_: object) -> tuple[Array, Array]:
-        X, R = orthonormalize(Z, loose=True)
-        return scale(X, diagonal(R)), diagonal(R).real
-
-    norms = column_norms(Z)
-    is_steep = norms.min() < epsilon(Z.dtype) ** 0.5 * norms.max()
-    return when(is_steep, orthogonal, (Z, norms))
-
-
-def _is_mild(norms: Array) -> Array:
-    """Tell whether rounding in the large values leaves the least. NaN holds up no batch."""
-    quotients = unscale(norms, norms.max()) ** 2
-    return ~(quotients.mean() > MILD * quotients.min())
+        return found.widened(A) if hermitian else found

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxrsvd._derivatives.gauge import smooth_factors
 from jaxrsvd._finders.base import Finder, IterativeFinder, Subspace
 from jaxrsvd._finders.chebyshev import ChebyshevIteration
-from jaxrsvd._finders.krylov import BlockKrylov, Krylov
+from jaxrsvd._finders.krylov import Krylov, block_krylov, block_lanczos
 from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
 from jaxrsvd._finders.subspace import SubspaceIteration
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
@@ -55,37 +55,33 @@ class TunedKrylov(IterativeFinder):
     oversample: int = MIN_OVERSAMPLE
     sketch: Sketch = Hashed()
 
+    _takes_either_side = True
+    _finds_both_ends = True
+
     def width(self, A: Operator, rank: int) -> int:
         """Return the number of columns of a block, as far as `A` has room for them."""
-        return self._untuned(A, rank).width(A, rank)
-
-    def basis(self, key: Array, A: Operator, rank: int) -> Array:
-        """Return Q, with as many orthonormal columns as a block."""
-        Q, Z, _, width, _ = self._untuned(A, rank)._build(key, A, rank)
-        best = rayleigh_ritz(A, Q, Z, rank=width, block=width)
-        return smooth_factors(key, best.Q, best.Z)[0]
-
-    def project_hermitian(
-        self, key: Array, A: Operator, rank: int
-    ) -> tuple[Array, Array]:
-        """Return the basis Q of block Lanczos, and AQ, for a Hermitian `A`."""
-        return self._untuned(A, rank).project_hermitian(key, A, rank)
-
-    def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
-        if not self._is_current("_search"):
-            return super()._search(key, A, rank)
-        until = functools.partial(_has_decayed, rank=rank)
-        return self._untuned(A, rank)._build(key, A, rank, until)
-
-    def _takes_either_side(self) -> bool:
-        return self._is_current("_takes_either_side")
-
-    def _untuned(self, A: Operator, rank: int) -> BlockKrylov:
         side, wider = min(A.shape), self.oversample + EXTRA
         is_large = (self.iterations + 1) * (rank + wider) <= SMALL_SHARE * side
         lanes = 2 * LANES if side <= SHORT_SIDE else LANES
-        oversample = _rounded(rank, wider if is_large else self.oversample, lanes)
-        return BlockKrylov(self.iterations, oversample, self.sketch)
+        return min(
+            rank + _rounded(rank, wider if is_large else self.oversample, lanes), side
+        )
+
+    def basis(self, key: Array, A: Operator, rank: int) -> Array:
+        """Return Q, with as many orthonormal columns as a block."""
+        width = self.width(A, rank)
+        Q, Z, _ = block_krylov(key, A, self.sketch, width, self.iterations + 1).image(A)
+        best = rayleigh_ritz(A, Q, Z, rank=width, block=width)
+        return smooth_factors(key, best.Q, best.Z)[0]
+
+    def _subspace(
+        self, key: Array, A: Operator, rank: int, hermitian: bool
+    ) -> Subspace:
+        width, blocks = self.width(A, rank), self.iterations + 1
+        if hermitian:
+            return block_lanczos(key, A, self.sketch, width, 2 * blocks)
+        until = functools.partial(_has_decayed, rank=rank)
+        return block_krylov(key, A, self.sketch, width, blocks, until)
 
 
 def default_finder(A: Operator, rank: int, which: str = "singular") -> Finder:
@@ -96,13 +92,12 @@ def default_finder(A: Operator, rank: int, which: str = "singular") -> Finder:
     """
     krylov, blocks = TunedKrylov(), 4 if which == "singular" else 8
     is_exact = blocks * krylov.width(A, rank) >= min(A.shape)
-    is_dense = A._steered(jnp.bool_(True)) is not None
-    if is_exact or not is_dense or which in ("largest", "smallest"):
+    if is_exact or not A._cost().dense or which in ("largest", "smallest"):
         return krylov
     if target().filters:
         return ChebyshevIteration()
     is_high = which == "singular" and rank >= max(HIGH_RANK, min(A.shape) / 10)
-    return ChebyshevIteration(iterations=4) if is_high else krylov
+    return ChebyshevIteration(iterations=3) if is_high else krylov
 
 
 def default_sampler(rank: int) -> Finder:

@@ -3,7 +3,7 @@
 import jax
 from jax import Array
 
-from jaxrsvd._finders.base import Finder, IterativeFinder, Subspace, check_basis
+from jaxrsvd._finders.base import Method, Subspace
 from jaxrsvd._jax.control import scan
 from jaxrsvd._linalg.products import adjoint
 from jaxrsvd._linalg.scaling import euclidean_norm, reciprocal, scale
@@ -16,31 +16,26 @@ STEPS, PROBES, MARGIN = 8, 4, 1.25
 
 
 def search_hermitian(
-    finder: Finder, key: Array, A: Operator, rank: int, which: str
+    method: Method, key: Array, A: Operator, rank: int, which: str
 ) -> Subspace:
     """Return a subspace that holds the wanted eigenvectors."""
-    if finder._is_current("project_hermitian"):
-        Q, Z = finder.project_hermitian(key, A, rank)  # type: ignore[attr-defined]
-        n, size = check_basis(finder, Q, rank).shape
-        repeated = size // 2 if A._cost().fused and size < n else 0  # Lanczos by pairs.
-        block = finder.width(A, rank) if isinstance(finder, IterativeFinder) else None
-        return Subspace(Q, Z, size + repeated, block, size == n)
+    if method._finds_both_ends or which == "magnitude":
+        return method._subspace(key, A, rank, hermitian=True)
 
-    if which == "magnitude":
-        return finder._with_both_signs(A, finder._search(key, A, rank))
-
-    # A finder sees magnitudes. So take the large values of either sign first, and then
+    # The finder sees magnitudes. So take the large values of either sign first, and then
     # shift the rest until the wanted end is the larger one.
     large_key, norm_key, rest_key = jax.random.split(key, 3)
-    large = finder._search(large_key, A, rank)
-    n, size = large.Q.shape
-    if 2 * size >= n:
-        return large.whole(A)
+    large = method._subspace(large_key, A, rank, hermitian=False)
+    if 2 * large.Q.shape[1] >= len(large.Q):
+        return large.widened(A)
     outside = LowRank(large.Q, adjoint(large.Q)).plus_identity(-1)
     radius = MARGIN * _rough_norm(norm_key, outside @ A @ outside)
     shifted = A.plus_identity(radius if which == "largest" else -radius)
-    rest = finder.basis(rest_key, outside @ shifted @ outside, rank)
-    return large.widened(A, rest)._replace(products=2 * large.products + STEPS * PROBES)
+    rest = method._subspace(
+        rest_key, outside @ shifted @ outside, rank, hermitian=False
+    )
+    both = large.widened(A, rest.Q)
+    return both._replace(products=both.products + rest.products + STEPS * PROBES)
 
 
 def _rough_norm(key: Array, A: Operator) -> Array:

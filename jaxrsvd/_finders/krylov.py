@@ -9,13 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._finders.base import IterativeFinder, Subspace
-from jaxrsvd._finders.runner import iterate, read_ahead
+from jaxrsvd._finders.runner import iterate
 from jaxrsvd._finders.subspace import subspace_step
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.prefix import Prefix
 from jaxrsvd._linalg.products import adjoint, column_dots
-from jaxrsvd._linalg.scaling import column_norms, reciprocal, scale
+from jaxrsvd._linalg.scaling import column_norms, magnitude, reciprocal, scale, unscale
 from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.gram import gram_product
+from jaxrsvd._sketches.base import Sketch
 
 
 class Krylov(NamedTuple):
@@ -51,36 +53,76 @@ def lanczos_step(A: Operator, state: Krylov) -> Krylov:
     return state.extend(block, image, image)
 
 
-def add_blocks(
+def block_krylov(
+    key: Array,
     A: Operator,
-    state: Krylov,
-    count: Array | int,
+    sketch: Sketch,
+    width: int,
+    blocks: int,
     until: Callable[[Krylov], Array] | None = None,
-) -> Krylov:
-    """Repeat `krylov_step`. A file is read once for each step, and never stops early."""
+) -> Subspace:
+    """Return the span of so many blocks AΩ, (AAᴴ)AΩ, ..., or fewer if `until` holds."""
+    m, n = A.shape
+    if blocks * width >= m and m <= n:
+        return Subspace(jnp.eye(m, dtype=A.dtype), A.H.to_dense(), m, width, True)
+    if blocks * width >= n:
+        Q, R = orthonormalize(A.to_dense())
+        return Subspace(Q, adjoint(R), n, width, True)
+    if blocks == 1:
+        Q, _ = orthonormalize(sketch.sample(key, A, width))
+        return Subspace(Q, A.rmatmat(Q), 2 * width, width)
+    state = Krylov.start(A, sketch.draw(key, (n, width), A.dtype), blocks * width)
     if A.H._cost().fused:
-        return read_ahead(krylov_step, A, state, count, A.matmat(state.X))
-    return iterate(krylov_step, A, state, count, until)
+        Q, Z, *_ = _krylov_by_passes(A, state, blocks)
+        return Subspace(Q.panel, Z.panel, (2 * blocks + 1) * width, width)
+    Q, Z, *_ = iterate(krylov_step, A, state, blocks, until)
+    return Subspace(Q.panel, Z.panel, 2 * Q.width, width)
 
 
-def _lanczos_by_pairs(A: Operator, Omega: Array, blocks: int) -> Krylov:
-    """Do two of `lanczos_step` in each pass over a file, by multiplying by A and by A²."""
-    width = Omega.shape[1]
+def block_lanczos(
+    key: Array, A: Operator, sketch: Sketch, width: int, blocks: int
+) -> Subspace:
+    """Return the span of so many blocks Ω, AΩ, A²Ω, ..., for a Hermitian `A`."""
+    n, size = A.shape[0], blocks * width
+    if size >= n:
+        return Subspace(jnp.eye(n, dtype=A.dtype), A.to_dense(), n, width, True)
+    Omega = sketch.draw(key, (n, width), A.dtype)
+    if A._cost().fused:
+        Q, Z, *_ = _lanczos_by_passes(A, Omega, blocks)
+        return Subspace(Q.panel, Z.panel, 2 * size + width, width)
+    Q, Z, *_ = iterate(lanczos_step, A, Krylov.start(A, Omega, size), blocks)
+    return Subspace(Q.panel, Z.panel, size, width)
+
+
+def _krylov_by_passes(A: Operator, state: Krylov, blocks: int) -> Krylov:
+    """Build the blocks of `krylov_step` from one pass over a file for each."""
 
     def step(A: Operator, carry: tuple[Krylov, Array]) -> tuple[Krylov, Array]:
-        state, shift = carry
-        pair, _ = orthonormalize(state.X, state.Q)
-        more = state.Q.width + 2 * width < blocks * width
-        # Without the offset, a constant diagonal would cost digits.
-        offset = scale(pair, shift)
-        once, twice = A._round_trip(pair, -offset, more, width)
-        image, X = once + offset, jnp.hstack([once[:, width:], twice])
-        return state.extend(pair, image, X), column_dots(pair, image)[-1]
+        state, size = carry
+        block, _ = orthonormalize(state.X, state.Q)
+        image, Y = gram_product(A.H, unscale(block, size))
+        return state.extend(block, scale(image, size), Y), size
 
-    image = A.matmat(Omega)
+    Y = A.matmat(state.X)
+    return iterate(step, A, (state._replace(X=Y), magnitude(Y)), blocks)[0]
+
+
+def _lanczos_by_passes(A: Operator, Omega: Array, blocks: int) -> Krylov:
+    """Add two blocks of `lanczos_step` in each pass over a file, from A and A²."""
+    width, image = Omega.shape[1], A.matmat(Omega)
+
+    def step(A: Operator, carry: tuple[Krylov, Array, Array]) -> tuple:
+        state, size, shift = carry
+        pair, _ = orthonormalize(state.X, state.Q)
+        # Without the shift, a constant diagonal would cost digits.
+        once, twice = gram_product(A.plus_identity(-shift), unscale(pair, size))
+        image = scale(once, size) + scale(pair, shift)
+        X = jnp.hstack([once[:, width:], twice[:, width:]])
+        return state.extend(pair, image, X), size, column_dots(pair, image)[-1]
+
     state = Krylov.start(A, jnp.hstack([Omega, image]), blocks * width)
     shift = column_dots(Omega, image)[-1] * reciprocal(column_dots(Omega, Omega)[-1])
-    return iterate(step, A, (state, shift), blocks // 2)[0]
+    return iterate(step, A, (state, magnitude(image), shift), blocks // 2)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,54 +147,16 @@ class BlockKrylov(IterativeFinder):
 
     iterations: int = 3
 
-    def basis(self, key: Array, A: Operator, rank: int) -> Array:
-        """Return Q, with `iterations + 1` blocks of orthonormal columns."""
-        return self.project(key, A, rank)[0]
+    _finds_both_ends = True
 
     def project(self, key: Array, A: Operator, rank: int) -> tuple[Array, Array]:
-        """Return Q and AᴴQ."""
-        return self._build(key, A, rank)[:2]
+        """Return Q, with `iterations + 1` blocks of orthonormal columns, and AᴴQ."""
+        return self._subspace(key, A, rank, hermitian=False).image(A)[:2]
 
-    def project_hermitian(
-        self, key: Array, A: Operator, rank: int
-    ) -> tuple[Array, Array]:
-        """Return a basis Q for Ω, AΩ, ..., A^(2q+1) Ω, and AQ, for a Hermitian `A`.
-
-        This is block Lanczos. It takes the same products as `project`, spans more, and
-        finds both ends of the spectrum.
-        """
-        n, width, blocks = A.shape[0], self.width(A, rank), 2 * self.iterations + 2
-        if blocks * width >= n:
-            return jnp.eye(n, dtype=A.dtype), A.to_dense()
-        Omega = self.sketch.draw(key, (n, width), A.dtype)
-        if A._cost().fused:
-            Q, Z, *_ = _lanczos_by_pairs(A, Omega, blocks)
-        else:
-            state = Krylov.start(A, Omega, blocks * width)
-            Q, Z, *_ = iterate(lanczos_step, A, state, blocks)
-        return Q.panel, Z.panel
-
-    def _search(self, key: Array, A: Operator, rank: int) -> Subspace:
-        if not self._is_current("_search"):
-            return super()._search(key, A, rank)
-        return self._build(key, A, rank)
-
-    def _build(
-        self,
-        key: Array,
-        A: Operator,
-        rank: int,
-        until: Callable[[Krylov], Array] | None = None,
+    def _subspace(
+        self, key: Array, A: Operator, rank: int, hermitian: bool
     ) -> Subspace:
-        (m, n), width, blocks = A.shape, self.width(A, rank), self.iterations + 1
-        if blocks * width >= m and m <= n:
-            return Subspace(jnp.eye(m, dtype=A.dtype), A.H.to_dense(), m, width, True)
-        if blocks * width >= n:
-            Q, R = orthonormalize(A.to_dense())
-            return Subspace(Q, adjoint(R), n, width, True)
-        if blocks == 1:
-            Q, _ = orthonormalize(self.sketch.sample(key, A, width))
-            return Subspace(Q, A.rmatmat(Q), 2 * width, width)
-        Omega = self.sketch.draw(key, (n, width), A.dtype)
-        Q, Z, *_ = add_blocks(A, Krylov.start(A, Omega, blocks * width), blocks, until)
-        return Subspace(Q.panel, Z.panel, 2 * Q.width, width)
+        width, blocks = self.width(A, rank), self.iterations + 1
+        if hermitian:  # For the same products, Lanczos gets twice the blocks.
+            return block_lanczos(key, A, self.sketch, width, 2 * blocks)
+        return block_krylov(key, A, self.sketch, width, blocks)

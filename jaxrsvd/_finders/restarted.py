@@ -16,7 +16,7 @@ from jax import Array
 from jaxrsvd._derivatives.spans import Spectrum
 from jaxrsvd._finders.filtering import Filter
 from jaxrsvd._finders.info import Info, allowed_errors, report, residual_norms
-from jaxrsvd._finders.krylov import Krylov, add_blocks, krylov_step, lanczos_step
+from jaxrsvd._finders.krylov import Krylov, krylov_step, lanczos_step
 from jaxrsvd._finders.runner import iterate
 from jaxrsvd._finders.stopping import (
     GUARDS,
@@ -139,7 +139,7 @@ class Solver:
         A, plan, which = self.A, self.plan, self.which
         is_singular, room = which == "singular", plan.size - state.basis.Q.width
         if is_singular:
-            basis = add_blocks(A, state.basis, room // plan.width)
+            basis = iterate(krylov_step, A, state.basis, room // plan.width)
         else:
             step = state.filter.step if plan.filters else lanczos_step
             basis = iterate(step, A, state.basis, room // plan.width)

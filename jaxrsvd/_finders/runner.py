@@ -1,11 +1,8 @@
 """Turn the step of a method into a loop.
 
-So a step need not know about stopping early, about reading a file once for two products, or
-about recording products for a derivative. A search to a tolerance, whose number of
-steps has no small bound, has an outer loop of its own.
+So a step need not know about stopping early, or about recording products for a derivative.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,9 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrsvd._derivatives.recorder import gathers_outer_products, recorded_loop
-from jaxrsvd._jax.control import any_in_batch, fori_loop, when, while_loop
-from jaxrsvd._linalg.scaling import equilibrate
-from jaxrsvd._operators.algebra import Wrapper
+from jaxrsvd._jax.control import any_in_batch, fori_loop, while_loop
 from jaxrsvd._operators.base import Operator
 
 T = TypeVar("T")
@@ -47,19 +42,6 @@ def iterate(
     return _differentiable_loop(A, state, step=step, steps=steps, until=until)
 
 
-def read_ahead(step: Step[T], A: Operator, state: T, steps: Array | int, Y: Array) -> T:
-    """Repeat a step that is made of one `subspace_step`, whose first product is `Y`.
-
-    Each later product with `A` is formed along with the one with its adjoint before it.
-    """
-
-    def advance(index: Array, carry: tuple) -> tuple:
-        reader = _ReadAhead(A, [carry[1]], index + 1 < steps)
-        return step(reader, carry[0]), reader.ahead[0]
-
-    return fori_loop(steps, advance, (state, Y))[0]
-
-
 def _loop(A: Operator, state: T, *, step: Step[T], steps: Array | int, until: Any) -> T:
     if until is None:
         return fori_loop(steps, lambda _, state: step(A, state), state)
@@ -71,22 +53,3 @@ def _loop(A: Operator, state: T, *, step: Step[T], steps: Array | int, until: An
 
 
 _differentiable_loop: Callable = gathers_outer_products(_loop, recorded_loop)
-
-
-@dataclasses.dataclass(frozen=True)
-class _ReadAhead(Wrapper):
-    ahead: list[Array]
-    more: Array
-
-    def matmat(self, X: Array) -> Array:
-        return self.ahead[0]
-
-    def rmatmat(self, Y: Array) -> Array:
-        A = self.operator
-        if A.H._cost().fused:
-            zeros = jnp.zeros((A.shape[1], Y.shape[1]), Y.dtype)
-            image, self.ahead[0] = A.H._round_trip(Y, zeros, self.more, 0)
-        else:
-            image = A.rmatmat(Y)
-            self.ahead[0] = when(self.more, lambda _: A.matmat(equilibrate(image)), Y)
-        return image

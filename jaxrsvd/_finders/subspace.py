@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrsvd._api.checks import check_flag
-from jaxrsvd._finders.base import IterativeFinder
-from jaxrsvd._finders.runner import iterate
+from jaxrsvd._finders.base import IterativeFinder, Subspace
+from jaxrsvd._finders.runner import Step, iterate
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.prefix import Prefix
@@ -59,10 +59,10 @@ class SubspaceIteration(IterativeFinder):
         super().__post_init__()
         object.__setattr__(self, "shift", check_flag(self.shift, "shift"))
 
-    def basis(self, key: Array, A: Operator, rank: int) -> Array:
-        """Return Q, with `rank + oversample` orthonormal columns."""
-        Y = self.sketch.sample(key, A, self.width(A, rank))
-        return orthonormalize(iterate(self._step, A, Y, self.iterations))[0]
+    def _subspace(
+        self, key: Array, A: Operator, rank: int, hermitian: bool
+    ) -> Subspace:
+        return _last_iterate(self, self._step, key, A, rank)
 
     def _step(self, A: Operator, Y: Array) -> Array:
         """Multiply by AAᴴ, orthonormalizing before each product."""
@@ -92,14 +92,22 @@ class PowerIteration(IterativeFinder):
         (40, 15)
     """
 
-    def basis(self, key: Array, A: Operator, rank: int) -> Array:
-        """Return Q, with `rank + oversample` orthonormal columns."""
-        Y = self.sketch.sample(key, A, self.width(A, rank))
-        return orthonormalize(iterate(self._step, A, Y, self.iterations))[0]
+    def _subspace(
+        self, key: Array, A: Operator, rank: int, hermitian: bool
+    ) -> Subspace:
+        return _last_iterate(self, self._step, key, A, rank)
 
     def _step(self, A: Operator, Y: Array) -> Array:
         """Multiply by AAᴴ."""
         return A.matmat(rescale(A.rmatmat(rescale(Y))))
+
+
+def _last_iterate(
+    finder: IterativeFinder, step: Step, key: Array, A: Operator, rank: int
+) -> Subspace:
+    width, q = finder.width(A, rank), finder.iterations
+    Y = iterate(step, A, finder.sketch.sample(key, A, width), q)
+    return Subspace(orthonormalize(Y)[0], None, (2 * q + 1) * width, width)
 
 
 def _shift_over(R: Array) -> Array:

@@ -61,6 +61,10 @@ class Start(NamedTuple):
             panels[side] = lax.stop_gradient(X).astype(A.dtype)
         return cls(**panels)
 
+    def swapped(self) -> "Start":
+        """Return the start for the adjoint."""
+        return Start(self.right, self.left)
+
     def right_vectors(self, A: Operator) -> tuple[Array | None, int]:
         """Return the right vectors, and the columns multiplied to find them."""
         if self.right is not None or self.left is None:

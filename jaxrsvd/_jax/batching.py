@@ -30,16 +30,27 @@ def direct_if_small(
     """
     if Y.size * Y.shape[1] > limit or is_sharded(Y):
         return general(Y)
-    return with_vmap(direct, jax.vmap(general))(Y)
+    return unless_mapped(direct, general)(Y)
 
 
 def with_vmap(
     single: Callable[[Array], T], mapped: Callable[[Array], T]
 ) -> Callable[[Array], T]:
     """Return `single`, but under `vmap` call `mapped` on the whole stack."""
+    return _with_rule(single, lambda _, stack: mapped(stack))
 
-    def rule(size: int, _: list, stack: Array) -> tuple:
-        result = mapped(stack)
+
+def unless_mapped(
+    single: Callable[..., T], general: Callable[..., T]
+) -> Callable[..., T]:
+    """Return `single`, but under `vmap` map `general` in its place."""
+    return _with_rule(single, lambda axes, *stacks: jax.vmap(general, axes)(*stacks))
+
+
+def _with_rule(single: Callable[..., T], mapped: Callable[..., T]) -> Callable[..., T]:
+    def rule(size: int, is_mapped: list, *arguments: Any) -> tuple:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_mapped))
+        result = mapped(axes, *arguments)
         return result, jax.tree.map(lambda _: True, result)
 
     function = custom_vmap(single)

@@ -69,13 +69,13 @@ def fori_loop(steps: Array | int, step: Callable[[Array, T], T], state: T) -> T:
 
 @custom_vmap
 def any_in_batch(flag: Array) -> Array:
-    """Tell whether `flag` is set in any element of any enclosing `vmap`."""
+    """Tell whether each flag is set in any element of any enclosing `vmap`."""
     return flag
 
 
 @any_in_batch.def_vmap
 def _any_in_batch_vmap(size: int, _: list, flags: Array) -> tuple[Array, bool]:
-    return any_in_batch(flags.any()), False
+    return any_in_batch(flags.any(axis=0)), False
 
 
 @custom_vmap

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
-from jaxrsvd._jax.rules import with_jvp
+from jaxrsvd._jax.rules import differentiate_as, with_jvp
 from jaxrsvd._linalg.products import adjoint, diagonal, identity, matmul
 from jaxrsvd._linalg.scaling import reciprocal, rescale, scale, squared
 from jaxrsvd._target.choice import target
@@ -90,3 +90,8 @@ def diagonal_eigh(H: Array, values: Array, errors: Array) -> tuple[Array, Array]
     Values within their `errors` of each other are tied.
     """
     return values, scale(identity(len(H), H.dtype), 1 + 0 * values)  # NaN stays NaN.
+
+
+def times_identity(X: Array, V: Array) -> Array:
+    """Return XV, for an identity V that carries a tangent, or else is NaN."""
+    return differentiate_as(matmul, lambda X, V: scale(X, V[0, 0]), X, V)

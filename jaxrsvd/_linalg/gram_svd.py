@@ -38,15 +38,12 @@ def gram_svd(
     Z: Array, wanted: Array | int, span: Array | float = SPAN
 ) -> tuple[Array, Array]:
     """Return all values and right vectors of `Z`, the `wanted` leading ones accurately."""
-    width, real = Z.shape[1], jnp.finfo(Z.dtype).dtype
-    eye = identity(width, Z.dtype)
-    start = _Level(jnp.zeros(width, real), eye, jnp.int32(0), jnp.bool_(True))
     descend = _to_rounding if target().svd else _to_own_digits
-    return descend(Z, start, wanted, span)
+    return descend(Z, wanted, span)
 
 
 def _to_rounding(
-    Z: Array, start: _Level, wanted: Array | int, span: Array | float
+    Z: Array, wanted: Array | int, span: Array | float
 ) -> tuple[Array, Array]:
     """Separate the vectors to rounding in σ₁. The SVD that follows does the rest."""
     width, limits, size = Z.shape[1], jnp.finfo(Z.dtype), magnitude(Z)
@@ -70,42 +67,51 @@ def _to_rounding(
         V = matmul(level.V, rotation)
         return _accept(S, V, level.found, wanted, span, 0, float(limits.eps))
 
+    start = _Level(jnp.zeros(width, limits.dtype), eye, jnp.int32(0), jnp.bool_(True))
     S, V, *_ = while_loop(lambda level: level.more, descend, start)
     return S / unit, V
 
 
 def _to_own_digits(
-    Z: Array, start: _Level, wanted: Array | int, span: Array | float
+    Z: Array, wanted: Array | int, span: Array | float
 ) -> tuple[Array, Array]:
-    """Separate them for good, with digits of their own beside a huge row or column.
+    """Deflate repeatedly, so that small values stay accurate beside a huge row or column.
 
-    One rounding in a vector leaks a large value into the column of a small one. So what is
-    accepted leaves the panel on the left too, as in Gram-Schmidt.
+    One rounding in a vector leaks a large value into the column of a small one. So accepted
+    vectors are removed from the panel on the left too, as in Gram-Schmidt.
     """
     width, limits = Z.shape[1], jnp.finfo(Z.dtype)
     index, eye = np.arange(width, dtype=np.int32), identity(width, Z.dtype)
     depths = (limits.eps / OWN_ERROR) ** 0.5, limits.eps**1.5
 
+    def decompose(Y: Array, accepted: Array | None = None) -> tuple[Array, Array]:
+        size = magnitude(Y)
+        G = inner(*2 * [unscale(Y, size)])
+        if (
+            accepted is not None
+        ):  # Diagonal entries keep these vectors first, and in order.
+            bound = 1 + jnp.sqrt(squared(G).sum())
+            marks = bound * np.linspace(2, 1.5, width, dtype=limits.dtype)
+            G += scale(eye, jnp.where(accepted, marks, 0))
+        squares, rotation = ordered_eigh(G, "largest")
+        return size * jnp.sqrt(jnp.maximum(squares, 0)), rotation
+
     def descend(state: tuple[_Level, Array]) -> tuple[_Level, Array]:
         level, Y = state
-        old, size = index < level.found, magnitude(Y)
-        G = inner(*2 * [unscale(Y, size)])
-        bound = 1 + jnp.sqrt(squared(G).sum())
-        marks = bound * np.linspace(2, 1.5, width, dtype=limits.dtype)
-        G += scale(eye, jnp.where(old, marks, 0))
-        squares, rotation = ordered_eigh(G, "largest")
-        S = jnp.where(old, level.S, size * jnp.sqrt(jnp.maximum(squares, 0)))
-        V = matmul(level.V, rotation)
+        accepted = level.found > index
+        U = scale(Y, reciprocal(level.S, accepted))
+        Y = project_out(U, project_out(U, scale(Y, ~accepted)))
+        S, rotation = decompose(Y, accepted)
+        S, V = jnp.where(accepted, level.S, S), matmul(level.V, rotation)
         level = _accept(S, V, level.found, wanted, span, *depths)
+        return level, scale(matmul(Y, rotation), ~accepted)
 
-        def deflate(Y: Array) -> Array:
-            Y, accepted = matmul(Y, rotation), level.found > index
-            U = scale(Y, reciprocal(S, accepted & ~old))
-            return project_out(U, project_out(U, scale(Y, ~accepted)))
+    def deflate(level: _Level) -> _Level:
+        state = level, matmul(Z, level.V)
+        return while_loop(lambda state: state[0].more, descend, state)[0]
 
-        return level, when(level.more, deflate, Y)
-
-    return while_loop(lambda state: state[0].more, descend, (start, Z))[0][:2]
+    level = _accept(*decompose(Z), jnp.int32(0), wanted, span, *depths)
+    return when(level.more, deflate, level)[:2]
 
 
 def _accept(

@@ -6,6 +6,9 @@ rows are sharded. One round alone fails on an ill-conditioned panel. So each rou
 the Gram matrix enough for its Cholesky factor to exist, and rounds repeat until that matrix
 is well conditioned. Noise at rounding level, added between rounds, grows into new
 directions wherever the panel has too few.
+
+Most panels need one or two rounds and no noise. An accelerator, whose host waits at each
+test, runs those straight through, and starts again with care only if they fall short.
 """
 
 import functools
@@ -49,6 +52,8 @@ MAX_ROUNDS = 16
 NEAR_IDENTITY = 0.1
 # Dividing by a factor may amplify rounding by the root of this before it needs care.
 WELL_CONDITIONED = 400.0
+# Up to this amplification, one round gives a basis that will do inside an iteration.
+LOOSE = WELL_CONDITIONED / 16
 
 
 @functools.partial(jax.jit, static_argnames="loose")
@@ -113,8 +118,8 @@ def _qr(Y: Array, basis: Prefix | None, *, loose: bool) -> tuple[Array, Array]:
 def _householder_qr(Y: Array) -> tuple[Array, Array]:
     Q, R = target().qr(Y)
     signs = jnp.where(diagonal(R).real < 0, -1, 1) + zero_or_nan(Y)
-    signs = scale(identity(len(R), R.dtype), signs)
-    return matmul(Q, signs), matmul(signs, R)
+    Q, R = (target().times_diagonal(X, signs.astype(X.dtype)) for X in (Q, R.T))
+    return Q, R.T
 
 
 class _Round(NamedTuple):
@@ -126,11 +131,69 @@ class _Round(NamedTuple):
     more: Array
 
 
-def cholesky_qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Array]:
-    """Factor the part of `Y` outside `basis` as QR, with a positive diagonal in R."""
+def cholesky_qr(
+    Y: Array, basis: Prefix | None = None, loose: bool = False, orthogonal: bool = False
+) -> tuple[Array, Array]:
+    """Factor the part of `Y` outside `basis` as QR, with a positive diagonal in R.
+
+    If the columns are expected to be nearly `orthogonal`, one round will do.
+    """
+    if not target().waits_at_branches:
+        return _repeated_rounds(Y, basis, loose)
+    outside = basis.project_out if basis is not None else lambda X: X
+    if orthogonal:
+        Q, R, is_sound = _last_round(Y)
+    elif loose and basis is None:
+        Q, R, is_sound = loose_round(Y)
+    else:
+        X, first, is_sound = loose_round(outside(Y), WELL_CONDITIONED)
+        Q, second, is_orthonormal = _last_round(outside(X))
+        # If the basis took much of a column again, rounding may have left some of it.
+        is_sound &= is_orthonormal & jnp.all(diagonal(second).real ** 2 >= 1 / 2)
+        R = matmul(second, first)
+    return when(~is_sound, lambda _: _repeated_rounds(Y, basis, loose), (Q, R))
+
+
+def loose_round(Y: Array, limit: float = LOOSE) -> tuple[Array, Array, Array]:
+    """Return Q and R for use inside an iteration with no wait, and whether they will do."""
+    if not target().waits_at_branches:
+        return *_repeated_rounds(Y, None, loose=True), jnp.bool_(True)
+    G = inner(Y, Y)
+    return _round(Y, G, diagonal(G).real * (1 + _rounding(Y)), limit)
+
+
+def _last_round(Y: Array) -> tuple[Array, Array, Array]:
+    limit = 1 + NEAR_IDENTITY / Y.shape[1]
+    return _round(Y, inner(Y, Y), squared(Y).sum(axis=0), limit)
+
+
+def _round(
+    Y: Array, G: Array, squares: Array, limit: float
+) -> tuple[Array, Array, Array]:
+    """Factor the Gram matrix G with `squares` on its diagonal, and test the condition."""
+    # Nothing is scaled first, so a column whose square is out of range fails the test.
+    small = float(jnp.finfo(Y.dtype).tiny) ** 0.5
+    R, inverse = cholesky(_with_diagonal(G, jnp.maximum(squares, small)))
+    in_range = ((squares > small) & (squares < 1 / small))[:, None]
+    terms = jnp.where(in_range, squared(inverse) * squares[:, None], 2 * limit)
+    return matmul(Y, inverse), R, terms.sum() <= limit * len(G)
+
+
+def _with_diagonal(G: Array, entries: Array) -> Array:
+    eye = identity(len(G), G.dtype)
+    return G * (1 - eye) + scale(eye, entries)
+
+
+def _rounding(Y: Array) -> float:
+    """Return the relative error to expect in an entry of the Gram matrix."""
+    return (8 + math.sqrt(len(Y)) / 8) * epsilon(Y.dtype)
+
+
+def _repeated_rounds(
+    Y: Array, basis: Prefix | None, loose: bool
+) -> tuple[Array, Array]:
     rows, width = Y.shape
     tiny = epsilon(Y.dtype) ** 2.5
-    rounding = (8 + math.sqrt(rows) / 8) * epsilon(Y.dtype)
     eye = identity(width, Y.dtype)
 
     def outside(X: Array, number: Array) -> Array:
@@ -157,11 +220,11 @@ def cholesky_qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Arr
         # The shift covers the rounding in G. It grows in late rounds, which only a
         # breakdown of the factorization leads to.
         caution = 1 + jnp.maximum(state.number - 5, 0).astype(distance.dtype) ** 4
-        shift = caution * rounding * (jnp.minimum(distance, 1) + distance / width)
+        shift = caution * _rounding(Y) * (jnp.minimum(distance, 1) + distance / width)
         # The last round needs no shift, but accurate lengths. A product adds in order, so
         # the equal terms of a constant column all round one way. A sum adds in a tree.
         lengths = jnp.where(done, squared(X).sum(axis=0), squares * (1 + shift))
-        factors = cholesky(G * (1 - eye) + scale(eye, lengths))
+        factors = cholesky(_with_diagonal(G, lengths))
         failed = jnp.isnan(factors[0][0, 0])
         fallback = eye + (0 * distance).astype(Y.dtype)
         R, inverse = (jnp.where(failed, fallback, M) for M in factors)
@@ -170,7 +233,7 @@ def cholesky_qr(Y: Array, basis: Prefix | None, loose: bool) -> tuple[Array, Arr
         # How far dividing by R amplifies rounding, squared.
         condition = (squared(inverse) * squares[:, None]).sum() / width
         if loose:
-            done |= ~failed & (condition <= WELL_CONDITIONED / 16)
+            done |= ~failed & (condition <= LOOSE)
         elif basis is None:  # Within an iteration, later products mend the span.
             # A triangular solve is four times slower than a product with the inverse, and
             # gathers a sharded panel. One refinement makes the product as accurate.

@@ -11,9 +11,13 @@ def scale(X: Array, factor: ArrayLike) -> Array:
     return X * (factor[..., None, :] if factor.ndim else factor)
 
 
-def reciprocal(x: Array, where: Array | None = None) -> Array:
-    """Return 1/x where asked, by default where x is not 0, and 0 elsewhere."""
-    where = x != 0 if where is None else where
+def reciprocal(x: Array, where: Array | bool = True) -> Array:
+    """Return 1/x where asked, and 0 elsewhere and where x is 0.
+
+    A subnormal number counts as 0. A GPU keeps such numbers, whose reciprocals overflow.
+    """
+    is_zero = jnp.abs(x) < jnp.finfo(jnp.result_type(x)).tiny
+    where = where & ~is_zero
     return jnp.where(where, 1 / jnp.where(where, x, 1), 0)
 
 
@@ -55,11 +59,6 @@ def euclidean_norm(X: Array, axis: int | None = None) -> Array:
     size = magnitude(X, axis)
     squares = squared(unscale(X, size)).sum(axis)
     return size * jnp.sqrt(jnp.where(size == 0, 1 + squares, squares))
-
-
-def joint_norm(norm: Array, X: Array) -> Array:
-    """Extend a norm by more entries. `jnp.hypot` would trip `jax_debug_infs`."""
-    return euclidean_norm(jnp.stack([norm, euclidean_norm(X)]))
 
 
 def probed_norm(Y: Array) -> Array:

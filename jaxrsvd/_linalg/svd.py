@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxrsvd._jax.batching import direct_if_small
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import with_jvp
-from jaxrsvd._linalg.eigh import are_distinct, relative_unit
+from jaxrsvd._linalg.eigh import are_distinct, relative_unit, times_identity
 from jaxrsvd._linalg.gram_svd import gram_svd
 from jaxrsvd._linalg.orthonormalize import cholesky_qr
 from jaxrsvd._linalg.products import (
@@ -78,8 +78,13 @@ def thin_svd(
     return small_svd(Z)
 
 
+def rotated(Q: Array, V: Array) -> Array:
+    """Return QV for the V of `thin_svd` with `is_ritz`, which may be a mere identity."""
+    return matmul(Q, V) if target().svd else times_identity(Q, V)
+
+
 def _through_qr(Z: Array) -> tuple[Array, Array, Array]:
-    Q, R = cholesky_qr(Z, None, loose=False)
+    Q, R = cholesky_qr(Z)
     U, S, V = small_svd(R)
     return matmul(Q, U), S, V
 
@@ -89,13 +94,13 @@ def _normalized(W: Array) -> tuple[Array, Array]:
 
     Unlike its norm, the diagonal of R leaves out what a column holds of the larger ones.
     """
-    U, R = cholesky_qr(W, None, loose=False)
+    U, R = cholesky_qr(W, orthogonal=True)
     S = diagonal(R).real
     return U, jnp.where(upper_mask(len(S)), S[:, None], S[0]).min(0) + zero_or_nan(S)
 
 
 def phases(U: Array, tie: float = TIE) -> Array:
-    """Return the diagonal D that makes each first largest entry of UD real and positive."""
+    """Return the factors that make each column's first largest entry real and positive."""
     largest = squared(U) >= ((1 - tie) * magnitude(U, axis=0)[None]) ** 2
     # Reductions in place of indexing, which would gather a sharded panel. Those over
     # floats compile faster, as far as floats can count.
@@ -106,7 +111,5 @@ def phases(U: Array, tie: float = TIE) -> Array:
     pivots = jnp.where(rows == first, U, 0).sum(axis=0)
     pivots = jnp.where(pivots == 0, 1, pivots)
     if jnp.iscomplexobj(U):
-        pivots = pivots.conj() / jnp.abs(pivots).astype(U.dtype)
-    else:
-        pivots = jnp.sign(pivots)
-    return scale(identity(len(pivots), U.dtype), pivots)
+        return pivots.conj() / jnp.abs(pivots).astype(U.dtype)
+    return jnp.sign(pivots)

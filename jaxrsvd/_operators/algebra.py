@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd._jax.dtypes import real_dtype, working_dtype
 from jaxrsvd._jax.serialization import serializable
+from jaxrsvd._linalg.moments import Moments
 from jaxrsvd._linalg.products import adjoint
-from jaxrsvd._linalg.scaling import equilibrate, scale
+from jaxrsvd._linalg.scaling import scale
 from jaxrsvd._operators.base import Operator, pytree, static
 from jaxrsvd._operators.capabilities import Cost, Transform
 
@@ -65,20 +66,13 @@ class Adjoint(Wrapper):
     def rmatmat(self, Y: Array) -> Array:
         return self.operator.matmat(Y)
 
-    def _take_columns(self, indices: Array) -> Array:
-        return adjoint(self.operator._take_rows(indices))
+    def _entries(
+        self, rows: Array | None = None, columns: Array | None = None
+    ) -> Array:
+        return adjoint(self.operator._entries(columns, rows))
 
-    def _take_rows(self, indices: Array) -> Array:
-        return adjoint(self.operator._take_columns(indices))
-
-    def _frobenius_norm(self) -> Array | None:
-        return self.operator._frobenius_norm()
-
-    def _column_norms(self, roots: Array, mean: Array, axis: int = 0) -> Array | None:
-        return self.operator._column_norms(roots, mean, 1 - axis)
-
-    def _mean_and_norm(self, axis: int = 0) -> tuple[Array, Array] | None:
-        return self.operator._mean_and_norm(1 - axis)
+    def _moments(self, weights: Array, axis: int = 0) -> Moments | None:
+        return self.operator._moments(weights, 1 - axis)
 
     def _shifted(self, row: Array, axis: int = 0) -> tuple[Operator, Array] | None:
         result = self.operator._shifted(row, 1 - axis)
@@ -89,9 +83,6 @@ class Adjoint(Wrapper):
 
     def _both_products(self, X: Array, Y: Array) -> tuple[Array, Array]:
         return self.operator._both_products(Y, X)[::-1]
-
-    def _steered(self, cheap: Array) -> Operator | None:
-        return (inner := self.operator._steered(cheap)) and inner.H
 
     def _layout(self) -> tuple:
         *batch, rows, columns = self.operator._layout()
@@ -105,14 +96,10 @@ class _Entrywise(Wrapper):
     def _combine(self, read: Read) -> Array:
         """Return the entries that `read` would take from this operator."""
 
-    def _take_columns(self, indices: Array) -> Array:
-        return self._combine(lambda A: A._take_columns(indices))
-
-    def _take_rows(self, indices: Array) -> Array:
-        return self._combine(lambda A: A._take_rows(indices))
-
-    def _submatrix(self, indices: Array) -> Array:
-        return self._combine(lambda A: A._submatrix(indices))
+    def _entries(
+        self, rows: Array | None = None, columns: Array | None = None
+    ) -> Array:
+        return self._combine(lambda A: A._entries(rows, columns))
 
     def _diagonal(self) -> Array:
         return self._combine(lambda A: A._diagonal())
@@ -139,12 +126,6 @@ class Conjugate(_Entrywise):
     def _combine(self, read: Read) -> Array:
         return read(self.operator).conj()
 
-    def _round_trip(
-        self, X: Array, offset: Array, back: Array, first: int
-    ) -> tuple[Array, Array]:
-        Y, Z = self.operator._round_trip(X.conj(), offset.conj(), back, first)
-        return Y.conj(), Z.conj()
-
 
 @serializable
 @pytree
@@ -170,19 +151,20 @@ class Scaled(_Entrywise):
     def _combine(self, read: Read) -> Array:
         return read(self.operator).astype(self.dtype) * self.factor
 
-    def _frobenius_norm(self) -> Array | None:
-        norm, factor = self.operator._frobenius_norm(), jnp.abs(self.factor)
-        return None if norm is None else factor * norm.astype(factor.dtype)
+    def _moments(self, weights: Array, axis: int = 0) -> Moments | None:
+        real = real_dtype(self.operator.dtype)
+        if (moments := self.operator._moments(weights.astype(real), axis)) is None:
+            return None
+        factor, size = self.factor.conj() if axis else self.factor, jnp.abs(self.factor)
+        means, norms = (
+            moments.means.astype(self.dtype),
+            moments.norms.astype(size.dtype),
+        )
+        return Moments(factor * means, size * norms)
 
     def _both_products(self, X: Array, Y: Array) -> tuple[Array, Array]:
         right, left = self.operator._both_products(X, Y)
         return _times(right, self.factor), _times(left, self.factor.conj())
-
-    def _round_trip(
-        self, X: Array, offset: Array, back: Array, first: int
-    ) -> tuple[Array, Array]:
-        Y, Z = self.operator._round_trip(_times(X, self.factor), offset, back, first)
-        return Y, _times(Z, self.factor.conj())
 
 
 @serializable
@@ -219,13 +201,6 @@ class Sum(_Entrywise):
         one, other = self.operator._both_products(X, Y), self.other._both_products(X, Y)
         return one[0] + other[0], one[1] + other[1]
 
-    def _round_trip(
-        self, X: Array, offset: Array, back: Array, first: int
-    ) -> tuple[Array, Array]:
-        cheap, dear = sorted((self.other, self.operator), key=lambda A: A._cost())
-        Y, Z = dear._round_trip(X, offset + cheap.matmat(X), back, first)
-        return Y, Z + cheap.rmatmat(equilibrate(Y[:, first:]))
-
 
 @serializable
 @pytree
@@ -253,14 +228,8 @@ class Product(Wrapper):
         return self.other.rmatmat(self.operator.rmatmat(Y))
 
     def _cost(self) -> Cost:
-        # A round trip turns at the left factor, so only its two products are adjacent.
+        # In AᴴA, only the two products with the left factor are adjacent.
         return self.operator._cost().plus(self.other._cost())
-
-    def _round_trip(
-        self, X: Array, offset: Array, back: Array, first: int
-    ) -> tuple[Array, Array]:
-        Y, Z = self.operator._round_trip(self.other.matmat(X), offset, back, first)
-        return Y, self.other.rmatmat(Z)
 
     def _layout(self) -> tuple:
         (*batch, rows, _), columns = self.operator._layout(), self.other._layout()[-1]
@@ -296,8 +265,12 @@ class ScaledIdentity(Operator):
     def _cost(self) -> Cost:
         return Cost(column=self.size)
 
-    def _submatrix(self, indices: Array) -> Array:
-        return jnp.where(indices[:, None] == indices[None], self.factor, 0)
+    def _entries(
+        self, rows: Array | None = None, columns: Array | None = None
+    ) -> Array:
+        if rows is None or columns is None:
+            return super()._entries(rows, columns)
+        return jnp.where(rows[:, None] == columns[None], self.factor, 0)
 
     def _diagonal(self) -> Array:
         return jnp.full(self.size, self.factor)

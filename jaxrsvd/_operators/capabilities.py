@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrsvd._linalg.moments import Moments, column_moments
 from jaxrsvd._linalg.products import adjoint, diagonal
-from jaxrsvd._linalg.scaling import column_norms, equilibrate
+from jaxrsvd._linalg.scaling import euclidean_norm
 from jaxrsvd._operators.rows import map_tiles
 
 # A linear map that treats each row of a block alone.
@@ -26,18 +27,21 @@ class Cost(NamedTuple):
 
     Attributes:
         dear_pass: Getting at the entries costs more than multiplying a block by them.
-        fused: `_round_trip` gets at them once for both of its products.
+        fused: `gram_product` gets at the entries once for both of its products.
         column: The multiplications for each column, or infinity if a user's code runs.
         by_column: Each column is dear, and costs as much in a block as alone.
+        dense: It multiplies by one array in memory, and no terms cancel afterwards. So a
+            product at a lower precision has errors relative to the matrix itself.
     """
 
     dear_pass: bool = False
     fused: bool = False
     column: float = math.inf
     by_column: bool = False
+    dense: bool = False
 
     def plus(self, other: "Cost") -> "Cost":
-        """Add a second product. It is made outside any round trip of the first."""
+        """Add the product with a second operator, which takes no part in a fused pass."""
         dear_pass = self.dear_pass or other.dear_pass
         by_column = (self.by_column or other.by_column) and not dear_pass
         return Cost(dear_pass, self.fused, self.column + other.column, by_column)
@@ -50,44 +54,35 @@ class Capabilities:
         """Return what a product costs, by which methods choose their blocks and sides."""
         return Cost()
 
-    def _take_columns(self: Any, indices: Array) -> Array:
-        """Return `A[:, indices]`, for distinct indices. One of n gives any column."""
-        return self.matmat(_picks(indices, self.shape[1], self.dtype))
+    def _entries(
+        self: Any, rows: Array | None = None, columns: Array | None = None
+    ) -> Array:
+        """Return `A[rows][:, columns]`, where None stands for all.
 
-    def _take_rows(self: Any, indices: Array) -> Array:
-        """Return `A[indices]`, for distinct indices."""
-        return adjoint(self.rmatmat(_picks(indices, self.shape[0], self.dtype)))
-
-    def _submatrix(self: Any, indices: Array) -> Array:
-        """Return `A[indices][:, indices]`, for indices that may repeat."""
-        return Capabilities._take_columns(self, indices)[indices]
+        Indices may repeat only if both are given. An index past the end is padding.
+        """
+        if columns is None:
+            return adjoint(self.rmatmat(_picks(rows, self.shape[0], self.dtype)))
+        panel = self.matmat(_picks(columns, self.shape[1], self.dtype))
+        return panel if rows is None else panel[rows]
 
     def _diagonal(self: Any) -> Array:
         """Return the diagonal of a square matrix. By default that takes every column."""
         indices = jnp.arange(self.shape[0], dtype=jnp.int32)
-        return map_tiles(lambda it: diagonal(self._submatrix(it)), 256, indices)
+        return map_tiles(lambda tile: diagonal(self._entries(tile, tile)), 256, indices)
 
-    def _frobenius_norm(self) -> Array | None:
-        """Return the Frobenius norm, or None if it would take a product for each column."""
-        return None
+    def _moments(self, weights: Array, axis: int = 0) -> Moments | None:
+        """Return the moments of the columns, or None if each would take a product.
 
-    def _centred_norm(self, mean: Array) -> Array | None:
-        """Return the Frobenius norm without the mean row, if that need not cancel."""
-        return None
-
-    def _column_norms(self, roots: Array, mean: Array, axis: int = 0) -> Array | None:
-        """Return those of `roots * (A - mean)`, a column and a row, from the entries."""
-        return None
-
-    def _mean_and_norm(self, axis: int = 0) -> tuple[Array, Array] | None:
-        """Return the mean row and the Frobenius norm, if one pass for both is a gain."""
+        `weights` is a column with the weight of each row.
+        """
         return None
 
     def _shifted(self, row: Array, axis: int = 0) -> tuple[Any, Array] | None:
-        """Subtract from the entries what can be of a constant `row`, and return that too.
+        """Subtract a constant `row` from the entries, in those columns where that can be.
 
-        A product with A minus one with its mean cancels when the mean is large beside the
-        spread. Subtracting first does not.
+        Return the new operator and the row that was subtracted. Subtracting a mean after
+        each product cancels when it is large beside the spread. Subtracting first does not.
         """
         return None
 
@@ -99,24 +94,6 @@ class Capabilities:
         """Return AX and AᴴY."""
         return self.matmat(X), self.rmatmat(Y)
 
-    def _round_trip(
-        self: Any, X: Array, offset: Array, back: Array, first: int
-    ) -> tuple[Array, Array]:
-        """Return Y = AX + offset, and Aᴴ `equilibrate(Y[:, first:])` if `back`.
-
-        Call it only if `_cost().fused`. The offset is what lets a sum pass it on.
-        """
-        Y = self.matmat(X) + offset
-        return Y, self.rmatmat(equilibrate(Y[:, first:]))
-
-    def _steered(self, cheap: Array) -> Any:
-        """Return a dense array as an operator whose products may be coarse if `cheap`.
-
-        Their errors are relative to its entries. So this is None for any other operator,
-        in which terms may cancel.
-        """
-        return None
-
     def _layout(self: Any) -> tuple:
         """Return the mesh axes that each axis is split over, batch axes first."""
         shape = (*self.batch_shape, *self.shape)
@@ -126,16 +103,24 @@ class Capabilities:
         return (None,) * len(shape)
 
 
-def measured_columns(A: Any, roots: Array, mean: Array) -> Array:
-    """Do `_column_norms` for any operator, at the cost of a product for each column."""
+def measured_moments(A: Any, weights: Array) -> Moments:
+    """Return the moments of the columns of any operator, by a product for each column."""
 
-    def measure(indices: Array) -> Array:
-        columns = A.matmat(_picks(indices, A.shape[1], mean.dtype)) - mean[:, indices]
-        return column_norms(roots.astype(mean.dtype) * columns)
+    def measure(indices: Array) -> Moments:
+        return column_moments(A.matmat(_picks(indices, A.shape[1], A.dtype)), weights)
 
     return map_tiles(measure, 64, jnp.arange(A.shape[1], dtype=jnp.int32))
 
 
-def _picks(indices: Array, size: int, dtype: np.dtype) -> Array:
+def frobenius_norm(A: Any) -> Array | None:
+    """Return the Frobenius norm, or None if it would take a product for each column."""
+    moments = A._moments(jnp.ones((A.shape[0], 1), jnp.finfo(A.dtype).dtype))
+    if moments is None:
+        return None
+    of_means = jnp.abs(moments.means) * A.shape[0] ** 0.5
+    return euclidean_norm(jnp.stack([of_means, moments.norms]))
+
+
+def _picks(indices: Any, size: int, dtype: np.dtype) -> Array:
     """Return columns of the identity. `one_hot` counts in the type of the indices."""
     return jax.nn.one_hot(indices.astype(np.int32), size, dtype=dtype, axis=0)

@@ -18,7 +18,7 @@ def multiply(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> A
     ruled = jax.custom_jvp(functools.partial(_multiply, transpose, precision))
     rule = with_this_target(functools.partial(_multiply_jvp, transpose, precision))
     ruled.defjvp(rule, symbolic_zeros=True)
-    return ruled(A, X)
+    return ruled(A, target().batched_like(X, A) if transpose else X)
 
 
 def _multiply(transpose: bool, precision: lax.Precision, A: Array, X: Array) -> Array:
@@ -38,15 +38,18 @@ def _multiply_jvp(
     (A, X), (dA, dX) = primals, tangents
     terms = []
     if not isinstance(dA, SymbolicZero):
-        terms.append(_product(dA.astype(X.dtype), X, transpose, precision))
+        terms.append(plain_product(dA.astype(X.dtype), X, transpose, precision))
     if not isinstance(dX, SymbolicZero):
         # Without the detour, the backward pass of A X would be the slow `A.T @ Y`.
         dX = dX if transpose else target().transpose(dX).mT
-        terms.append(_product(A.astype(X.dtype), dX, transpose, precision))
+        terms.append(plain_product(A.astype(X.dtype), dX, transpose, precision))
     return multiply(A, X, transpose, precision), sum(terms[1:], terms[0])
 
 
-def _product(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> Array:
+def plain_product(
+    A: Array, X: Array, transpose: bool, precision: lax.Precision
+) -> Array:
+    """Return A X or Aᵀ X for arrays of one type, added up in at least float32."""
     times = functools.partial(
         jnp.matmul, precision=precision, preferred_element_type=working_dtype(X.dtype)
     )
@@ -59,7 +62,7 @@ def _rounded_product(
     A: Array, X: Array, transpose: bool, precision: lax.Precision
 ) -> Array:
     A, X = (target().rounded(it.astype(X.dtype), precision) for it in (A, X))
-    return _product(A, X, transpose, precision)
+    return plain_product(A, X, transpose, precision)
 
 
 def _by_parts(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> Array:
@@ -70,7 +73,7 @@ def _by_parts(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> 
         parts.append(lax.reduce_precision(X, exponent_bits=8, mantissa_bits=7))
         X -= parts[-1]
     side_by_side = jnp.concatenate(parts[::-1], axis=-1).astype(A.dtype)
-    Y = _product(A, side_by_side, transpose, lax.Precision.DEFAULT)
+    Y = plain_product(A, side_by_side, transpose, lax.Precision.DEFAULT)
     return functools.reduce(jnp.add, jnp.split(Y, len(parts), axis=-1))
 
 

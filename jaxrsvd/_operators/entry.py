@@ -6,16 +6,21 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxrsvd._jax.rules import tuning
 from jaxrsvd._jax.transfer import on_device
 from jaxrsvd._operators.host.callbacks import hosts_in, supervised
-from jaxrsvd._operators.lifetimes import PerOwner, borrowed
+from jaxrsvd._operators.lifetimes import PerOwner, borrowed, holds_objects
 from jaxrsvd._target.choice import target
 
 P = ParamSpec("P")
 R = TypeVar("R")
 Options = tuple[tuple[str, bool], ...]
+
+NO_OWNERS: frozenset = frozenset()
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable[P, R]:
@@ -36,16 +41,24 @@ def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         options: Any = {name: kwargs.pop(name) for name in static if name in kwargs}
-        arguments = on_device((args, kwargs))
+        arguments = args, kwargs
+        if _is_plain(arguments):
+            chosen = target(arguments)
+            program = programs[NO_OWNERS](_usable(chosen.compiler_options))
+            # Only numbers are left to transfer, and only those that the program uses.
+            with tuning(chosen), jax.transfer_guard_host_to_device("allow"):
+                return program(*args, **kwargs, **options)
+
+        arguments = on_device(arguments)
         (weak, owners), chosen = borrowed(arguments), target(arguments)
         if owners and _is_staging():
             # The outer program may be compiled after the objects die, so it owns them.
             program, weak = function, arguments
         elif hosts_in(arguments) and _is_transformed(arguments):
             # So may a backward pass.
-            program, weak = programs[frozenset()](()), arguments
+            program, weak = programs[NO_OWNERS](()), arguments
         else:
-            program = programs[owners](_usable(chosen.compiler_options, arguments))
+            program = programs[owners](_usable(chosen.compiler_options))
         run = functools.partial(program, *weak[0], **weak[1], **options)
         with tuning(chosen):
             return supervised(run, hosts_in(weak))
@@ -53,9 +66,15 @@ def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable
     return call
 
 
-def _usable(options: Options, arguments: Any) -> Options:
+def _is_plain(arguments: Any) -> bool:
+    """Tell whether a call holds only device arrays and numbers, and no user's object."""
+    leaves = jax.tree.leaves(arguments, holds_objects)
+    return all(isinstance(leaf, jax.Array | float | np.number) for leaf in leaves)
+
+
+def _usable(options: Options) -> Options:
     """Return the options for XLA, or none if this might not be the outermost `jit`."""
-    is_outermost = options and not _is_transformed(arguments) and not _is_staging()
+    is_outermost = options and get_opaque_trace_state() == _UNTRANSFORMED
     return options if is_outermost and _are_known(options) else ()
 
 

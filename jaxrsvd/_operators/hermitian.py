@@ -32,21 +32,9 @@ class Hermitian(Wrapper):
         return both[:, : X.shape[1]], both[:, X.shape[1] :]
 
     def _cost(self) -> Cost:
-        cost = self._fusing()._cost()
-        # A round trip takes the adjoint of each part, which a user's code may lack.
+        cost = max(self.operator._cost(), self.operator.H._cost())
+        # A fused pass takes the adjoint of each part, which a user's code may lack.
         return cost._replace(fused=cost.fused and cost.column < math.inf)
-
-    def _round_trip(
-        self, X: Array, offset: Array, back: Array, first: int
-    ) -> tuple[Array, Array]:
-        return self._fusing()._round_trip(X, offset, back, first)
-
-    def _fusing(self) -> Operator:
-        """Return the operator or its adjoint, whichever fuses a round trip."""
-        return max(self.operator, self.operator.H, key=lambda A: A._cost())
-
-    def _steered(self, cheap: Array) -> Operator | None:
-        return (inner := self.operator._steered(cheap)) and Hermitian(inner)
 
 
 def as_hermitian(A: Operator) -> Hermitian:

@@ -66,19 +66,21 @@ def borrowed(tree: T) -> tuple[T, frozenset[Reference]]:
     return borrow_all(tree, borrow), frozenset(owners)
 
 
+def holds_objects(node: Any) -> bool:
+    """Tell whether a node of a pytree refers to a user's function or object."""
+    return isinstance(node, Partial) or hasattr(type(node), "borrowed")
+
+
 def borrow_all(tree: T, borrow: Borrow) -> T:
     """Apply `borrow` to each of the user's objects in `tree`."""
 
-    def holds(node: Any) -> bool:
-        return isinstance(node, Partial) or hasattr(type(node), "borrowed")
-
     def swap(node: Any) -> Any:
         if not isinstance(node, Partial):
-            return node.borrowed(borrow) if holds(node) else node
+            return node.borrowed(borrow) if holds_objects(node) else node
         args, keywords = borrow_all((node.args, node.keywords), borrow)
         return Partial(borrow(node.func), *args, **keywords)
 
-    return jax.tree.map(swap, tree, is_leaf=holds)
+    return jax.tree.map(swap, tree, is_leaf=holds_objects)
 
 
 class PerOwner(Generic[T]):

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxrsvd._jax.batching import is_sharded
 from jaxrsvd._jax.control import fori_loop
-from jaxrsvd._linalg.scaling import column_norms, joint_norm
+from jaxrsvd._linalg.moments import Moments, column_moments, pooled
 from jaxrsvd._target.choice import target
 
 T = TypeVar("T")
@@ -93,19 +93,19 @@ class Rows:
         zeros = jnp.zeros(image.shape, image.dtype)
         return self.fold(lambda Y, start, it: add_rows(Y, start, function(it)), zeros)
 
-    def norm(self) -> Array:
-        """Return the Frobenius norm."""
-        zero = jnp.zeros((), jnp.finfo(self.dtype).dtype)
-        return self.fold(lambda norm, _, block: joint_norm(norm, block), zero)
+    def moments(self, weights: Array) -> Moments:
+        """Return the moments of the columns, given a column with the weight of each row."""
 
-    def column_norms(self, roots: Array) -> Array:
-        """Return the norm of each column, with the rows multiplied by `roots`."""
+        def add(state: tuple, start: Array, block: Array) -> tuple:
+            moments, total, done = state
+            is_new = start + jnp.arange(len(block), dtype=jnp.int32)[:, None] >= done
+            own = jnp.where(is_new, rows_beside(weights, start, block), 0)
+            moments = pooled(moments, column_moments(block, own), (total, own.sum()))
+            return moments, total + own.sum(), start + len(block)
 
-        def add(norms: Array, start: Array, block: Array) -> Array:
-            own = rows_beside(roots, start, block).astype(self.dtype)
-            return column_norms(jnp.stack([norms, column_norms(own * block)]))
-
-        return self.fold(add, jnp.zeros(self.shape[1], roots.dtype))
+        norms = jnp.zeros(self.shape[1], weights.dtype)
+        nothing = Moments(norms.astype(self.dtype), norms), norms[0], jnp.int32(0)
+        return self.fold(add, nothing)[0]
 
 
 def place(index: Array | int, height: int, length: int) -> tuple[Array, Array]:
@@ -136,8 +136,8 @@ def tiles(X: Array, most: int, mode: str = "edge") -> Array:
     return jnp.pad(X, padding, mode).reshape(count, -(-len(X) // count), *X.shape[1:])
 
 
-def map_tiles(function: Callable[..., Array], most: int, *lists: Array) -> Array:
+def map_tiles(function: Callable[..., T], most: int, *lists: Array) -> T:
     """Join a function's results on tiles of at most so many. A derivative stores none."""
     each = jax.checkpoint(lambda tile: function(*tile))
     results = lax.map(each, [tiles(X, max(most, 1)) for X in lists])
-    return lax.collapse(results, 0, 2)[: len(lists[0])]
+    return jax.tree.map(lambda Y: lax.collapse(Y, 0, 2)[: len(lists[0])], results)

@@ -55,7 +55,7 @@ class SparseSign(StructuredSketch):
 
     def _dense(self, key: Array, n: int, width: int, dtype: DTypeLike) -> Array:
         Omega = cyclic_diagonals(*self._diagonals(key, n, width))
-        return Omega._take_columns(jnp.arange(width))[:n].astype(dtype)
+        return Omega._entries(columns=jnp.arange(width))[:n].astype(dtype)
 
     def _diagonals(self, key: Array, n: int, width: int) -> tuple[Array, Array]:
         """Return the values and the shifts of the diagonals of each tile."""

@@ -1,6 +1,7 @@
 """The interface of a target, with the choices that suit an accelerator."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -44,6 +45,16 @@ class Target:
     mantissas: tuple[int, int]
     # Whether products take bfloat16 as it is, and add in float32.
     multiplies_bfloat16: bool = True
+    # From this many entries on, reading a matrix is most of a call, and a bfloat16 copy
+    # steers it. The bytes of the device decide whether there is room for that copy.
+    copied_from: float = math.inf
+    memory: int = 0
+
+    # Whether the host waits at each branch, so that the common case should run straight
+    # through, with one test at its end.
+    waits_at_branches: bool = True
+    # Whether a sum over a function of the entries makes no copy of the matrix.
+    fuses_reductions: bool = True
 
     # Entries of a block of rows that is converted at once, and of a tile of a kernel.
     block: int = 2**26
@@ -86,10 +97,15 @@ class Target:
         return lax.linalg.triangular_solve(R, eye, left_side=True)
 
     def sparse_product(
-        self, values: Array, columns: Array, pointers: Array, X: Array
+        self,
+        values: Array,
+        columns: Array,
+        pointers: Array,
+        X: Array,
+        order: Array | None,
     ) -> Array:
-        """Multiply a CSR matrix by a block, with the same bits each time."""
-        return gathers.csr_product(values, columns, pointers, X, 2 * self.block)
+        """Multiply the CSR matrix with `values[order]` by a block, in a fixed order."""
+        return gathers.csr_product(values, columns, pointers, X, 2 * self.block, order)
 
     def transpose(self, X: Array) -> Array:
         """Transpose a panel that a product is about to take, or has just given."""
@@ -98,6 +114,17 @@ class Target:
     def as_rows(self, X: Array, A: Array) -> Array:
         """Do `transpose` for the product XᵀA."""
         return X.mT
+
+    def times_diagonal(self, X: Array, entries: Array) -> Array:
+        """Multiply each column of a result by an entry."""
+        return X * entries[None]
+
+    def batched_like(self, X: Array, A: Array) -> Array:
+        """Under `vmap`, give each matrix its own block X for the product XᵀA.
+
+        If the batch shared one block, XLA would transpose the whole stack of matrices.
+        """
+        return opaque(lambda X, _: X)(X, lax.stop_gradient(A))
 
     def slice(self, A: Array, start: Array, count: int, axis: int) -> Array:
         """Do `lax.dynamic_slice_in_dim` inside a loop."""

@@ -9,10 +9,10 @@ from jaxrsvd._api.checks import check_choice
 from jaxrsvd._jax.rules import tuning
 from jaxrsvd._target.base import Target
 from jaxrsvd._target.cpu import CPU
-from jaxrsvd._target.gpu import GPU
+from jaxrsvd._target.gpu import GPU, installed_gpu
 from jaxrsvd._target.tpu import TPU
 
-TARGETS = {it.name: it for it in (CPU, GPU, TPU)}
+TARGETS = {device.name: device for device in (CPU, GPU, TPU)}
 
 
 def tuned_for(name: str) -> AbstractContextManager[None]:
@@ -34,17 +34,23 @@ def tuned_for(name: str) -> AbstractContextManager[None]:
         [1.   0.5  0.25]
     """
     check_choice(name, "name", tuple(TARGETS))
-    return tuning(TARGETS[name])
+    return tuning(_named(name))
 
 
 def target(arguments: Any = ()) -> Target:
     """Return the target in force, or else that of the device which a call will run on."""
-    return tuning.value or TARGETS.get(_platform(arguments), GPU)
+    return tuning.value or _named(_platform(arguments))
 
 
 def lacks_doubles() -> bool:
     """Tell whether the call runs on a TPU, and is not only tuned for one."""
     return target().name == jax.default_backend() == "tpu"
+
+
+def _named(name: str) -> Target:
+    """Return the target of a platform. An unknown accelerator is taken for a GPU."""
+    named = TARGETS.get(name, GPU)
+    return installed_gpu() if named is GPU else named
 
 
 def _platform(arguments: Any) -> str:

@@ -15,9 +15,9 @@ from jaxrsvd._target import solvers
 from jaxrsvd._target.base import Target
 from jaxrsvd._target.solvers import matmul, one_at_a_time, polished
 
-# Up to this width the QR algorithm is little slower than divide and conquer. It needs no
-# second attempt and no polish.
-QR_ALGORITHM_WIDTH = 64
+# Up to this width LAPACK's divide and conquer is the QR algorithm, which needs no second
+# attempt and no polish. For wider ones that has a routine, but `jax.export` refuses it.
+QR_ALGORITHM_WIDTH = 25
 # Up to this width an LU factorization runs on one thread.
 QUIET_WIDTH = 96
 # Storing the transpose of a panel selects a kernel that first repacks A. In float32 that
@@ -49,11 +49,16 @@ class Cpu(Target):
         return opaque(super().invert, cpu=_by_elimination)(R)
 
     def sparse_product(
-        self, values: Array, columns: Array, pointers: Array, X: Array
+        self,
+        values: Array,
+        columns: Array,
+        pointers: Array,
+        X: Array,
+        order: Array | None,
     ) -> Array:
         # The native kernel has no stable interface, so `jax.export` refuses it.
         product = opaque(super().sparse_product, cpu=_native, exportable=False)
-        return product(values, columns, pointers, X)
+        return product(values, columns, pointers, X, order)
 
     def transpose(self, X: Array) -> Array:
         """Transpose in memory, where XLA would fold the transpose into the product.
@@ -66,6 +71,13 @@ class Cpu(Target):
     def as_rows(self, X: Array, A: Array) -> Array:
         is_slender = X.shape[-1] <= NARROW or A.shape[-2] >= TALL * A.shape[-1]
         return X.mT if is_slender and X.dtype == jnp.float32 else self.transpose(X)
+
+    def times_diagonal(self, X: Array, entries: Array) -> Array:
+        # A product needs no kernel of its own to be compiled.
+        return matmul(X, np.eye(len(entries), dtype=X.dtype) * entries[None])
+
+    def batched_like(self, X: Array, A: Array) -> Array:
+        return X
 
     def slice(self, A: Array, start: Array, count: int, axis: int) -> Array:
         if A.dtype != jnp.bfloat16:
@@ -89,12 +101,11 @@ class Cpu(Target):
 def _guarded_svd(M: Array) -> tuple[Array, Array, Array]:
     def on_cpu(M: Array) -> tuple:
         if M.shape[1] <= QR_ALGORITHM_WIDTH:
-            return solvers.guarded(lambda M: _svd(M, lax.linalg.SvdAlgorithm.QR), M, M)
+            return solvers.guarded(_svd, M, M)
         U, S, V = solvers.with_retries(_svd, M)
         return polished(U), S, polished(V)
 
-    is_wide = M.shape[1] > QR_ALGORITHM_WIDTH
-    return opaque(_portable_svd, cpu=on_cpu, exportable=is_wide)(M)
+    return opaque(_portable_svd, cpu=on_cpu)(M)
 
 
 @one_at_a_time
@@ -109,9 +120,9 @@ def _portable_svd(M: Array) -> tuple:
     return jnp.where(jnp.diagonal(R).real[None] < 0, -Q, Q), S, polished(V)
 
 
-def _svd(M: Array, algorithm: lax.linalg.SvdAlgorithm | None = None) -> tuple:
+def _svd(M: Array) -> tuple:
     # Passing the transpose would spare a copy, but LAPACK is slower on a wide matrix.
-    U, S, Vh = lax.linalg.svd(M, full_matrices=False, algorithm=algorithm)
+    U, S, Vh = lax.linalg.svd(M, full_matrices=False)
     return U, S, Vh.T.conj()
 
 
@@ -133,7 +144,10 @@ def _by_elimination(R: Array) -> Array:
     return lax.linalg.lu(stack)[0][len(R) :] * (1 / small)
 
 
-def _native(values: Array, columns: Array, pointers: Array, X: Array) -> Array:
+def _native(
+    values: Array, columns: Array, pointers: Array, X: Array, order: Array | None
+) -> Array:
+    values = values if order is None else values[order]
     # The kernel is several times slower on columns that do not fill a vector register.
     width, lanes = X.shape[1], max(REGISTER_BYTES // X.dtype.itemsize, 1)
     X = jnp.pad(X, ((0, 0), (0, -width % lanes)))
@@ -147,6 +161,8 @@ CPU = Cpu(
     steering=lax.Precision.HIGHEST,
     mantissas=(23, 23),
     multiplies_bfloat16=False,
+    waits_at_branches=False,
+    fuses_reductions=False,
     # A block stays in the cache, however many steps that takes.
     block=2**20,
     tile=2**22,

@@ -20,15 +20,24 @@ Terms = Callable[[Array], Array]
 
 
 def csr_product(
-    values: Array, columns: Array, pointers: Array, X: Array, limit: int
+    values: Array,
+    columns: Array,
+    pointers: Array,
+    X: Array,
+    limit: int,
+    order: Array | None = None,
 ) -> Array:
-    """Multiply by `X`, in groups of columns whose pieces take at most `limit` numbers."""
+    """Multiply by `X`, in groups of columns whose pieces take at most `limit` numbers.
+
+    If there is an `order`, the entries are `values[order]`, and that is never formed.
+    """
     ends = _piece_ends(len(values))
     rows = jnp.searchsorted(pointers, ends, method="scan_unrolled") - 1
 
     def multiply(X: Array) -> Array:
         def terms(entries: Array) -> Array:
-            return _take(values, entries)[..., None] * _take(X, _take(columns, entries))
+            own = _take(values, entries if order is None else _take(order, entries))
+            return own[..., None] * _take(X, _take(columns, entries))
 
         return _sums(terms, _take(pointers, rows), pointers[:-1], pointers[1:])
 

@@ -1,8 +1,11 @@
 """The GPU. Its choices follow timings of single operations on an H100, with jax 0.11.2."""
 
+import dataclasses
+import functools
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrsvd._jax.batching import is_sharded, with_vmap
 from jaxrsvd._target import solvers
@@ -17,16 +20,27 @@ class Gpu(Target):
     """Products on tensor cores, and as little as can be for cuSOLVER."""
 
     def eigh(self, H: Array) -> tuple[Array, Array]:
-        batched = jax.vmap(solvers.eigh)
-
-        def paired(H: Array) -> tuple[Array, Array]:
-            V, values = batched(jnp.stack([H, H]))
-            return V[0], values[0]
-
-        # On a mesh of CPUs a batch could hang, as `one_at_a_time` explains.
-        pairs = len(H) <= PAIRED_WIDTH and not is_sharded(H)
-        decompose = with_vmap(paired, batched) if pairs else solvers.eigh
+        if is_sharded(H):  # A loop would gather a batch, and on CPUs a pair could hang.
+            decompose = solvers.eigh
+        elif jnp.iscomplexobj(H):
+            decompose = _unbatched_eigh
+        elif len(H) <= PAIRED_WIDTH:
+            decompose = with_vmap(_paired_eigh, jax.vmap(solvers.eigh))
+        else:
+            decompose = solvers.eigh
         return solvers.checked_eigh(decompose, H)
+
+
+def _paired_eigh(H: Array) -> tuple[Array, Array]:
+    """Decompose a pair. The second is H in reverse order, in case the first gives NaN."""
+    V, values = jax.vmap(solvers.eigh)(jnp.stack([H, H[::-1, ::-1]]))
+    failed = jnp.isnan(V[0] + values[:1]).any()
+    return jnp.where(failed, V[1, ::-1], V[0]), jnp.where(failed, values[1], values[0])
+
+
+# For a complex batch, cuSOLVER 11.7.1 is reported to give vectors that are not orthonormal.
+def _unbatched_eigh(H: Array) -> tuple[Array, Array]:
+    return with_vmap(solvers.eigh, functools.partial(lax.map, _unbatched_eigh))(H)
 
 
 GPU = Gpu(
@@ -35,4 +49,27 @@ GPU = Gpu(
     # nothing over cuBLAS here.
     compiler_options=(("xla_gpu_enable_triton_gemm", False),),
     mantissas=(10, 10),  # TF32.
+    copied_from=2**25,
+    memory=60 * 2**30,  # The share of an H100 that JAX takes.
 )
+
+
+def gpu_target(capability: str, memory: int) -> Target:
+    """Return the target for a card of this compute capability and so many bytes."""
+    if capability.partition(".")[0] not in ("5", "6", "7"):
+        return dataclasses.replace(GPU, memory=memory)
+    # These have neither TF32 nor bfloat16, and XLA would cast all of A in each product.
+    return dataclasses.replace(
+        GPU, steering=lax.Precision.HIGHEST, multiplies_bfloat16=False
+    )
+
+
+@functools.cache
+def installed_gpu() -> Target:
+    """Return the target for this machine's first GPU, or without one for an H100."""
+    try:
+        device = jax.local_devices(backend="gpu")[0]
+    except RuntimeError:
+        return GPU
+    memory = (device.memory_stats() or {}).get("bytes_limit", 0)
+    return gpu_target(getattr(device, "compute_capability", ""), memory)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxrsvd import SVD, ChebyshevIteration, Finder, as_operator, svd
-from jaxrsvd._jax.dtypes import real_dtype, working_dtype
+from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.randomness import hashed_uniform
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, squared, unscale
@@ -152,9 +152,10 @@ def _iterate(key: Array, G: Array, Q: Array, size: Array) -> Array:
 def _filter(key: Array, G: Array, Q: Array, size: Array) -> Array:
     """Do the same where the SVD of a panel is dear, with one small `eigh` at the end."""
     A = as_operator(G)
-    V = unscale(A.rmatmat(Q), size.astype(real_dtype(A.dtype)))
     finder = ChebyshevIteration(ITERATIONS - 1, OVERSAMPLE, margin=0)
-    start = SVD(Q.astype(A.dtype), jnp.ones(Q.shape[1]), adjoint(V))
+    # The finder starts from the left vectors alone.
+    Vh = jnp.zeros((Q.shape[1], A.shape[1]), A.dtype)
+    start = SVD(Q.astype(A.dtype), jnp.ones(Q.shape[1]), Vh)
     return svd(key, A, Q.shape[1], finder=finder, start=start).U
 
 

@@ -18,6 +18,7 @@ from tests.support import (
     gaussian,
     hermitian,
     power_law,
+    retuned,
     wide,
     with_spectrum,
 )
@@ -85,6 +86,32 @@ def test_the_default_is_as_accurate_as_scikit_learn_or_within_1e_5(name, rank):
         assert ours <= max(theirs, 1e-5), index
 
 
+@pytest.mark.slow
+def test_a_bfloat16_copy_steers_only_where_it_costs_no_accuracy():
+    def error(A, **changes):
+        with retuned(**changes):
+            runs = [jaxrsvd.svd(jax.random.key(seed), A, RANK).S for seed in range(3)]
+        return np.median([largest_error(S, np.linalg.svdvals(wide(A))) for S in runs])
+
+    steps = [padded(large) for large in (1.5, 2, 2.5, 3, 4)]
+    for index, A in enumerate([*steps, *awkward_matrices()]):
+        A = A.astype(np.float32)
+        assert error(A, copied_from=0) <= max(2 * error(A), 1e-5), index
+
+
+def test_a_bfloat16_copy_serves_svd_and_pca_alone_or_in_a_batch():
+    A = spectrum(np.full(5, 2), 0.99 ** np.arange(1, 300)).astype(np.float32)
+    exact = np.linalg.svd(wide(A))
+    with retuned(copied_from=0):
+        U, S, _ = jaxrsvd.svd(KEY, A, 5)
+        assert largest_error(S, exact.S) < 1e-5
+        assert np.linalg.norm(exact.U[:, 5:].T @ wide(U)) < 1e-2
+        assert_close(jaxrsvd.svd(KEY, np.stack([A, A]), 5).S[1], exact.S[:5], 1e-5)
+        X = A + np.float32(10)
+        centred = np.linalg.svdvals(wide(X) - wide(X).mean(axis=0))
+        assert largest_error(jaxrsvd.pca(KEY, X, 5).singular_values, centred) < 1e-5
+
+
 def test_a_huge_row_or_column_leaves_the_other_values_their_digits():
     A = spectrum(power_law(300, 1))
     for B in (in_units(A, rows=[1e9]), in_units(A, columns=[1e9])):
@@ -122,7 +149,7 @@ def test_products_are_cheap_only_while_the_spectrum_is_mild_and_the_user_agrees(
 def test_the_basis_spans_the_polynomial_of_its_definition():
     A = with_spectrum((90, 120), power_law(90, 0.2), np.complex128)
     finder = ChebyshevIteration(3)
-    Y = A @ finder.sketch.draw(KEY, (120, 32), A.dtype)
+    Y = A @ A.conj().T @ finder.sketch.draw(KEY, (90, 32), A.dtype)
     for root in (1 - np.cos(np.pi * np.arange(1, 4) / 4)) / 2:
         Q = np.linalg.qr(Y).Q
         low = 0.7 * np.linalg.norm(A.conj().T @ Q, axis=0).min() ** 2
@@ -199,7 +226,7 @@ def test_derivatives_are_those_of_what_is_computed(name):
     )
 
 
-def test_cheap_products_keep_their_values_in_a_gradient_and_differentiate_as_exact():
+def test_a_gradient_keeps_the_values_of_cheap_products_and_is_that_of_exact_ones():
     A, W = with_spectrum((150, 130), power_law(130)), gaussian((150, 130), np.float32)
 
     def loss(A):

@@ -8,6 +8,7 @@ import pytest
 
 import jaxrsvd
 from jaxrsvd import BlockKrylov, PowerIteration, SubspaceIteration
+from jaxrsvd._operators.capabilities import frobenius_norm
 from jaxrsvd._target.choice import target
 from tests.support import (
     FINDERS,
@@ -198,7 +199,7 @@ def test_an_overridden_projection_is_obeyed_and_its_width_is_checked():
 def test_a_finder_sees_the_entries_of_its_operator_under_a_derivative():
     class Columns(jaxrsvd.Finder):
         def basis(self, key, A, rank):
-            assert A._frobenius_norm() is not None
+            assert frobenius_norm(A) is not None
             return jnp.linalg.qr(A.array[:, :rank]).Q
 
     def loss(A):

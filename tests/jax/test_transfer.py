@@ -135,6 +135,15 @@ def test_device_input_needs_no_implicit_transfer():
     jax.tree.map(np.testing.assert_array_equal, guarded, run())
 
 
+def test_a_direct_call_on_device_arrays_puts_nothing_on_the_device(monkeypatch):
+    A = jnp.asarray(gaussian((60, 50), np.float32))
+    expected = jaxrsvd.svd(KEY, A, 2, rtol=1e-3)
+    monkeypatch.setattr(jax, "device_put", None)
+    with jax.transfer_guard("disallow"):
+        result = jaxrsvd.svd(KEY, A, 2, rtol=1e-3)
+    jax.tree.map(np.testing.assert_array_equal, result, expected)
+
+
 def test_an_operator_does_not_pass_for_an_array():
     with pytest.raises(TypeError, match="to_dense"):
         np.asarray(LowRank(Q, X.T))

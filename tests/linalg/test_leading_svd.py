@@ -62,7 +62,7 @@ def test_gram_matrices_end_on_zeros_and_on_values_that_are_not_finite():
 
 def test_rounding_does_not_decide_between_tied_entries():
     U = np.array([[1.0, 1.0], [-1 - 1e-7, -1 + 1e-7]])
-    np.testing.assert_array_equal(phases(U / 2), np.eye(2))
+    np.testing.assert_array_equal(phases(U / 2), np.ones(2))
 
 
 @pytest.mark.parametrize(

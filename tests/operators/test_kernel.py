@@ -133,5 +133,5 @@ def test_every_operator_takes_rows_and_columns_by_narrow_indices():
         LinearOperator(A.shape, lambda x: A @ x),
         open_matrix(A),
     ):
-        assert_close(operator._take_columns(indices), A[:, [2, 127]], 0)
-        assert_close(operator._take_rows(indices), A[[2, 127]], 0)
+        assert_close(operator._entries(columns=indices), A[:, [2, 127]], 0)
+        assert_close(operator._entries(rows=indices), A[[2, 127]], 0)

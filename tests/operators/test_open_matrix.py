@@ -17,6 +17,8 @@ import scipy.sparse.linalg
 import zarr
 
 import jaxrsvd
+from jaxrsvd._operators.capabilities import frobenius_norm
+from jaxrsvd._operators.gram import gram_product
 from jaxrsvd._operators.host import reader
 from jaxrsvd._operators.host.callbacks import _noticing_interrupts
 from jaxrsvd._operators.host.sources import NpyFile
@@ -135,25 +137,25 @@ def test_a_shifted_complex_matrix_has_the_products_of_the_array(saved, order):
         for seed, shape in enumerate([(7, 5), (1, 5), (5, 2), (7, 3)])
     )
     operator, indices = saved(A, order), jnp.array([4, 0])
-    np.testing.assert_array_equal(operator._take_rows(indices), A[[4, 0]])
-    np.testing.assert_array_equal(operator._take_columns(indices), A[:, [4, 0]])
+    np.testing.assert_array_equal(operator._entries(rows=indices), A[[4, 0]])
+    np.testing.assert_array_equal(operator._entries(columns=indices), A[:, [4, 0]])
     shifted, B = operator._shifted(jnp.asarray(row))[0], A - row
     image, coimage = shifted._both_products(X, Y)
     assert_close(image, B @ X, 1e-14)
     assert_close(coimage, B.conj().T @ Y, 1e-14)
-    assert_close(shifted._frobenius_norm(), np.linalg.norm(B), 1e-14)
+    assert_close(frobenius_norm(shifted), np.linalg.norm(B), 1e-14)
     change = jax.jvp(lambda row: operator._shifted(row)[0] @ X, (row,), (row,))[1]
     assert_close(change, np.tile(-row @ X, (7, 1)), 1e-14)
 
 
-def test_a_round_trip_over_growing_rows_reads_them_once(saved, reads):
+def test_a_gram_product_over_growing_rows_reads_them_once(saved, reads):
     A = gaussian((7, 5), complex) * np.r_[0, 0, 0, 1, 1, 1e3, 1e9][:, None]
     update, X = gaussian((7, 5), complex, 1), gaussian((5, 2), complex)
     total = saved(A) + jaxrsvd.as_operator(update)
-    Y, Z = total._round_trip(X, jnp.zeros((7, 2), complex), jnp.bool_(True), 0)
+    Y, Z = gram_product(total, X)
     B = A + update
     assert_close(Y, B @ X, 1e-14)
-    assert_close(Z, B.conj().T @ (B @ X / np.abs(B @ X).max(axis=0)), 1e-14)
+    assert_close(Z, B.conj().T @ (B @ X), 1e-14)
     assert reads == list(range(7))
 
 
@@ -186,7 +188,7 @@ def test_a_combination_takes_as_few_passes_as_its_file(saved, reads, case, order
     exact = np.linalg.svdvals(A.to_dense())[:4]
     reads.clear()
     assert_close(jaxrsvd.svd(KEY, A, 4).S, exact, 1e-9)
-    # A round trip cannot turn at rows that another factor mixes.
+    # A fused pass cannot turn at rows that another factor mixes.
     is_mixed = (case, order) == ("a product", "F")
     assert len(reads) <= 8 * 90 if is_mixed else reads == 5 * list(range(90))
 
@@ -267,8 +269,8 @@ class Sliced:
 @pytest.mark.parametrize(
     ("function", "options", "passes"),
     [
-        ("pca", {"scale": True}, 7),
-        ("pca", {}, 7),
+        ("pca", {"scale": True}, 6),
+        ("pca", {}, 6),
         ("svd", {}, 5),
         ("single_pass_svd", {}, 1),
     ],

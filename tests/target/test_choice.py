@@ -78,7 +78,7 @@ def test_a_users_jit_is_traced_once_for_each_target():
         assert_close(result.S, power_law(3), 1e-5)
         products[name] = int(info.products)
     assert names == ["cpu", "gpu"]
-    assert products == {"cpu": 8 * 16 + 3, "gpu": 14 * 32 + 3}
+    assert products == {"cpu": 8 * 16 + 3, "gpu": 13 * 32 + 3}
 
 
 @pytest.mark.parametrize("transform", [jax.grad, jax.vmap])
@@ -105,6 +105,13 @@ def test_a_program_exported_for_a_target_gives_its_values():
         exported = jax.export.export(jax.jit(lambda A: jaxrsvd.svd(KEY, A, 3).S))(A)
     assert "precision = [HIGH, HIGH]" in exported.mlir_module()
     assert_close(exported.call(A), power_law(3), 1e-5)
+
+
+@pytest.mark.parametrize("rank", [3, 40])
+def test_an_exported_program_gives_the_bits_of_jit(rank):
+    factor = jax.jit(lambda A: jaxrsvd.svd(KEY, A, rank))
+    exported = jax.export.export(factor)(A).call(A)
+    jax.tree.map(np.testing.assert_array_equal, exported, factor(A))
 
 
 def test_only_the_outermost_jit_gets_the_compiler_options(monkeypatch):

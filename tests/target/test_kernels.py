@@ -256,7 +256,7 @@ def test_duplicate_entries_add_up_where_scatters_are_not_used():
     def results(values):
         A = as_operator(sparse.BCOO((values, indices), shape=(6, 6)))
         shares = jaxrsvd.pca(KEY, A, 2).explained_variance_ratio
-        return shares, A._diagonal(), A._take_columns(jnp.array([4, 1]))
+        return shares, A._diagonal(), A._entries(columns=jnp.array([4, 1]))
 
     def with_slopes():
         return jax.jit(lambda v: jax.jvp(results, (v,), (v[::-1],)))(values)

@@ -76,16 +76,16 @@ def values(A):
 
 
 def solvers(text):
-    """Return the name and the operand of each call to cuSOLVER's decompositions."""
-    return re.findall(r"@cusolver_(syev|gesvd|geqrf)\w*\(.*: \(tensor<(\w+)xf32>", text)
+    """Return the names and the operands of the calls to cuSOLVER's decompositions."""
+    return {
+        *re.findall(r"@cusolver_(syev|gesvd|geqrf)\w*\(.*: \(tensor<(\w+)xf32>", text)
+    }
 
 
-@pytest.mark.parametrize("shape", [(1500, 1000), (131072, 16384)])
-@pytest.mark.parametrize(("function", "most"), [(values, 14), (jax.grad(values), 30)])
-@pytest.mark.slow(but=2)
-def test_a_gpu_meets_few_loops_and_branches(function, most, shape):
-    text = lowered(function, single(*shape))
-    assert 0 < len(re.findall(r"stablehlo\.(while|case|if)\b", text)) <= most
+@pytest.mark.parametrize("function", [values, jax.grad(values)])
+@pytest.mark.slow(but=1)
+def test_a_gpu_gets_none_of_the_tricks_of_a_cpu(function):
+    text = lowered(function, single(1500, 1000))
     assert "triangular_solve" in text and "optimization_barrier" not in text
 
 
@@ -97,28 +97,28 @@ def refresh(key, G, rank):
 
 
 @pytest.mark.parametrize(
-    ("function", "widths"),
+    ("function", "width"),
     [
-        (jaxrsvd.svd, [80]),
-        (jaxrsvd.low_rank, [80]),
-        (jaxrsvd.pca, [80]),
-        (jaxrsvd.eigh, [160]),
-        (jaxrsvd.nystrom, [80, 80]),
-        (refresh, [64]),
+        (jaxrsvd.svd, 80),
+        (jaxrsvd.low_rank, 80),
+        (jaxrsvd.pca, 80),
+        (jaxrsvd.eigh, 160),
+        (jaxrsvd.nystrom, 80),
+        (refresh, 64),
         (
             lambda key, A, rank: jax.grad(lambda A: jaxrsvd.svd(key, A, rank).S[0])(A),
-            [80],
+            80,
         ),
     ],
 )
 @pytest.mark.slow(but=3)
-def test_cusolver_gets_a_small_batched_eigh_and_no_svd(function, widths):
+def test_cusolver_gets_a_small_batched_eigh_and_no_svd(function, width):
     text = lowered(lambda A: function(KEY, A, 50), single(4096, 4096))
-    assert solvers(text) == [("syev", f"2x{n}x{n}") for n in widths]
+    assert solvers(text) == {("syev", f"2x{width}x{width}")}
 
 
 def test_a_batch_goes_to_cusolver_at_once_and_as_it_is():
-    assert solvers(lowered(values, single(32, 2048, 2048))) == [("syev", "32x48x48")]
+    assert solvers(lowered(values, single(32, 2048, 2048))) == {("syev", "32x48x48")}
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

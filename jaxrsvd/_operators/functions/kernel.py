@@ -65,19 +65,18 @@ class KernelMatrix(Operator):
         n = self.shape[1]
         indices = _as_indices(indices, n)
         inside = (indices >= -n) & (indices < n)  # JAX itself would take the nearest.
-        return jnp.where(inside[None], self._take_columns(indices), jnp.nan)
+        return jnp.where(inside[None], self._entries(columns=indices), jnp.nan)
 
     def _diagonal(self) -> Array:
         return self.diagonal()
 
-    def _take_columns(self, indices: Array) -> Array:
-        return self._rectangle(self.X, self._right[indices])
-
-    def _take_rows(self, indices: Array) -> Array:
-        return self._rectangle(self.X[indices], self._right)
-
-    def _submatrix(self, indices: Array) -> Array:
-        return self._rectangle(self.X[indices], self._right[indices])
+    def _entries(
+        self, rows: Array | None = None, columns: Array | None = None
+    ) -> Array:
+        X = self.X if rows is None else self.X[rows]
+        return self._rectangle(
+            X, self._right if columns is None else self._right[columns]
+        )
 
     def _layout(self) -> tuple:
         return tuple(jax.typeof(it).sharding.spec[0] for it in (self.X, self._right))
@@ -95,21 +94,21 @@ class KernelMatrix(Operator):
         point = max(*(it.size // len(it) for it in (self.X, self._right)), 4)
         return max(target().tile // point, 64)
 
-    def _entries(self, X: Array, Y: Array) -> Array:
+    def _evaluate(self, X: Array, Y: Array) -> Array:
         row = jax.vmap(self.kernel.apply, (None, 0))
         return jax.vmap(row, (0, None))(X, Y).astype(self.dtype)
 
     @compiled
     def _rectangle(self, X: Array, Y: Array) -> Array:
         most = self._tile_size // max(len(Y), 1)
-        return map_tiles(lambda tile: self._entries(tile, Y), most, X)
+        return map_tiles(lambda tile: self._evaluate(tile, Y), most, X)
 
     @functools.partial(compiled, static=("adjoint",))
     def _by_tiles(self, V: Array, *, adjoint: bool) -> Array:
         """Multiply by `V`. A derivative computes the tiles again, and stores none."""
 
         def entries(x: Array, y: Array) -> Array:
-            return self._entries(y, x).T.conj() if adjoint else self._entries(x, y)
+            return self._evaluate(y, x).T.conj() if adjoint else self._evaluate(x, y)
 
         X, Y = (self._right, self.X) if adjoint else (self.X, self._right)
         side = math.isqrt(self._tile_size)

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrsvd._jax.dtypes import real_dtype, working_dtype
+from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.rules import differentiate_as
-from jaxrsvd._linalg.scaling import euclidean_norm
+from jaxrsvd._linalg.moments import Moments
 from jaxrsvd._operators.base import Operator, pytree
-from jaxrsvd._operators.capabilities import Cost, measured_columns
+from jaxrsvd._operators.capabilities import Cost, measured_moments
 from jaxrsvd._operators.host import packing
 from jaxrsvd._operators.host.callbacks import call_host
 from jaxrsvd._operators.host.hosted import Hosted
@@ -39,33 +39,21 @@ class SparseStored(Hosted):
         X, Y = (it.astype(working_dtype(self.dtype, X.dtype, Y.dtype)) for it in (X, Y))
         return differentiate_as(Operator._both_products, SparseStored._both, self, X, Y)
 
-    def _round_trip(
-        self, X: Array, offset: Array, back: Array, first: int
-    ) -> tuple[Array, Array]:
-        def fast(A: SparseStored, X: Array, offset: Array, back: Array) -> Any:
-            trip = functools.partial(_round_trip, first=first)
-            flag = back.astype(X.dtype)[None]
-            return A._on_host(trip, [offset, X[:, first:]], X, offset, flag)
+    def _moments(self, weights: Array, axis: int = 0) -> Moments:
+        def smooth(A: Operator, weights: Array) -> Moments:
+            return measured_moments(A.H if axis else A, weights)
 
-        smooth = functools.partial(Operator._round_trip, first=first)
-        return differentiate_as(smooth, fast, self, X, offset, back)
+        def fast(A: SparseStored, weights: Array) -> Moments:
+            shape, kinds = (A.shape[1 - axis],), (A.dtype, weights.dtype)
+            results = [jax.ShapeDtypeStruct(shape, kind) for kind in kinds]
+            measure = functools.partial(_moments, dtype=A.dtype, axis=axis)
+            return Moments(*A._on_host(measure, results, weights[:, 0]))
 
-    def _column_norms(self, roots: Array, mean: Array, axis: int = 0) -> Array:
-        def smooth(A: Operator, roots: Array, mean: Array) -> Array:
-            return measured_columns(A.H if axis else A, roots, mean)
+        return differentiate_as(smooth, fast, self, weights)
 
-        def fast(A: SparseStored, roots: Array, mean: Array) -> Array:
-            measure = functools.partial(_column_norms, axis=axis)
-            return A._on_host(measure, [mean[0].real], mean[0], roots[:, 0])[0]
-
-        return differentiate_as(smooth, fast, self, roots, mean)
-
-    def _centred_norm(self, mean: Array) -> Array:
-        ones = jnp.ones((self.shape[0], 1), real_dtype(self.dtype))
-        return euclidean_norm(self._column_norms(ones, mean))
-
-    def _frobenius_norm(self) -> Array:
-        return self._centred_norm(jnp.zeros((1, self.shape[1]), self.dtype))
+    def gram_pass(self, X: Array, others: Array) -> tuple[Array, Array]:
+        """Return Y = AX + `others` and AᴴY, from one pass. It has no derivative."""
+        return self._on_host(_gram_pass, [others, X], X, others)
 
     def _both(self, X: Array, Y: Array) -> Any:
         shapes = (len(Y), X.shape[1]), (len(X), Y.shape[1])
@@ -98,42 +86,43 @@ def _both_products(reader: SparseReader, X: np.ndarray, Y: np.ndarray) -> tuple:
     return image, Z.conj()
 
 
-def _round_trip(
-    reader: SparseReader,
-    X: np.ndarray,
-    offset: np.ndarray,
-    back: np.ndarray,
-    first: int,
-) -> tuple:
-    """Form both products block by block, rescaling the second sum as the first grows."""
-    limits, Y, Z = np.finfo(X.dtype), offset.copy(), np.zeros_like(X[:, first:])
-    sizes = np.full(Z.shape[1], limits.tiny)
+def _gram_pass(reader: SparseReader, X: np.ndarray, others: np.ndarray) -> tuple:
+    Y, Z = others.copy(), np.zeros_like(X)
     for own, block in reader.each(X.dtype):
         Y[own] += block @ X
-        if back:
-            earlier, sizes = (
-                sizes,
-                np.maximum(sizes, np.abs(Y[own, first:]).max(axis=0)),
-            )
-            sizes = np.maximum(sizes, limits.eps * sizes.max())
-            Z = Z * (earlier / sizes) + block.T @ (Y[own, first:] / sizes).conj()
+        Z += block.T @ Y[own].conj()
     return Y, Z.conj()
 
 
-def _column_norms(
-    reader: SparseReader, mean: np.ndarray, roots: np.ndarray, axis: int
+def _moments(
+    reader: SparseReader, weights: np.ndarray, dtype: np.dtype, axis: int
 ) -> tuple:
-    norms, everywhere = np.zeros(len(mean)), slice(None)
-    for own, block in reader.each(mean.dtype):
-        rows, columns = (everywhere, own) if axis else (own, everywhere)
-        block = block.conj().T.tocsr() if axis else block.copy()
-        block.sum_duplicates()
-        weights, centre = roots[rows].astype(float) ** 2, mean[columns]
-        each = np.repeat(weights, np.diff(block.indptr))
-        unit = max(np.abs(block.data).max(initial=0), np.abs(centre).max()) or 1
-        squares = each * np.abs((block.data - centre[block.indices]) / unit) ** 2
-        add = functools.partial(np.bincount, block.indices, minlength=len(centre))
-        zeros = np.where(add() < len(weights), weights.sum() - add(each), 0).clip(0)
-        part = np.sqrt(add(squares) + zeros * np.abs(centre / unit) ** 2)
-        norms[columns] = np.hypot(norms[columns], unit * part)
-    return (norms,)
+    """Pool the moments of the blocks, in double precision."""
+    double, length = np.promote_types(dtype, float), reader.shape[1 - axis]
+    means, norms, total = np.zeros(length, double), np.zeros(length), 0.0
+    for own, block in reader.each(dtype):
+        if axis:
+            means[own], norms[own] = _block_moments(block.conj().T, weights, double)
+        elif added := weights[own].sum(dtype=float):
+            mean, norm = _block_moments(block, weights[own], double)
+            step, share = mean - means, added / (total + added)
+            norms = np.hypot(
+                np.hypot(norms, norm), np.abs(step) * (total * share) ** 0.5
+            )
+            means, total = means + share * step, total + added
+    return means, norms
+
+
+def _block_moments(block: Any, weights: np.ndarray, dtype: np.dtype) -> tuple:
+    block, weights = block.tocsr().astype(dtype), weights.astype(float)
+    block.sum_duplicates()
+    add = functools.partial(np.bincount, block.indices, minlength=block.shape[1])
+    own, total = np.repeat(weights, np.diff(block.indptr)), weights.sum()
+    means, sizes = block.T @ weights / total, add(own * np.abs(block.data)) / total
+    sizes = np.where(sizes == 0, 1, sizes)  # In these units no square overflows.
+    deviations = (block.data - means[block.indices]) / sizes[block.indices]
+    zeros = np.where(add(own > 0) < np.count_nonzero(weights), total - add(own), 0)
+    squares = (
+        add(own * np.abs(deviations) ** 2) + zeros.clip(0) * np.abs(means / sizes) ** 2
+    )
+    return means, sizes * np.sqrt(squares)

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrsvd._jax.control import when
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.rules import differentiate_as
+from jaxrsvd._linalg.moments import Moments, column_moments
 from jaxrsvd._linalg.products import adjoint, matmul
-from jaxrsvd._linalg.scaling import column_norms, joint_norm, magnitude
 from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.capabilities import Cost
@@ -31,36 +30,17 @@ class _ReadInBlocks(Operator):
     def _parts(self) -> tuple["Stored", tuple[Array, ...]]:
         """Return the stored matrix, and the rows or columns to subtract from it."""
 
-    def _frobenius_norm(self) -> Array:
-        return _rows(self, self.dtype).norm()
-
-    def _mean_and_norm(self, axis: int = 0) -> tuple[Array, Array]:
-        m, n = self.shape[::-1] if axis else self.shape
-
-        def add(state: tuple[Array, Array], start: Array, rows: Array) -> tuple:
-            mean, norm = state
-            if axis:
-                mean = _add_image(
-                    mean, start, rows.conj(), jnp.full((m, 1), 1 / m, rows.dtype)
-                )
-            else:
-                mean = mean + (rows / m).sum(axis=0)[:, None]
-            return mean, joint_norm(norm, rows)
-
-        zeros = (
-            jnp.zeros((n, 1), self.dtype),
-            jnp.zeros((), jnp.finfo(self.dtype).dtype),
-        )
-        mean, norm = _rows(self, self.dtype).fold(add, zeros)
-        return mean.T, norm
-
-    def _column_norms(self, roots: Array, mean: Array, axis: int = 0) -> Array:
-        rows = _rows(self._shifted(mean, axis)[0], mean.dtype)
+    def _moments(self, weights: Array, axis: int = 0) -> Moments:
+        rows = _rows(self, self.dtype)
         if not axis:
-            return rows.column_norms(roots)
-        return rows.map(
-            lambda it: column_norms(roots.astype(it.dtype) * it.T)[:, None]
-        )[:, 0]
+            return rows.moments(weights)
+
+        def measure(block: Array) -> Array:
+            means, norms = column_moments(adjoint(block), weights)
+            return jnp.stack([means, norms.astype(means.dtype)], axis=1)
+
+        means, norms = rows.map(measure).T
+        return Moments(means, norms.real)
 
     def _shifted(self, row: Array, axis: int = 0) -> tuple["ShiftedStored", Array]:
         stored, shifts = self._parts()
@@ -71,12 +51,15 @@ class _ReadInBlocks(Operator):
             return super()._both_products(X, Y)
         return differentiate_as(Operator._both_products, _both_products, self, X, Y)
 
-    def _round_trip(
-        self, X: Array, offset: Array, back: Array, first: int
-    ) -> tuple[Array, Array]:
-        smooth = functools.partial(Operator._round_trip, first=first)
-        fast = functools.partial(_round_trip, first=first)
-        return differentiate_as(smooth, fast, self, X, offset, back)
+    def gram_pass(self, X: Array, others: Array) -> tuple[Array, Array]:
+        """Return Y = AX + `others` and AᴴY, from one pass. It has no fast derivative."""
+
+        def add(pair: tuple[Array, Array], start: Array, rows: Array) -> tuple:
+            Y = _add_image(pair[0], start, rows, X)
+            return Y, pair[1] + _times_rows(rows_beside(Y, start, rows), rows)
+
+        Y, Z = _rows(self, X.dtype).fold(add, (others, jnp.zeros_like(X.T)))
+        return Y, _from_rows(Z)
 
     def _cost(self) -> Cost:
         return Cost(dear_pass=True, fused=True, column=self.shape[0] * self.shape[1])
@@ -92,7 +75,11 @@ class Stored(Hosted, _ReadInBlocks):
     def _parts(self) -> tuple["Stored", tuple[Array, ...]]:
         return self, ()
 
-    def _take_rows(self, indices: Array) -> Array:
+    def _entries(
+        self, rows: Array | None = None, columns: Array | None = None
+    ) -> Array:
+        if rows is None or columns is not None:
+            return super()._entries(rows, columns)
         reader, dtype = self.host, self.dtype
 
         def read(indices: np.ndarray) -> np.ndarray:
@@ -100,8 +87,8 @@ class Stored(Hosted, _ReadInBlocks):
             rows = [reader.rows(i, i + 1, dtype) for i in inside]
             return packing.pack_on_host(np.concatenate(rows))
 
-        result = packing.packed_like((len(indices), self.shape[1]), dtype)
-        return packing.unpack(call_host(reader, read, result, indices), dtype)
+        result = packing.packed_like((len(rows), self.shape[1]), dtype)
+        return packing.unpack(call_host(reader, read, result, rows), dtype)
 
 
 @pytree
@@ -194,28 +181,3 @@ def _both_products(A: _ReadInBlocks, X: Array, Y: Array) -> tuple[Array, Array]:
     zeros = jnp.zeros((m, X.shape[1]), X.dtype), jnp.zeros((Y.shape[1], n), X.dtype)
     image, Z = _rows(A, X.dtype).fold(add, zeros)
     return image, _from_rows(Z)
-
-
-def _round_trip(
-    A: _ReadInBlocks, X: Array, offset: Array, back: Array, first: int
-) -> tuple:
-    """Form both products block by block, rescaling the second sum as the first grows."""
-    limits = jnp.finfo(X.dtype)
-
-    def add(state: tuple, start: Array, rows: Array) -> tuple:
-        Y, Z, earlier = state
-        Y = _add_image(Y, start, rows, X)
-        image = rows_beside(Y, start, rows)[:, first:]
-        sizes = jnp.maximum(earlier, magnitude(image, axis=0))
-        sizes = jnp.maximum(sizes, limits.eps * sizes.max())
-
-        def update(Z: Array) -> Array:
-            term = _times_rows(image * (1 / sizes).astype(Z.dtype)[None], rows)
-            return Z * (earlier / sizes).astype(Z.dtype)[:, None] + term
-
-        return Y, when(back, update, Z), sizes
-
-    Z = jnp.zeros_like(X[:, first:].T)
-    state = offset, Z, jnp.full(len(Z), limits.tiny, limits.dtype)
-    Y, Z, _ = _rows(A, X.dtype).fold(add, state)
-    return Y, _from_rows(Z)

@@ -29,7 +29,8 @@ class Pattern(NamedTuple):
 
     pointers: Array  # Row i holds the entries pointers[i]:pointers[i + 1].
     columns: Array
-    positions: Array  # The index of each entry in the array of values.
+    # The index of each entry in the array of values. It is empty if they are in order.
+    positions: Array
 
     @property
     def rows(self) -> Array:
@@ -37,53 +38,75 @@ class Pattern(NamedTuple):
         starts = jnp.zeros(len(self.columns), self.pointers.dtype)
         return jnp.cumsum(starts.at[self.pointers[1:]].add(1, mode="drop"))
 
+    def in_order(self) -> "Pattern":
+        """Return the pattern for values that have been put in its order."""
+        return self._replace(positions=self.positions[..., :0])
 
-def csr_product(values: Array, X: Array, own: Pattern, transposed: Pattern) -> Array:
-    """Multiply the matrix that has these values and this pattern by `X`."""
-    arguments = values, X, *own, *transposed
+
+def csr_product(
+    values: Array, mirrored: Array, X: Array, own: Pattern, transposed: Pattern
+) -> Array:
+    """Multiply a matrix by `X`.
+
+    Args:
+        values: The entries that `own` refers to.
+        mirrored: The same entries as `transposed` refers to them, for a reverse derivative.
+        X: A block.
+        own: The pattern of the matrix.
+        transposed: The pattern of its transpose.
+    """
+    arguments = values, mirrored, X, *own, *transposed
     return _product_p.bind(*vary(arguments, varying_axes(arguments)), target=target())
 
 
-def _patterns(indices: Any) -> tuple[Pattern, Pattern]:
-    return Pattern(*indices[:3]), Pattern(*indices[3:])
-
-
-def _abstract(values: Any, X: Any, pointers: Any, *_: Any, **__: Any) -> Any:
+def _abstract(*arguments: Any, target: Target) -> Any:
+    X, pointers = arguments[2:4]
     return X.update(shape=(pointers.shape[0] - 1, X.shape[1]), weak_type=False)
 
 
-def _product(values: Array, X: Array, *indices: Array, target: Target) -> Array:
-    own, _ = _patterns(indices)
-    return target.sparse_product(values[own.positions], own.columns, own.pointers, X)
+def _product(
+    values: Array, _: Array, X: Array, *indices: Array, target: Target
+) -> Array:
+    pointers, columns, positions = indices[:3]
+    order = positions if len(positions) else None
+    return target.sparse_product(values, columns, pointers, X, order)
 
 
-def _sampled_outer_product(Y: Array, X: Array, pattern: Pattern, block: int) -> Array:
-    """Return the entries of Y Xᵀ on the pattern, in the order of the values."""
-
-    def sample(rows: Array, columns: Array) -> Array:
-        return (Y[rows] * X[columns]).sum(axis=1)
-
-    entries = map_tiles(sample, block // X.shape[1], pattern.rows, pattern.columns)
-    return jnp.zeros_like(entries).at[pattern.positions].add(entries)
+def _jvp(primals: tuple, tangents: tuple, *, target: Target) -> tuple[Array, Array]:
+    (values, mirrored, X, *indices), (*changes, dX) = primals, tangents[:3]
+    product, terms = functools.partial(_product_p.bind, target=target), []
+    if not isinstance(changes[0], ad.Zero):
+        terms.append(product(*map(ad.instantiate_zeros, changes), X, *indices))
+    if not isinstance(dX, ad.Zero):
+        terms.append(product(values, mirrored, dX, *indices))
+    return product(*primals), functools.reduce(jnp.add, terms)
 
 
 def _transpose(
-    cotangent: Any, values: Any, X: Any, *indices: Array, target: Target
+    cotangent: Any, values: Any, mirrored: Any, X: Any, *indices: Array, target: Target
 ) -> list:
-    own, transposed = _patterns(indices)
-    cotangent = ad.instantiate_zeros(cotangent)
+    Y, own = ad.instantiate_zeros(cotangent), Pattern(*indices[:3])
     if ad.is_undefined_primal(X):
         with tuning(target):
-            return [None, csr_product(values, cotangent, transposed, own)] + [None] * 6
-    return [_sampled_outer_product(cotangent, X, own, target.block)] + [None] * 7
+            change = csr_product(mirrored, values, Y, Pattern(*indices[3:]), own)
+        return [None, None, change] + [None] * 6
+
+    def sample(rows: Array, columns: Array) -> Array:
+        """Return entries of Y Xᵀ."""
+        return (Y[rows] * X[columns]).sum(axis=1)
+
+    change = map_tiles(sample, target.block // X.shape[1], own.rows, own.columns)
+    if len(own.positions):
+        change = jnp.zeros_like(change).at[own.positions].add(change)
+    return [change] + [None] * 8
 
 
 def _batch(arguments: Any, axes: Any, *, target: Target) -> tuple[Array, int]:
-    values, X, *indices = arguments
+    values, mirrored, X, *indices = arguments
     product = functools.partial(_product_p.bind, target=target)
-    if all(axis is None for axis in (axes[0], *axes[2:])):
-        X = jnp.moveaxis(X, axes[1], 1)  # One matrix: the blocks go side by side.
-        Y = product(values, X.reshape(len(X), -1), *indices)
+    if all(axis is None for axis in (*axes[:2], *axes[3:])):
+        X = jnp.moveaxis(X, axes[2], 1)  # One matrix: the blocks go side by side.
+        Y = product(values, mirrored, X.reshape(len(X), -1), *indices)
         return Y.reshape(len(Y), *X.shape[1:]), 1
     return map_in_turn(product, arguments, axes), 0
 
@@ -92,11 +115,6 @@ _product_p = Primitive("jaxrsvd_csr_product")
 _product_p.def_abstract_eval(_abstract)
 _product_p.def_impl(jax.jit(_product, static_argnames="target"))
 mlir.register_lowering(_product_p, mlir.lower_fun(_product, multiple_results=False))
-ad.defjvp(
-    _product_p,
-    lambda dvalues, _, X, *indices, **kw: _product_p.bind(dvalues, X, *indices, **kw),
-    lambda dX, values, _, *indices, **kw: _product_p.bind(values, dX, *indices, **kw),
-    *[None] * 6,
-)
+ad.primitive_jvps[_product_p] = _jvp
 ad.primitive_transposes[_product_p] = _transpose
 define_vmap(_product_p, _batch)

@@ -1,21 +1,20 @@
 """A sparse matrix as an operator, in CSR form both ways."""
 
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
 
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._jax.sparse import coordinates
 from jaxrsvd._jax.transfer import snapshot, to_device
+from jaxrsvd._linalg.moments import Moments
 from jaxrsvd._linalg.scaling import (
-    euclidean_norm,
-    magnitude,
     reciprocal,
     root,
     scale,
@@ -26,7 +25,18 @@ from jaxrsvd._operators.capabilities import Cost
 from jaxrsvd._operators.sparse.csr import Pattern, csr_product
 from jaxrsvd._target.choice import target
 
+T = TypeVar("T")
+Order = tuple[Array, Pattern]
+
 MAX_INDEX = np.iinfo(np.int32).max
+# Two more copies of more values than this would crowd a device.
+MAX_PRESORTED = 2**27
+# What is known of the indices of a permutation, which spares XLA a copy of them.
+_PERMUTATION: dict[str, Any] = {
+    "unique_indices": True,
+    "mode": "promise_in_bounds",
+    "wrap_negative_indices": False,
+}
 
 
 @serializable
@@ -52,70 +62,83 @@ class Sparse(Operator):
         return self.values.shape[:-1]
 
     def matmat(self, X: Array) -> Array:
-        return _multiply(self.values, X, self.by_rows, self.by_columns)
+        by_rows, by_columns = self.orders()
+        return _multiply(by_rows, by_columns, X)
 
     def rmatmat(self, Y: Array) -> Array:
-        return _multiply(self.values.conj(), Y, self.by_columns, self.by_rows)
+        by_rows, by_columns = self.orders()
+        return _multiply(by_columns, by_rows, Y.conj()).conj()
+
+    def orders(self) -> tuple[Order, Order]:
+        """Return the values and the pattern for a product, and for the transposed one."""
+        return (self.values, self.by_rows), (self.values, self.by_columns)
 
     def _cost(self) -> Cost:
         return Cost(column=self.values.shape[-1])
 
-    def _take_columns(self, indices: Array) -> Array:
-        if not target().scatters_in_order:
-            return super()._take_columns(indices)
-        (m, n), width, pattern = self.shape, len(indices), self.by_rows
-        slots = jnp.full(n, width).at[indices].set(jnp.arange(width))
+    def _entries(
+        self, rows: Array | None = None, columns: Array | None = None
+    ) -> Array:
+        if columns is None:
+            return (
+                Sparse(self.values, self.by_columns, self.by_rows)
+                ._entries(None, rows)
+                .T
+            )
+        if rows is not None or not target().scatters_in_order:
+            return super()._entries(rows, columns)
+        (m, n), width, pattern = self.shape, len(columns), self.by_rows
+        slots = jnp.full(n, width).at[columns].set(jnp.arange(width))
         panel = jnp.zeros((m, width), self.dtype).at[
             pattern.rows, slots[pattern.columns]
         ]
         return panel.add(self.values[pattern.positions].astype(self.dtype), mode="drop")
-
-    def _take_rows(self, indices: Array) -> Array:
-        return (
-            Sparse(self.values, self.by_columns, self.by_rows)._take_columns(indices).T
-        )
 
     def _diagonal(self) -> Array:
         rows, pattern = self.by_rows.rows, self.by_rows
         values = jnp.where(rows == pattern.columns, self.values[pattern.positions], 0)
         return _sum_by(rows, self.shape[0], values.astype(self.dtype))
 
-    def _frobenius_norm(self) -> Array:
-        return euclidean_norm(self._merged()[0])
-
-    def _centred_norm(self, mean: Array) -> Array:
-        values, first = self._merged()
-        entries = jnp.where(first, values - _spread(self.by_columns.rows, mean[0]), 0)
-        zeros = (self.shape[0] - self._column_counts(first)).astype(mean.real.dtype)
-        return euclidean_norm(jnp.append(entries, scale(mean, jnp.sqrt(zeros))))
-
-    def _column_norms(self, roots: Array, mean: Array, axis: int = 0) -> Array | None:
+    def _moments(self, weights: Array, axis: int = 0) -> Moments:
+        (values, is_first), pattern = self._merged(), self.by_columns
         if axis:
-            return None
-        (values, first), pattern, n = self._merged(), self.by_columns, self.shape[1]
-        groups, unit = pattern.rows, reciprocal(magnitude(values) + magnitude(mean))
-        entries = scale(values.astype(mean.dtype) - _spread(groups, mean[0]), unit)
-        weights = jnp.where(first, roots[pattern.columns, 0] ** 2, 0)
-        total = (roots**2).sum()
-        zeros = total - _sum_by(groups, n, weights)
-        zeros = jnp.where(self._column_counts(first) < len(roots), zeros, 0)
-        squares = _sum_by(groups, n, weights * squared(entries))
-        squares += jnp.maximum(zeros, 0) * squared(scale(mean[0], unit))
-        return root(squares) * reciprocal(unit)
+            order = _scattered(jnp.arange(len(values)), pattern.positions)
+            pattern = self.by_rows
+            values, is_first = (
+                x[order[pattern.positions]] for x in (values.conj(), is_first)
+            )
+        columns, count = pattern.rows, len(pattern.pointers) - 1
+        own, total = jnp.where(is_first, weights[pattern.columns, 0], 0), weights.sum()
+
+        def average(terms: Array) -> Array:
+            weighted = own.astype(terms.dtype) * terms
+            return scale(_sum_by(columns, count, weighted)[None], reciprocal(total))[0]
+
+        # Deviations from a first mean, in units of each column's own size.
+        rough, size = lax.stop_gradient((average(values), average(jnp.abs(values))))
+        unit = reciprocal(size).astype(self.dtype)
+        stored, of_zeros = (values - rough[columns]) * unit[columns], -rough * unit
+        counted = _sum_by(columns, count, (own > 0).astype(jnp.int32))
+        is_full = counted == (weights > 0).sum(dtype=jnp.int32)
+        zeros = 1 - average(jnp.ones_like(own))  # Their share of the weight.
+        zeros -= lax.stop_gradient(jnp.where(is_full, zeros, 0))
+        offset = average(stored) + zeros.astype(self.dtype) * of_zeros
+        variances = (
+            average(squared(stored)) + zeros * squared(of_zeros) - squared(offset)
+        )
+        norms = size * root(jnp.where(variances < 0, 0, variances) * total)
+        return Moments(rough + offset * size.astype(self.dtype), norms)
 
     def _shifted(self, row: Array, axis: int = 0) -> tuple[Operator, Array] | None:
         if axis or row.dtype != self.dtype:
             return None
         # Only full columns: one with a zero has a spread of at least its mean over √m.
-        values, first = self._merged()
-        row = jnp.where(self._column_counts(first)[None] == self.shape[0], row, 0)
-        values = jnp.where(first, values - row[0, self.by_columns.rows], 0)
-        values = jnp.zeros_like(values).at[self.by_columns.positions].add(values)
-        return Sparse(values, self.by_rows, self.by_columns), row
-
-    def _column_counts(self, first: Array) -> Array:
-        counts = jnp.zeros(self.shape[1], jnp.int32)
-        return counts.at[self.by_columns.rows].add(first.astype(jnp.int32))
+        (values, is_first), pattern = self._merged(), self.by_columns
+        counts = _sum_by(pattern.rows, self.shape[1], is_first.astype(jnp.int32))
+        row = jnp.where(counts[None] == self.shape[0], row, 0)
+        values = jnp.where(is_first, values - row[0, pattern.rows], 0)
+        values = _scattered(values, pattern.positions)
+        return presorted(Sparse(values, self.by_rows, self.by_columns)), row
 
     def _merged(self) -> tuple[Array, Array]:
         """Return the values by columns, duplicates added to the first, and its mask."""
@@ -130,35 +153,58 @@ class Sparse(Operator):
         return jnp.where(first, _sum_by(runs, len(runs), values)[runs], 0), first
 
 
-def _sum_by(groups: Array, count: int, values: Array) -> Array:
-    """Sum the values of each group, in a fixed order. The groups ascend."""
-    if target().scatters_in_order:
-        return jnp.zeros(count, values.dtype).at[groups].add(values)
-    return _membership(groups, count, values.dtype).matvec(values)
+@pytree
+class _Presorted(Sparse):
+    """A `Sparse` that holds its values in the order of each product too."""
+
+    in_rows: Array
+    in_columns: Array
+
+    def orders(self) -> tuple[Order, Order]:
+        by_rows, by_columns = self.by_rows.in_order(), self.by_columns.in_order()
+        return (self.in_rows, by_rows), (self.in_columns, by_columns)
 
 
-def _spread(groups: Array, values: Array) -> Array:
-    """Return `values[groups]`, whose gradient adds in a fixed order."""
-    if target().scatters_in_order:
-        return values[groups]
-    return _membership(groups, len(values), values.dtype).rmatvec(values)
+def presorted(tree: T) -> T:
+    """Permute the values of each sparse operator in a pytree, once for all its products."""
+
+    def sort(A: Any) -> Any:
+        if type(A) is not Sparse or A.batch_shape or len(A.values) > MAX_PRESORTED:
+            return A
+        patterns = A.by_rows, A.by_columns
+        ordered = (
+            A.values.at[order.positions].get(**_PERMUTATION) for order in patterns
+        )
+        return _Presorted(A.values, *patterns, *ordered)
+
+    return jax.tree.map(sort, tree, is_leaf=lambda node: isinstance(node, Sparse))
 
 
-def _membership(groups: Array, count: int, dtype: np.dtype) -> Sparse:
-    """Return the matrix with a one in row `groups[j]` of each column j."""
-    edges = jnp.arange(len(groups) + 1, dtype=jnp.int32)
-    pointers = jnp.searchsorted(groups, jnp.arange(count + 1, dtype=jnp.int32))
-    by_rows = Pattern(pointers.astype(jnp.int32), edges[:-1], edges[:-1])
-    return Sparse(
-        jnp.ones(len(groups), dtype), by_rows, Pattern(edges, groups, edges[:-1])
+def _multiply(own: Order, transposed: Order, X: Array) -> Array:
+    (values, pattern), (mirrored, other) = own, transposed
+    if values.ndim > 1:
+        X = jnp.broadcast_to(X, (*values.shape[:-1], *X.shape[-2:]))
+        return jax.vmap(_multiply)(own, transposed, X)
+    return csr_product(
+        values.astype(X.dtype), mirrored.astype(X.dtype), X, pattern, other
     )
 
 
-def _multiply(values: Array, X: Array, own: Pattern, transposed: Pattern) -> Array:
-    if values.ndim == 1:
-        return csr_product(values.astype(X.dtype), X, own, transposed)
-    X = jnp.broadcast_to(X, (*values.shape[:-1], *X.shape[-2:]))
-    return jax.vmap(_multiply)(values, X, own, transposed)
+def _scattered(values: Array, positions: Array) -> Array:
+    """Put each value at its position."""
+    return jnp.zeros_like(values).at[positions].set(values, **_PERMUTATION)
+
+
+def _sum_by(groups: Array, count: int, values: Array) -> Array:
+    """Sum the values of each group, in a fixed order. The groups ascend."""
+    if target().scatters_in_order or not jnp.issubdtype(values.dtype, jnp.inexact):
+        return jnp.zeros(count, values.dtype).at[groups].add(values)
+    # The matrix with a one in row `groups[j]` of each column j.
+    edges, ones = jnp.arange(len(groups) + 1, dtype=jnp.int32), jnp.ones_like(values)
+    pointers = jnp.searchsorted(groups, jnp.arange(count + 1, dtype=jnp.int32))
+    by_rows = Pattern(pointers.astype(jnp.int32), edges[:-1], edges[:0])
+    by_columns = Pattern(edges, groups, edges[:0])
+    return csr_product(ones, ones, values[:, None], by_rows, by_columns)[:, 0]
 
 
 def from_scipy(A: Any) -> Sparse:

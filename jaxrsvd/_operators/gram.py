@@ -1,0 +1,40 @@
+"""The product with AᴴA, for which a file is read once and not twice."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrsvd._linalg.scaling import scale
+from jaxrsvd._operators.algebra import Conjugate, Product, Scaled, Sum
+from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.centring import Standardized
+from jaxrsvd._operators.hermitian import Hermitian
+
+
+def gram_product(A: Operator, X: Array) -> tuple[Array, Array]:
+    """Return AX and AᴴAX. To keep the second in range, divide X by the size of A."""
+    if not A._cost().fused:
+        image = A.matmat(X)
+        return image, A.rmatmat(image)
+    return _in_one_pass(A, X, jnp.zeros((A.shape[0], X.shape[1]), X.dtype))
+
+
+def _in_one_pass(A: Operator, X: Array, others: Array) -> tuple[Array, Array]:
+    """Return Y = AX + `others` and AᴴY, where `others` are the other terms of a sum."""
+    match A:
+        case Sum():
+            term, file = sorted((A.other, A.operator), key=lambda part: part._cost())
+            Y, Z = _in_one_pass(file, X, others + term.matmat(X))
+            return Y, Z + term.rmatmat(Y)
+        case Product():
+            Y, Z = _in_one_pass(A.operator, A.other.matmat(X), others)
+            return Y, A.other.rmatmat(Z)
+        case Scaled():
+            Y, Z = _in_one_pass(A.operator, scale(X, A.factor), others)
+            return Y, scale(Z, A.factor.conj())
+        case Conjugate():
+            Y, Z = _in_one_pass(A.operator, X.conj(), others.conj())
+            return Y.conj(), Z.conj()
+        case Hermitian() | Standardized():
+            inner = A.operator if A.operator._cost().fused else A.operator.H
+            return _in_one_pass(inner, X, others)
+    return A.gram_pass(X, others)  # type: ignore[attr-defined]  # It is a file.

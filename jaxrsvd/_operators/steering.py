@@ -1,0 +1,88 @@
+"""Cheaper versions of a dense operator, for products that only steer a basis."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrsvd._jax.batching import unless_mapped
+from jaxrsvd._operators.algebra import Wrapper
+from jaxrsvd._operators.base import Operator, pytree
+from jaxrsvd._operators.dense import Dense, ShiftedDense
+from jaxrsvd._operators.dense_products import plain_product
+from jaxrsvd._target.choice import target
+
+# A matrix that takes more than this share of the device gets no copy.
+LARGEST_SHARE = 1 / 4
+
+
+def at_lower_precision(A: Operator) -> Operator | None:
+    """Return `A` at the target's precision for steering, if that is lower and allowed."""
+    dense, _ = _array_in(A)
+    is_full = type(dense) is Dense and dense.precision == lax.Precision.HIGHEST
+    if (
+        not is_full
+        or jnp.finfo(A.dtype).bits != 32
+        or dense.precision == target().steering
+    ):
+        return None
+    return _replaced(A, Dense, lambda dense: Dense(dense.array, target().steering))
+
+
+def in_bfloat16(A: Operator) -> Operator | None:
+    """Return `A` with a bfloat16 copy of its array, if reading is most of a product."""
+    dense, row = _array_in(A)
+    if dense is None or dense.array.dtype != jnp.float32 or A.dtype != jnp.float32:
+        return None
+    size, tuned = dense.array.size, target()
+    if size < tuned.copied_from or 4 * size > LARGEST_SHARE * tuned.memory:
+        return None
+    copy = (dense.array - row).astype(jnp.bfloat16)
+    return _replaced(A, Dense | ShiftedDense, lambda node: _Copied(node, copy))
+
+
+@pytree
+class _Copied(Wrapper):
+    """Multiplies by a bfloat16 copy. A batch, which may fill the device, makes none."""
+
+    copy: Array
+
+    def matmat(self, X: Array) -> Array:
+        return unless_mapped(_times_copy(False), lambda A, X: A.operator.matmat(X))(
+            self, X
+        )
+
+    def rmatmat(self, Y: Array) -> Array:
+        return unless_mapped(_times_copy(True), lambda A, Y: A.operator.rmatmat(Y))(
+            self, Y
+        )
+
+
+def _times_copy(transpose: bool) -> Callable[[_Copied, Array], Array]:
+    return lambda A, X: plain_product(
+        A.copy, X.astype(jnp.bfloat16), transpose, lax.Precision.DEFAULT
+    )
+
+
+def _array_in(A: Operator) -> tuple[Any, Array | float]:
+    """Return the `Dense` inside a dense operator, or None, and the row that it loses."""
+    if A._cost().dense:
+        for node in jax.tree.leaves(
+            A, lambda node: isinstance(node, Dense | ShiftedDense)
+        ):
+            if isinstance(node, Dense | ShiftedDense):
+                return (
+                    (node, 0.0)
+                    if isinstance(node, Dense)
+                    else (node.operator, node.row)
+                )
+    return None, 0.0
+
+
+def _replaced(A: Operator, kind: Any, replace: Callable[[Any], Operator]) -> Operator:
+    def visit(node: Any) -> Any:
+        return replace(node) if isinstance(node, kind) else node
+
+    return jax.tree.map(visit, A, is_leaf=lambda node: isinstance(node, kind))
