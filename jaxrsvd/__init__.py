@@ -11,6 +11,7 @@ from jaxrsvd._factorizations.adaptive import (
     find_range_adaptive,
 )
 from jaxrsvd._factorizations.adaptive_id import AdaptiveColumnID, adaptive_column_id
+from jaxrsvd._factorizations.basis import find_range
 from jaxrsvd._factorizations.checker import check_operator
 from jaxrsvd._factorizations.eigh import Eigh, eigh, eigh_from_basis
 from jaxrsvd._factorizations.estimates import (
@@ -53,10 +54,8 @@ from jaxrsvd._factorizations.single_pass import (
 )
 from jaxrsvd._factorizations.svd import SVD, svd, svd_from_basis
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.basis import find_range
 from jaxrsvd._finders.chebyshev import ChebyshevIteration
 from jaxrsvd._finders.default import TunedKrylov
-from jaxrsvd._finders.info import Info, Status
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.subspace import PowerIteration, SubspaceIteration
 from jaxrsvd._finders.warm import refine_basis
@@ -75,6 +74,7 @@ from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.fourier import SRFT, GivensSRFT
 from jaxrsvd._sketches.independent import Gaussian, Hashed, Orthonormal, Rademacher
 from jaxrsvd._sketches.sparse_sign import SparseSign
+from jaxrsvd._solver.info import Info, Status
 from jaxrsvd._streaming.sketch import StreamingSketch
 from jaxrsvd._target.choice import tuned_for
 

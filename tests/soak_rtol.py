@@ -2,8 +2,8 @@
 
 No run that claims convergence may be off by more than twice what the promise allows, and
 99% must converge. Each setting of shape, type, order, rank and cost serves 100 runs. In
-every fourth they start from the result for another spectrum. A third argument repeats a
-setting.
+every fourth they start from the result for another spectrum, and in every seventh the
+matrices are graphs of many components. A third argument repeats a setting.
 """
 
 import sys
@@ -11,7 +11,7 @@ import sys
 import jax
 import numpy as np
 
-from tests.spectra import COSTS, KINDS, WHICH, Trial, draw_values, signed
+from tests.spectra import COSTS, KINDS, WHICH, Graphs, Trial, draw_values, signed
 from tests.support import DTYPES, eps
 
 RUNS_PER_SETTING = 100
@@ -33,6 +33,14 @@ def runs(rng, trial, count, warm=False):
         yield kind, rtol, info, trial.excess(result, values, rtol)
 
 
+def graph_runs(rng, graphs, count):
+    """Do `runs` for graphs of many components."""
+    for _ in range(count):
+        (A, values), rtol = graphs.draw(rng), 10 ** -rng.uniform(2, 5)
+        result, info = graphs.solve(jax.random.key(rng.integers(2**30)), A, rtol=rtol)
+        yield "graph", rtol, info, graphs.excess(result, values, rtol)
+
+
 def main(count=2000, seed=0, only=None):
     jax.config.update("jax_enable_x64", True)
     converged, excesses = [], []
@@ -46,12 +54,20 @@ def main(count=2000, seed=0, only=None):
         shape = tuple(map(int, rng.integers(250, 600, 2)))
         shape = shape if which == "singular" else 2 * shape[:1]
         cost = list(COSTS)[setting % 3]
-        trial, warm, products = (
-            Trial(shape, dtype, which, rank, cost=cost),
-            setting % 4 == 3,
-            [],
-        )
-        for index, run in enumerate(runs(rng, trial, RUNS_PER_SETTING, warm)):
+        warm, products = setting % 4 == 3, []
+        if setting % 7 == 6:
+            which, degrees = (
+                ("smallest", "smallest", "largest")[setting % 3],
+                setting % 2,
+            )
+            cost, shape, warm = "graph" + " and degrees" * degrees, 2 * shape[:1], False
+            outcomes = graph_runs(
+                rng, Graphs(shape[0], dtype, which, rank, degrees), RUNS_PER_SETTING
+            )
+        else:
+            trial = Trial(shape, dtype, which, rank, cost=cost)
+            outcomes = runs(rng, trial, RUNS_PER_SETTING, warm)
+        for index, run in enumerate(outcomes):
             kind, rtol, info, excess = run
             converged.append(bool(info.converged))
             excesses.append(excess * converged[-1])

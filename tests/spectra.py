@@ -3,6 +3,7 @@
 from unittest import mock
 
 import numpy as np
+import scipy.sparse
 
 import jaxrsvd
 from jaxrsvd._operators.algebra import Wrapper
@@ -103,7 +104,7 @@ class Trial:
     def matrix(self, values):
         return ((self.U * values) @ self.V.conj().T).astype(self.dtype)
 
-    @mock.patch("jaxrsvd._finders.restarted.FILTERED_SIZE", 0)
+    @mock.patch("jaxrsvd._solver.filtering.FILTERED_SIZE", 0)
     def solve(self, key, A, **options):
         A = Priced(jaxrsvd.as_operator(A), self.cost) if self.cost else A
         if self.which == "singular":
@@ -119,3 +120,44 @@ class Trial:
         rounding = ROUNDINGS * eps(self.dtype) * np.abs(values).max()
         allowed = np.maximum(rtol * np.abs(exact), rounding)
         return (np.abs(ordered(wide(found), self.which) - exact) / allowed).max()
+
+
+class Graphs(Trial):
+    """Sparse Laplacians L of many separate cycles. With degrees D, the problem is (L, D)."""
+
+    def __init__(self, nodes, dtype, which, rank, degrees=False):
+        self.nodes, self.dtype, self.which, self.rank = nodes, dtype, which, rank
+        self.cost, self.degrees = None, degrees
+
+    def draw(self, rng):
+        """Return the matrices and their eigenvalues."""
+        typical = int(
+            rng.choice([4, 16, 64, self.nodes // rng.integers(2, 2 * self.rank + 2)])
+        )
+        lengths = 3 + rng.choice(
+            [rng.poisson(typical, self.nodes), np.full(self.nodes, typical)]
+        )
+        ends = np.cumsum(lengths)
+        ends = np.r_[ends[ends < self.nodes - 2], self.nodes]
+        lengths, node = np.diff(ends, prepend=0), np.arange(self.nodes)
+        first, length = np.repeat(ends - lengths, lengths), np.repeat(lengths, lengths)
+        weights = np.repeat(
+            2.0 ** rng.integers(rng.choice([1, 3]), size=len(ends)), lengths
+        )
+        edges = weights, (node, first + (node - first + 1) % length)
+        W = scipy.sparse.csr_array(edges, 2 * (self.nodes,))
+        D, values = (
+            scipy.sparse.diags_array(2 * weights),
+            1 - np.cos(2 * np.pi * (node - first) / length),
+        )
+        L = (D - W - W.T).astype(self.dtype)
+        if not self.degrees:
+            return L, 2 * weights * values
+        return [M.astype(self.dtype) for M in (L, D, D.power(-1))], values
+
+    def solve(self, key, A, **options):
+        if not self.degrees:
+            return super().solve(key, A, **options)
+        return jaxrsvd.generalized_eigh(
+            key, *A, self.rank, which=self.which, full_output=True, **options
+        )

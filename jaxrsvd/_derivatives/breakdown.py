@@ -96,12 +96,17 @@ def ritz_vectors(
 
 @gathers_outer_products
 def converged_vectors(
-    A: Operator, X: Array, W: Array, values: Array, *, rank: int, which: str
+    A: Operator, X: Array, W: Array | None, values: Array, *, rank: int, which: str
 ) -> tuple[Array, Array, Array]:
-    """Do `ritz_vectors` for constant X and W = AᴴX that move as the exact ones do."""
-    pair = X[:, :rank], W[:, :rank]
+    """Do `ritz_vectors` for constant X and W = AᴴX that move as the exact ones do.
+
+    If W is None it is formed here, and without a derivative only its wanted columns.
+    """
     if not isinstance(A, Recorder):
-        return *pair, no_errors(W)
+        image = A.rmatmat(X[:, :rank]) if W is None else W[:, :rank]
+        return X[:, :rank], image, no_errors(X)
+    W = A.constant.rmatmat(X) if W is None else W
+    pair = X[:, :rank], W[:, :rank]
     spectrum, always = Spectrum(values, identity(len(values), X.dtype)), jnp.bool_(True)
     measured = convergence(
         A.constant, X, W, spectrum, rank, always, count=len(values), which=which

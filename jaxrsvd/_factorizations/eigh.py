@@ -9,9 +9,8 @@ from jaxtyping import Float, Inexact
 from jaxrsvd._api.checks import check_choice
 from jaxrsvd._api.driver import check_panel, driver
 from jaxrsvd._derivatives.spans import Spectrum, no_errors, wanted_span
+from jaxrsvd._factorizations.basis import Options, find_basis
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.basis import Options, find_basis
-from jaxrsvd._finders.info import Info
 from jaxrsvd._finders.warm import Start
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.eigh import diagonal_eigh, is_hermitian, times_identity
@@ -23,6 +22,7 @@ from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.hermitian import as_hermitian
 from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._solver.info import Info
 from jaxrsvd._target.choice import target
 
 WHICH = ("magnitude", "largest", "smallest")

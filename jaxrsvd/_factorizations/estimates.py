@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxrsvd._api.checks import check_integer
 from jaxrsvd._api.driver import driver
 from jaxrsvd._derivatives.spans import leading_svd
-from jaxrsvd._finders.basis import prefers_rows
+from jaxrsvd._factorizations.basis import prefers_rows
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._jax.randomness import independent
 from jaxrsvd._jax.serialization import serializable

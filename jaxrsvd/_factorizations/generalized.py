@@ -1,64 +1,52 @@
 """The generalized eigenproblem A v = λ M v, from products with A, M and M⁻¹.
 
-A Krylov space of M⁻¹A does not depend on the inner product. So the usual finders build it,
-and M enters only in the Rayleigh-Ritz step. For `rtol` they restart from the best vectors.
+M⁻¹A is Hermitian in the inner product of M, which is all that the solver needs. For fixed
+work, a Krylov space does not depend on the inner product. So the usual finders build one,
+and M enters only in the Rayleigh-Ritz step.
 """
 
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrsvd._api.checks import check_choice
 from jaxrsvd._api.driver import driver
-from jaxrsvd._derivatives.spans import Spectrum
 from jaxrsvd._derivatives.sylvester import conjugate_gradients
+from jaxrsvd._factorizations.basis import as_tolerance, check_options
 from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
-from jaxrsvd._finders.base import Finder, choose_finder, method_of
-from jaxrsvd._finders.basis import check_options
+from jaxrsvd._finders.base import Finder, Method, choose_finder, method_of
 from jaxrsvd._finders.default import TunedKrylov
 from jaxrsvd._finders.hermitian import search_hermitian
-from jaxrsvd._finders.info import Info, Status, report, rough_errors
-from jaxrsvd._finders.restarted import with_both_ends
-from jaxrsvd._finders.stopping import GUARDS, History, Residuals, judge
+from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.warm import Start, warmed
-from jaxrsvd._jax.control import while_loop
-from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, real_dtype, working_dtype
+from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, working_dtype
 from jaxrsvd._jax.rules import self_adjoint_solve, with_derivative_of
 from jaxrsvd._linalg.eigh import is_hermitian, ordered_eigh, relative_unit, scores_of
+from jaxrsvd._linalg.metric import whitening
 from jaxrsvd._linalg.products import (
     adjoint,
     column_dots,
-    diagonal,
     hermitian_part,
-    identity,
     inner,
     matmul,
 )
 from jaxrsvd._linalg.scaling import nan_unless, scale
-from jaxrsvd._linalg.triangular import cholesky
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.hermitian import Hermitian, as_hermitian
+from jaxrsvd._solver.info import Info, Status, report
+from jaxrsvd._solver.lanczos import Plan, solve
+from jaxrsvd._solver.problems import GeneralizedProblem
+from jaxrsvd._solver.stopping import rough_errors
 
 
 class _Pencil(NamedTuple):
     A: Operator
     M: Operator
     M_inverse: Operator
-
-
-class _Round(NamedTuple):
-    """The best vectors so far, and what is known of them."""
-
-    V: Array
-    info: Info
-    history: History
-    steps: Array
-    more: Array
 
 
 @driver
@@ -115,14 +103,28 @@ def generalized_eigh(
     pencil = _Pencil(as_hermitian(A), Hermitian(M), Hermitian(M_inverse))
     constant = lax.stop_gradient(pencil)
     one = jnp.ones((), working_dtype(A.dtype, M.dtype, M_inverse.dtype))
-    # It is Hermitian in the inner product of M, which is all that a finder needs.
-    C = Hermitian((constant.M_inverse @ constant.A) * one)
-    earlier = Start.read(start, Eigh, C, right=lambda it: it.eigenvectors).right
-    finder = choose_finder(finder, TunedKrylov())
-    V, info = _search(key, constant, C, rank, which, finder, rtol, max_steps, earlier)
+    constant = constant._replace(A=Hermitian(constant.A * one))
+    earlier = Start.read(
+        start, Eigh, constant.A, right=lambda result: result.eigenvectors
+    ).right
+    tolerance, plan = as_tolerance(rtol, constant.A), Plan.of(A, rank)
+    if rtol is not None and plan.size < A.shape[0]:
+        problem = GeneralizedProblem(
+            constant.A, which, M=constant.M, M_inverse=constant.M_inverse
+        )
+        steps = jnp.asarray(max_steps).astype(jnp.int32)
+        V, _, _, info = solve(key, problem, plan, tolerance, steps, earlier)
+        V = V[:, :rank]
+    else:
+        # If the solver's basis would fill the space, that of Krylov is exact.
+        finder = choose_finder(
+            finder, TunedKrylov() if rtol is None else BlockKrylov(A.shape[0])
+        )
+        method = method_of(warmed(finder, earlier, rank))
+        V, info = _by_finder(key, constant, method, rank, which, tolerance)
 
     V = with_derivative_of(functools.partial(_following, which), V, pencil, V)
-    V = matmul(V, _whitening(inner(V, pencil.M.matmat(V))))
+    V = matmul(V, whitening(inner(V, pencil.M.matmat(V))))
     H = inner(V, pencil.A.matmat(V))
     if not full_output:
         has_failed = (
@@ -136,82 +138,26 @@ def generalized_eigh(
     )
 
 
-def _search(
-    key: Array,
-    pencil: _Pencil,
-    C: Operator,
-    rank: int,
-    which: str,
-    finder: Finder,
-    rtol: ArrayLike | None,
-    max_steps: ArrayLike,
-    start: Array | None,
+def _by_finder(
+    key: Array, pencil: _Pencil, method: Method, rank: int, which: str, rtol: Array
 ) -> tuple[Array, Info]:
-    """Return the wanted vectors, as constants."""
-    (A, M, M_inverse), n, real = pencil, C.shape[0], real_dtype(C.dtype)
-    kept = rank if rtol is None else min(rank + GUARDS, n)
-    tolerance = lax.stop_gradient(jnp.asarray(0 if rtol is None else rtol, real))
+    """Return the wanted Ritz vectors in a subspace of M⁻¹A, as constants."""
+    A, M, M_inverse = pencil
+    found = search_hermitian(method, key, Hermitian(M_inverse @ A), rank, which)
+    Q, AQ, MQ = found.Q, A.matmat(found.Q), M.matmat(found.Q)
+    T, H = whitening(inner(Q, MQ)), inner(Q, AQ)
+    values, W = ordered_eigh(hermitian_part(matmul(adjoint(T), H, T)), which)
+    W, unit = matmul(T, W[:, :rank]), relative_unit(values)
 
-    def improve(
-        V: Array | None, history: History, steps: Array, spent: Array
-    ) -> _Round:
-        own_key = jax.random.fold_in(key, steps)
-        found = search_hermitian(
-            method_of(warmed(finder, V, kept)), own_key, C, kept, which
-        )
-        Q = found.Q
-        AQ, MQ = A.matmat(Q), M.matmat(Q)
-        T, H = _whitening(inner(Q, MQ)), inner(Q, AQ)
-        small = hermitian_part(matmul(adjoint(T), H, T))
-        spectrum = Spectrum(*ordered_eigh(small, which))
-        is_judged = rtol is not None and not found.is_whole
-        if is_judged and which == "magnitude":
-            spectrum = with_both_ends(spectrum, rank, kept)
-        values, W = spectrum.values, matmul(T, spectrum.vectors[:, :kept])
-
-        unit, hermitian = relative_unit(values), is_hermitian(H)
-        R = scale(matmul(AQ, W), unit) - scale(matmul(MQ, W), values[:kept] * unit)
-        norms = jnp.sqrt(jnp.abs(column_dots(R, M_inverse.matmat(R))))
-        if is_judged:
-            noise = jnp.full_like(norms, NOISE_LEVEL * epsilon(real))
-            measured = Residuals(R, norms, noise)
-            verdict, history = judge(
-                values, measured, history, tolerance, kept, n, which
-            )
-            errors, finished = verdict.errors, verdict.finished
-        else:
-            errors = rough_errors(scores_of(values * unit, which), norms[:rank])
-            errors, finished = (
-                errors * float(not found.is_whole),
-                jnp.bool_(found.is_whole),
-            )
-        products = spent + found.products + Q.shape[1]
-        sizes = jnp.abs(values[:rank]) * unit
-        info = report(sizes, errors, tolerance, products, hermitian, finished)
-        more = ~finished & hermitian & ~jnp.isnan(info.error) & (steps + 1 < max_steps)
-        return _Round(matmul(Q, W), info, history, steps + 1, more)
-
-    zero, history = jnp.int32(0), History.begin(jnp.zeros(rank, real), probing=False)
-    if rtol is None:
-        state = improve(start, history, zero, zero)
-    else:
-        V = jnp.zeros((n, 0), C.dtype) if start is None else start[:, :kept]
-        V, nothing = jnp.pad(V, ((0, 0), (0, kept - V.shape[1]))), history.before
-        info = report(nothing, nothing, tolerance, 0, jnp.bool_(True))
-        state = while_loop(
-            lambda it: it.more,
-            lambda it: improve(it.V, it.history, it.steps, it.info.products),
-            _Round(V, info, history, zero, jnp.bool_(True)),
-        )
-    return state.V[:, :rank], state.info
-
-
-def _whitening(G: Array) -> Array:
-    """Return T with TᴴGT = I to rounding, or NaN if G is plainly indefinite."""
-    eye = identity(len(G), G.dtype)
-    units = scale(eye, lax.rsqrt(diagonal(G).real))
-    cosines = hermitian_part(matmul(units, G, units))
-    return matmul(units, cholesky(cosines + scale(eye, 2 * epsilon(G.dtype)))[1])
+    R = scale(matmul(AQ, W), unit) - scale(matmul(MQ, W), values[:rank] * unit)
+    norms = jnp.sqrt(jnp.abs(column_dots(R, M_inverse.matmat(R))))
+    errors = rough_errors(scores_of(values * unit, which), norms) * float(
+        not found.is_whole
+    )
+    sizes, products = jnp.abs(values[:rank]) * unit, found.products + Q.shape[1]
+    return matmul(Q, W), report(
+        sizes, errors, rtol, products, is_hermitian(H), found.is_whole
+    )
 
 
 def _following(which: str, pencil: _Pencil, V: Array) -> Array:
@@ -241,15 +187,15 @@ def _following(which: str, pencil: _Pencil, V: Array) -> Array:
         X = outside(X)
         return scale(dual(scale(M.matmat(X), values) - A.matmat(X)), signs)
 
-    def solve(B: Array) -> Array:
+    def invert(B: Array) -> Array:
         return conjugate_gradients(
             apply, lambda R: outside(M_inverse.matmat(dual(R))), dual(B), 0 * values
         )
 
     for _ in range(2):
         AV, moved = pencil.A.matmat(V), pencil.M.matmat(V)
-        T = _whitening(inner(V, moved))
+        T = whitening(inner(V, moved))
         R = AV - matmul(moved, matmul(T, adjoint(T), inner(V, AV)))
         change = scale(dual(R - lax.stop_gradient(R)), jnp.where(is_live, signs, 0))
-        V += outside(self_adjoint_solve(apply, change, solve))
+        V += outside(self_adjoint_solve(apply, change, invert))
     return V

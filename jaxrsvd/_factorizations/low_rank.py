@@ -10,13 +10,12 @@ from jaxtyping import Inexact
 from jaxrsvd._api.checks import check_rank
 from jaxrsvd._api.driver import driver
 from jaxrsvd._derivatives.gauge import smooth_factors
+from jaxrsvd._factorizations.basis import Options, find_basis
 from jaxrsvd._factorizations.interpolative import ColumnID
 from jaxrsvd._factorizations.qr import QR, projected_qr
 from jaxrsvd._factorizations.skeleton import interpolate
 from jaxrsvd._factorizations.svd import SVD, projected_svd
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.basis import Options, find_basis
-from jaxrsvd._finders.info import Info
 from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
 from jaxrsvd._finders.warm import Start
 from jaxrsvd._jax.dtypes import real_dtype
@@ -28,6 +27,7 @@ from jaxrsvd._linalg.triangular import triangular_inverse
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._solver.info import Info
 
 Left = Inexact[Array, "... m l"]
 Right = Inexact[Array, "... l n"]

@@ -8,12 +8,12 @@ from jaxtyping import Inexact
 
 from jaxrsvd._api.driver import check_panel, driver
 from jaxrsvd._derivatives.spans import Spectrum, leading_svd, no_errors, wanted_span
+from jaxrsvd._factorizations.basis import find_basis
 from jaxrsvd._factorizations.eigh import (
     Eigh,
     normalized_eigh,
 )
 from jaxrsvd._finders.base import Finder, choose_finder, method_of, project
-from jaxrsvd._finders.basis import find_basis
 from jaxrsvd._finders.default import default_finder
 from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon

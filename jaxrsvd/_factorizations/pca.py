@@ -17,10 +17,9 @@ from jaxtyping import Float, Inexact
 
 from jaxrsvd._api.checks import check_flag
 from jaxrsvd._api.driver import driver
+from jaxrsvd._factorizations.basis import Options, find_basis
 from jaxrsvd._factorizations.svd import SVD, svd_in
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.basis import Options, find_basis
-from jaxrsvd._finders.info import Info
 from jaxrsvd._finders.warm import Start
 from jaxrsvd._jax.control import when
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, real_dtype, working_dtype
@@ -50,6 +49,7 @@ from jaxrsvd._operators.convert import MatrixLike, as_named_operator
 from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._sketches.independent import Rademacher
+from jaxrsvd._solver.info import Info
 from jaxrsvd._target.choice import target
 
 # Vectors that measure the unexplained variance of an operator with no entries to read.

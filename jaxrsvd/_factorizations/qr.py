@@ -7,8 +7,8 @@ from jax import Array
 from jaxtyping import Inexact, Int
 
 from jaxrsvd._api.driver import driver
+from jaxrsvd._factorizations.basis import find_basis
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.basis import find_basis
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.pivoting import complete_permutation, pivot_columns

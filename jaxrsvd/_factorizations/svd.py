@@ -8,9 +8,8 @@ from jaxtyping import Float, Inexact
 
 from jaxrsvd._api.driver import check_panel, driver
 from jaxrsvd._derivatives.spans import leading_svd
+from jaxrsvd._factorizations.basis import Options, find_basis
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.basis import Options, find_basis
-from jaxrsvd._finders.info import Info
 from jaxrsvd._finders.rayleigh_ritz import Basis
 from jaxrsvd._finders.warm import Start
 from jaxrsvd._jax.serialization import serializable
@@ -19,6 +18,7 @@ from jaxrsvd._linalg.scaling import scale
 from jaxrsvd._linalg.svd import phases, rotated, thin_svd
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._solver.info import Info
 from jaxrsvd._target.choice import target
 
 

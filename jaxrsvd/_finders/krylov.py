@@ -14,7 +14,7 @@ from jaxrsvd._finders.subspace import subspace_step
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.prefix import Prefix
 from jaxrsvd._linalg.products import adjoint, column_dots
-from jaxrsvd._linalg.scaling import column_norms, magnitude, reciprocal, scale, unscale
+from jaxrsvd._linalg.scaling import column_norms, magnitude, reciprocal, scale
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.gram import gram_product
 from jaxrsvd._sketches.base import Sketch
@@ -100,7 +100,7 @@ def _krylov_by_passes(A: Operator, state: Krylov, blocks: int) -> Krylov:
     def step(A: Operator, carry: tuple[Krylov, Array]) -> tuple[Krylov, Array]:
         state, size = carry
         block, _ = orthonormalize(state.X, state.Q)
-        image, Y = gram_product(A.H, unscale(block, size))
+        image, Y = gram_product(A.H, block, size)
         return state.extend(block, scale(image, size), Y), size
 
     Y = A.matmat(state.X)
@@ -115,7 +115,7 @@ def _lanczos_by_passes(A: Operator, Omega: Array, blocks: int) -> Krylov:
         state, size, shift = carry
         pair, _ = orthonormalize(state.X, state.Q)
         # Without the shift, a constant diagonal would cost digits.
-        once, twice = gram_product(A.plus_identity(-shift), unscale(pair, size))
+        once, twice = gram_product(A.plus_identity(-shift), pair, size)
         image = scale(once, size) + scale(pair, shift)
         X = jnp.hstack([once[:, width:], twice[:, width:]])
         return state.extend(pair, image, X), size, column_dots(pair, image)[-1]

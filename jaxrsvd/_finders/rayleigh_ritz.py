@@ -8,10 +8,10 @@ from jax import Array
 from jaxrsvd._derivatives.breakdown import ritz_vectors
 from jaxrsvd._derivatives.recorder import gathers_outer_products
 from jaxrsvd._derivatives.spans import Spectrum
-from jaxrsvd._finders.info import Info
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, hermitian_part, inner, matmul
 from jaxrsvd._operators.base import Operator, pytree
+from jaxrsvd._solver.info import Info
 
 
 @pytree

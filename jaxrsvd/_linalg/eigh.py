@@ -1,12 +1,21 @@
 """Small Hermitian matrices: their eigenpairs, and when two values count as equal."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxrsvd._jax.control import while_loop
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import differentiate_as, with_jvp
-from jaxrsvd._linalg.products import adjoint, diagonal, identity, matmul
-from jaxrsvd._linalg.scaling import reciprocal, rescale, scale, squared
+from jaxrsvd._linalg.products import (
+    adjoint,
+    diagonal,
+    hermitian_part,
+    identity,
+    inner,
+    matmul,
+)
+from jaxrsvd._linalg.scaling import euclidean_norm, reciprocal, rescale, scale, squared
 from jaxrsvd._target.choice import target
 
 # A matrix that misses being Hermitian by this fraction is a mistake. Less may be rounding
@@ -95,3 +104,33 @@ def diagonal_eigh(H: Array, values: Array, errors: Array) -> tuple[Array, Array]
 def times_identity(X: Array, V: Array) -> Array:
     """Return XV, for an identity V that carries a tangent, or else is NaN."""
     return differentiate_as(matmul, lambda X, V: scale(X, V[0, 0]), X, V)
+
+
+def graded_eigh(T: Array, count: int, span: Array) -> tuple[Array, Array]:
+    """Do `ordered_eigh` for a semidefinite T whose small entries have small errors.
+
+    One decomposition has errors relative to the largest value. So only the values down to
+    1/`span` of it are locked, and T is projected on the other vectors and decomposed at
+    their own scale. That repeats until `count` values are locked.
+    """
+    size, limits = len(T), jnp.finfo(T.dtype)
+    index, eye = np.arange(size, dtype=np.int32), identity(size, T.dtype)
+
+    def level(state: tuple) -> tuple:
+        values, V, locked, _ = state
+        rest = scale(V, index >= locked)
+        S = hermitian_part(inner(rest, matmul(T, rest)))
+        # Diagonal entries above all the rest keep the locked vectors first, and in order.
+        marks = euclidean_norm(S) * np.linspace(3, 2, size, dtype=limits.dtype)
+        S += scale(eye, jnp.where(index < locked, marks + limits.tiny**0.5, 0))
+        found, rotation = ordered_eigh(S, "largest")
+        values = jnp.where(index < locked, values, found)
+        # Later levels span more, since errors of eps σ₁ in a root are allowed anyway.
+        top = values[locked]
+        floor = top * jnp.sqrt(jnp.abs(top) * reciprocal(values[0])) / span
+        more = (values[count - 1] <= floor) & (top > limits.eps**2 * values[0])
+        locked = jnp.maximum((values > floor).sum(dtype=jnp.int32), locked + 1)
+        return values, matmul(V, rotation), locked, more
+
+    start = jnp.zeros(size, limits.dtype), eye, jnp.int32(0), jnp.bool_(True)
+    return while_loop(lambda state: state[-1], level, start)[:2]

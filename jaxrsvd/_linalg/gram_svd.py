@@ -34,17 +34,13 @@ class _Level(NamedTuple):
     more: Array
 
 
-def gram_svd(
-    Z: Array, wanted: Array | int, span: Array | float = SPAN
-) -> tuple[Array, Array]:
+def gram_svd(Z: Array, wanted: Array | int) -> tuple[Array, Array]:
     """Return all values and right vectors of `Z`, the `wanted` leading ones accurately."""
     descend = _to_rounding if target().svd else _to_own_digits
-    return descend(Z, wanted, span)
+    return descend(Z, wanted)
 
 
-def _to_rounding(
-    Z: Array, wanted: Array | int, span: Array | float
-) -> tuple[Array, Array]:
+def _to_rounding(Z: Array, wanted: Array | int) -> tuple[Array, Array]:
     """Separate the vectors to rounding in σ₁. The SVD that follows does the rest."""
     width, limits, size = Z.shape[1], jnp.finfo(Z.dtype), magnitude(Z)
     # If it squares safely, the first level needs no scaled copy of the panel.
@@ -65,16 +61,14 @@ def _to_rounding(
         squares, rotation = ordered_eigh(G, "largest")
         S = jnp.where(index < level.found, level.S, jnp.sqrt(jnp.maximum(squares, 0)))
         V = matmul(level.V, rotation)
-        return _accept(S, V, level.found, wanted, span, 0, float(limits.eps))
+        return _accept(S, V, level.found, wanted, 0, float(limits.eps))
 
     start = _Level(jnp.zeros(width, limits.dtype), eye, jnp.int32(0), jnp.bool_(True))
     S, V, *_ = while_loop(lambda level: level.more, descend, start)
     return S / unit, V
 
 
-def _to_own_digits(
-    Z: Array, wanted: Array | int, span: Array | float
-) -> tuple[Array, Array]:
+def _to_own_digits(Z: Array, wanted: Array | int) -> tuple[Array, Array]:
     """Deflate repeatedly, so that small values stay accurate beside a huge row or column.
 
     One rounding in a vector leaks a large value into the column of a small one. So accepted
@@ -103,14 +97,14 @@ def _to_own_digits(
         Y = project_out(U, project_out(U, scale(Y, ~accepted)))
         S, rotation = decompose(Y, accepted)
         S, V = jnp.where(accepted, level.S, S), matmul(level.V, rotation)
-        level = _accept(S, V, level.found, wanted, span, *depths)
+        level = _accept(S, V, level.found, wanted, *depths)
         return level, scale(matmul(Y, rotation), ~accepted)
 
     def deflate(level: _Level) -> _Level:
         state = level, matmul(Z, level.V)
         return while_loop(lambda state: state[0].more, descend, state)[0]
 
-    level = _accept(*decompose(Z), jnp.int32(0), wanted, span, *depths)
+    level = _accept(*decompose(Z), jnp.int32(0), wanted, *depths)
     return when(level.more, deflate, level)[:2]
 
 
@@ -119,13 +113,12 @@ def _accept(
     V: Array,
     found: Array,
     wanted: Array | int,
-    span: Array | float,
     depth: float,
     noise: float,
 ) -> _Level:
     """Accept values down to `depth` of the level's top at most, and none below `noise`."""
     top, least, tiny = S[found], S[wanted - 1], jnp.finfo(S.dtype).tiny
-    floor = top * jnp.maximum(jnp.sqrt(top / jnp.maximum(S[0], tiny)) / span, depth)
+    floor = top * jnp.maximum(jnp.sqrt(top / jnp.maximum(S[0], tiny)) / SPAN, depth)
     accepted = (floor < S) | (np.arange(len(S), dtype=np.int32) <= found)
     found = lax.argmin(accepted.astype(jnp.int32), 0, np.dtype(np.int32))
     return _Level(S, V, found, (least <= floor) & (top > noise * S[0]) & (found > 0))

@@ -47,6 +47,7 @@ class Dense(Operator):
         return multiply(self.array, X, False, self.precision)
 
     def rmatmat(self, Y: Array) -> Array:
+        Y = target().batched_like(Y, self.array)
         return multiply(self.array, Y.conj(), True, self.precision).conj()
 
     def to_dense(self) -> Array:
@@ -117,6 +118,7 @@ class ShiftedDense(Wrapper):
         return self._multiply(X, False)
 
     def rmatmat(self, Y: Array) -> Array:
+        Y = target().batched_like(Y, self.operator.array)
         return self._multiply(Y.conj(), True).conj()
 
     def _moments(self, weights: Array, axis: int = 0) -> Moments | None:

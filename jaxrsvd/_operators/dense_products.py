@@ -18,7 +18,7 @@ def multiply(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> A
     ruled = jax.custom_jvp(functools.partial(_multiply, transpose, precision))
     rule = with_this_target(functools.partial(_multiply_jvp, transpose, precision))
     ruled.defjvp(rule, symbolic_zeros=True)
-    return ruled(A, target().batched_like(X, A) if transpose else X)
+    return ruled(A, X)
 
 
 def _multiply(transpose: bool, precision: lax.Precision, A: Array, X: Array) -> Array:

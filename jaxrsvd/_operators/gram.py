@@ -3,19 +3,22 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrsvd._linalg.scaling import scale
+from jaxrsvd._linalg.scaling import scale, unscale
 from jaxrsvd._operators.algebra import Conjugate, Product, Scaled, Sum
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.centring import Standardized
 from jaxrsvd._operators.hermitian import Hermitian
 
 
-def gram_product(A: Operator, X: Array) -> tuple[Array, Array]:
-    """Return AX and AᴴAX. To keep the second in range, divide X by the size of A."""
-    if not A._cost().fused:
-        image = A.matmat(X)
-        return image, A.rmatmat(image)
-    return _in_one_pass(A, X, jnp.zeros((A.shape[0], X.shape[1]), X.dtype))
+def gram_product(A: Operator, X: Array, size: Array) -> tuple[Array, Array]:
+    """Return BX and BᴴBX for B = A/`size`. With the size of A, no square leaves the range."""
+    if A._cost().fused:
+        zeros = jnp.zeros((A.shape[0], X.shape[1]), X.dtype)
+        Y, Z = _in_one_pass(A, unscale(X, size), zeros)
+        return Y, unscale(Z, size)
+    root = jnp.sqrt(size)
+    Y = A.matmat(unscale(X, root))
+    return unscale(Y, root), unscale(A.rmatmat(unscale(Y, size)), root)
 
 
 def _in_one_pass(A: Operator, X: Array, others: Array) -> tuple[Array, Array]:

@@ -152,7 +152,7 @@ def test_a_gram_product_over_growing_rows_reads_them_once(saved, reads):
     A = gaussian((7, 5), complex) * np.r_[0, 0, 0, 1, 1, 1e3, 1e9][:, None]
     update, X = gaussian((7, 5), complex, 1), gaussian((5, 2), complex)
     total = saved(A) + jaxrsvd.as_operator(update)
-    Y, Z = gram_product(total, X)
+    Y, Z = gram_product(total, X, jnp.ones(()))
     B = A + update
     assert_close(Y, B @ X, 1e-14)
     assert_close(Z, B.conj().T @ (B @ X), 1e-14)

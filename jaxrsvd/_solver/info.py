@@ -1,11 +1,6 @@
-"""How accurate Ritz values are: estimates from their residuals, and the `Info` on them.
-
-Everything is in units of the largest value. A *score* is a value as its order sees it: the
-higher, the more wanted. Ritz values only ever score too low.
-"""
+"""The `Info` on the accuracy of a result, and the promise that it is judged by."""
 
 import enum
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,20 +8,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxrsvd._derivatives.convergence import images
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._jax.serialization import serializable
-from jaxrsvd._linalg.eigh import scores_of
-from jaxrsvd._linalg.products import project_out
-from jaxrsvd._linalg.scaling import column_norms, reciprocal
-from jaxrsvd._operators.base import Operator
+from jaxrsvd._linalg.scaling import reciprocal
 
 # A converged value is within `rtol` of the true one, or this many eps of the largest.
 ROUNDINGS = 16
-# A gap is measured across this many values, and across fewer than a block holds.
-WINDOW = 6
-# More than a block of Ritz values within a spread hide none this many spreads above them.
-SPREADS = 4
 
 
 class Status(enum.IntEnum):
@@ -113,69 +100,3 @@ def report(
     ):
         status = jnp.where(holds, jnp.int32(code), status)
     return Info(converged, error, jnp.asarray(products, jnp.int32), status)
-
-
-def residual_norms(
-    A: Operator, Q: Array, W: Array, values: Array, unit: Array, which: str
-) -> Array:
-    """Measure the Ritz vectors of Q that have the images W, and these unscaled values."""
-    return column_norms(project_out(Q, images(A, W, values * unit, unit, which)[1]))
-
-
-def ritz_errors(
-    scores: Array, residuals: Array, spreads: Array, width: int, rows: int
-) -> Array:
-    """Return r²/gap where the gap is resolved, and otherwise a multiple of r.
-
-    A block separates as many values as it has columns, so the gap that matters is to the
-    value a window further on. It counts only beyond that value's own residual. With no
-    gap the Ritz vector may mix a whole plateau. A higher value then has a small share, and
-    shows in the residual only by the root of that share.
-
-    On a long plateau new copies keep arriving, and rounding mixes their residuals into all.
-    But a hidden value would have come with them, so their `spreads` bound the error too.
-    """
-    # A random block understates one direction among so many rows by about this much.
-    bounds, dilution = SPREADS * spreads, 2 * math.sqrt(rows / width)
-    gaps = scores - _further(scores + jnp.minimum(residuals, bounds), _window(width))
-    return jnp.minimum(_over_gap(residuals, gaps, dilution), bounds)
-
-
-def spreads_to(values: Array, which: str, rank: int, count: int) -> Array:
-    """Return how far each value lies above the unwanted one at place `count` of its end."""
-    scores = scores_of(values, which)
-    if which != "magnitude":
-        return jnp.abs(scores - scores[rank + count - 1])
-    signs = jnp.stack([values[rank:] < 0, values[rank:] >= 0])
-    places = jnp.cumsum(signs, axis=1, dtype=jnp.int32)
-    negative, positive = jnp.where(
-        signs & (places == count), scores[None, rank:], -1
-    ).max(axis=1)
-    return jnp.abs(scores - jnp.where(values < 0, negative, positive))
-
-
-def rough_errors(scores: Array, residuals: Array) -> Array:
-    """Do `ritz_errors` with no caution, where only the wanted residuals are known."""
-    gaps = scores - _further(scores, 2 * WINDOW)
-    return _over_gap(residuals, gaps[: len(residuals)], 1)
-
-
-def _over_gap(residuals: Array, gaps: Array, most: float) -> Array:
-    """Return r²/gap, but no more than `most` times r."""
-    return residuals / jnp.maximum(gaps * reciprocal(residuals), 1 / most)
-
-
-def is_crowded(scores: Array, residuals: Array, allowed: Array, width: int) -> Array:
-    """Tell where a window of values cannot be told apart, so that more may hide there."""
-    blur = 4 * (residuals + _further(residuals, _window(width))) + allowed / 4
-    return scores - _further(scores, _window(width)) <= blur
-
-
-def _window(width: int) -> int:
-    return min(WINDOW, width - 1)
-
-
-def _further(x: Array, places: int) -> Array:
-    """Return the entry so many places on, or the last."""
-    places = min(places, len(x) - 1)
-    return jnp.concatenate([x[places:], jnp.broadcast_to(x[-1], (places,))])

@@ -1,8 +1,10 @@
 """The entrance to Stage A, whether a finder runs or the solver for `rtol`."""
 
 import dataclasses
+from functools import partial
 from typing import Any, TypedDict
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -11,21 +13,25 @@ from jaxtyping import Inexact
 from jaxrsvd._api.checks import check_flag
 from jaxrsvd._api.driver import driver
 from jaxrsvd._derivatives.breakdown import converged_vectors
+from jaxrsvd._derivatives.convergence import images
 from jaxrsvd._derivatives.recorder import gathers_outer_products
 from jaxrsvd._finders.base import Finder, choose_finder, method_of
 from jaxrsvd._finders.default import TunedKrylov, default_finder
 from jaxrsvd._finders.hermitian import search_hermitian
-from jaxrsvd._finders.info import report, residual_norms, rough_errors
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.rayleigh_ritz import Basis, rayleigh_ritz
-from jaxrsvd._finders.restarted import Solver, plan_for
 from jaxrsvd._finders.warm import COLD, Start, warmed
 from jaxrsvd._jax.dtypes import real_dtype
 from jaxrsvd._linalg.eigh import is_hermitian, relative_unit, scores_of
-from jaxrsvd._linalg.products import inner
-from jaxrsvd._linalg.scaling import nan_unless
+from jaxrsvd._linalg.products import inner, project_out
+from jaxrsvd._linalg.scaling import column_norms, nan_unless
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
+from jaxrsvd._solver.filtering import filter_pays, solve_filtered
+from jaxrsvd._solver.info import report
+from jaxrsvd._solver.lanczos import Plan, solve
+from jaxrsvd._solver.problems import Problem, SingularProblem
+from jaxrsvd._solver.stopping import rough_errors
 
 
 class Options(TypedDict, total=False):
@@ -61,17 +67,15 @@ def find_basis(
     either_side = which == "singular" and method_of(finder)._takes_either_side
     if of_rows := either_side and prefers_rows(A):
         A, start = A.H, start.swapped()
-    if rtol is None and getattr(finder, "_starts_on_the_left", False):
+    if rtol is not None or getattr(finder, "_starts_on_the_left", False):
         V, products = start.swapped().right_vectors(A.H)
     else:
         V, products = start.right_vectors(A)
 
-    tolerance = jnp.asarray(0 if rtol is None else rtol, real_dtype(A.dtype))
-    # A traced one is unchecked.
-    tolerance = lax.stop_gradient(jnp.where(tolerance > 0, tolerance, 0))
-    if rtol is not None and (plan := plan_for(A, rank, which)).size < min(A.shape):
-        solver = Solver(key, lax.stop_gradient(A), which, plan, tolerance)
-        basis = _by_solver(A, solver, max_steps, V, full_output)
+    tolerance, plan = as_tolerance(rtol, A), Plan.of(A, rank)
+    if rtol is not None and plan.size < min(A.shape):
+        options = plan, tolerance, jnp.asarray(max_steps).astype(jnp.int32), V
+        basis = _by_solver(A, key, which, full_output, *options)
     else:
         if rtol is not None:  # The solver's basis would fill a side, which is exact.
             finder, V = BlockKrylov(min(A.shape)), None
@@ -81,6 +85,12 @@ def find_basis(
         )
     info = basis.info and basis.info._replace(products=basis.info.products + products)
     return dataclasses.replace(basis, info=info, of_rows=of_rows)
+
+
+def as_tolerance(rtol: ArrayLike | None, A: Operator) -> Array:
+    """Return `rtol` as a constant of at least 0. A traced one has not been checked."""
+    tolerance = jnp.asarray(0 if rtol is None else rtol, real_dtype(A.dtype))
+    return lax.stop_gradient(jnp.where(tolerance > 0, tolerance, 0))
 
 
 def check_options(
@@ -134,7 +144,9 @@ def _by_finder(
     if is_whole:
         errors = 0 * values[:rank]
     else:
-        residuals = residual_norms(A, X, W, values[:rank], unit, which)
+        residuals = column_norms(
+            project_out(X, images(A, W, values[:rank] * unit, unit, which)[1])
+        )
         errors = rough_errors(scores_of(values * unit, which), residuals)
         products += rank if which == "singular" else 0
     info = report(jnp.abs(values[:rank]) * unit, errors, rtol, products, hermitian)
@@ -142,17 +154,20 @@ def _by_finder(
 
 
 def _by_solver(
-    A: Operator,
-    solver: Solver,
-    max_steps: ArrayLike,
-    start: Array | None,
-    full_output: bool,
+    A: Operator, key: Array, which: str, full_output: bool, plan: Plan, *options: Any
 ) -> Basis:
     """Run the solver on constants, and give its vectors the derivatives of exact ones."""
-    X, W, values, info = solver.run(jnp.asarray(max_steps).astype(jnp.int32), start)
+    constant, rank = lax.stop_gradient(A), plan.rank
+    if which == "singular":
+        X, _, values, info = solve(key, SingularProblem(constant), plan, *options)
+        W, products = None, 2 * (plan.width + info.products) + rank
+        info = info._replace(products=products)
+    else:
+        problem = Problem(constant, which)
+        method = solve_filtered if filter_pays(problem, plan) else solve
+        X, W, values, info = method(key, problem, plan, *options)
     if not full_output:
-        X, W, values = (nan_unless(info.converged, it) for it in (X, W, values))
-    rank, which = solver.plan.rank, solver.which
+        X, W, values = jax.tree.map(partial(nan_unless, info.converged), (X, W, values))
     Q, Z, errors = converged_vectors(A, X, W, values, rank=rank, which=which)
     return Basis(Q, Z, values, errors, info if full_output else None)
 

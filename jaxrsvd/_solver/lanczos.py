@@ -1,0 +1,332 @@
+"""Block Lanczos with thick restarts.
+
+A step fills the basis with Krylov blocks, and measures the residuals of its best Ritz
+vectors. Unless they will do, a restart keeps the better part of the Ritz vectors, and the
+next step goes on from their residuals. So the memory stays fixed.
+
+The images of all the blocks are kept. The projected matrix and the residuals come from
+those, and not from the three-term recurrence, so they are right whatever the blocks were.
+"""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrsvd._jax.control import fori_loop, when, while_loop
+from jaxrsvd._jax.dtypes import epsilon, real_dtype
+from jaxrsvd._jax.randomness import hashed_uniform
+from jaxrsvd._linalg.eigh import is_hermitian, relative_unit
+from jaxrsvd._linalg.prefix import Prefix, first
+from jaxrsvd._linalg.products import column_dots, hermitian_part, inner, matmul
+from jaxrsvd._linalg.scaling import column_norms, reciprocal, scale, squared, unscale
+from jaxrsvd._operators.base import Operator
+from jaxrsvd._solver.info import Info, allowed_errors, report
+from jaxrsvd._solver.problems import Basis, Problem
+from jaxrsvd._solver.stopping import (
+    GUARDS,
+    History,
+    RitzValues,
+    Verdict,
+    judge,
+    order_with_both_ends,
+)
+from jaxrsvd._target.choice import target
+
+# Most problems need a basis of about so many columns for each value, and so many more.
+# Double precision goes with tighter tolerances.
+PER_VALUE, SPARE = 2, {32: 40, 64: 64}
+# The narrowest block that shows a repeated value. One column would always need a probe.
+PAIR = 2
+
+
+class Plan(NamedTuple):
+    """The numbers of columns in each part of the basis.
+
+    Attributes:
+        rank: The wanted vectors.
+        checked: The Ritz vectors whose residuals are measured.
+        keep: The most Ritz vectors that a restart keeps.
+        least: The fewest that it may keep.
+        size: The full basis. It has to be less than the side of the matrix.
+        width: A block.
+    """
+
+    rank: int
+    checked: int
+    keep: int
+    least: int
+    size: int
+    width: int
+
+    @classmethod
+    def of(cls, A: Operator, rank: int) -> Self:
+        """Size a basis that most problems fill once or twice.
+
+        Narrow blocks need fewer columns in all, but each pass over the matrix has a cost.
+        """
+        cost, checked = A._cost(), rank + GUARDS
+        if cost.dear_pass or (target().wide_blocks and not cost.by_column):
+            width = _round_up(checked, target().lanes)
+            # A restart to one block loses the last direction, and stalls on a plateau.
+            return cls(rank, width, 3 * width, 2 * width, 5 * width, width)
+        width = PAIR if cost.by_column else target().narrow_block
+        size = _round_up(PER_VALUE * rank + SPARE[jnp.finfo(A.dtype).bits], width)
+        return cls(
+            rank, checked, _round_up((size + rank) // 2, width), checked, size, width
+        )
+
+
+class State(NamedTuple):
+    """A basis, and what the last step learned from it.
+
+    Attributes:
+        basis: The blocks and their images.
+        values: The Ritz values, most wanted first. For a squared problem, their roots.
+        vectors: The Ritz vectors, in the coordinates of the basis.
+        verdict: The errors of the wanted values.
+        history: What the next verdict needs of this one.
+        hermitian: Whether the matrix passes for Hermitian.
+        columns: The columns that have been multiplied.
+        steps: The steps taken.
+        more: Whether another step follows.
+    """
+
+    basis: Basis
+    values: Array
+    vectors: Array
+    verdict: Verdict
+    history: History
+    hermitian: Array
+    columns: Array
+    steps: Array
+    more: Array
+
+
+class Solution(NamedTuple):
+    """Ritz vectors X, their images W under `multiply`, their values, and the outcome.
+
+    After the wanted pairs come the next few and the very last, for a derivative to use.
+    """
+
+    X: Array
+    W: Array
+    values: Array
+    info: Info
+
+
+def solve(
+    key: Array,
+    problem: Problem,
+    plan: Plan,
+    rtol: Array,
+    max_steps: Array,
+    start: Array | None = None,
+) -> Solution:
+    """Find the wanted eigenpairs to `rtol`. `start` holds earlier vectors, if any."""
+    problem, X = problem.begin(first_block(key, problem, plan, start))
+    lanczos = Lanczos(key, problem, plan, rtol, max_steps)
+    return lanczos.end(
+        while_loop(lambda state: state.more, lanczos.step, lanczos.begin(X))
+    )
+
+
+def first_block(key: Array, problem: Problem, plan: Plan, start: Array | None) -> Array:
+    """Return random columns, each with an equally long combination of `start` added."""
+    Omega = random_block(key, problem, plan, jnp.int32(0))
+    if start is None:
+        return Omega
+    start = jnp.where(jnp.isfinite(start), start, 0)
+    mixed = matmul(unscale(start, column_norms(start)), _mixing(start, plan.width))
+    return Omega + scale(unscale(mixed, column_norms(mixed)), column_norms(Omega))
+
+
+def random_block(key: Array, problem: Problem, plan: Plan, step: Array) -> Array:
+    """Return the fresh columns of a step."""
+    words = jnp.append(jax.random.key_data(key), step.astype(jnp.uint32))
+    shape = problem.A.shape[0], plan.width
+    return hashed_uniform(words, shape, salt=3).astype(problem.A.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class Lanczos:
+    """The iteration for one problem."""
+
+    key: Array
+    problem: Problem
+    plan: Plan
+    rtol: Array
+    max_steps: Array
+
+    def begin(self, X: Array) -> State:
+        """Return the state with an empty basis, whose first block will be `X`."""
+        rank, size, zero = self.plan.rank, self.plan.size, jnp.int32(0)
+        empty = Prefix(jnp.zeros((len(X), size), X.dtype), zero)
+        values, no = jnp.zeros(size, real_dtype(X.dtype)), jnp.bool_(False)
+        return State(
+            Basis(empty, empty, X),
+            values,
+            jnp.zeros((size, size), X.dtype),
+            Verdict(values[:rank], jnp.zeros(rank, bool), no, no),
+            History.begin(values[:rank], probing=False),
+            hermitian=~no,
+            columns=zero,
+            steps=zero,
+            more=~no,
+        )
+
+    def step(self, state: State) -> State:
+        """Fill the basis, judge its Ritz pairs, and restart unless they are final."""
+        plan, room = self.plan, self.plan.size - state.basis.Q.width
+        basis = fori_loop(room // plan.width, self._add_block, state.basis)
+
+        T = inner(basis.Q.panel, basis.W.panel)
+        eigenvalues, V = self.problem.ritz_pairs(
+            hermitian_part(T), plan.checked, self.rtol
+        )
+        if self.problem.has_two_ends:
+            order = order_with_both_ends(eigenvalues, plan.rank, plan.checked)
+            eigenvalues, V = eigenvalues[order], V[:, order]
+        ritz, residuals = self._measure(basis, eigenvalues, V)
+        verdict, history = judge(
+            self.problem, ritz, state.history, self.rtol, plan.width, len(basis.X)
+        )
+
+        is_cancelled = self._is_cancelled(T, V, ritz.values)
+        verdict = verdict._replace(finished=verdict.finished & ~is_cancelled)
+        hermitian, steps = is_hermitian(T), state.steps + 1
+        more = (~verdict.finished | verdict.doubtful) & (steps < self.max_steps)
+        more &= hermitian & ~jnp.isnan(ritz.residuals).any()
+        counts = state.columns + room, steps, more
+        state = State(basis, ritz.values, V, verdict, history, hermitian, *counts)
+
+        def restart(state: State) -> State:
+            state = self._restart(state, residuals, ritz.residuals)
+            return self._with_new_images(state, is_cancelled)
+
+        return when(more, restart, state)
+
+    def end(self, state: State) -> Solution:
+        """Return the best Ritz pairs of the last step."""
+        rank, verdict = self.plan.rank, state.verdict
+        sizes = jnp.abs(state.values[:rank]) * relative_unit(state.values)
+        stalled = verdict.finished & ~verdict.doubtful
+        info = report(
+            sizes, verdict.errors, self.rtol, state.columns, state.hermitian, stalled
+        )
+        V, values = (
+            jnp.concatenate([part[..., : rank + GUARDS], part[..., -1:]], axis=-1)
+            for part in (state.vectors, state.values)
+        )
+        X, W = matmul(state.basis.Q.panel, V), matmul(state.basis.W.panel, V)
+        return Solution(X, W, values * self.problem.size, info)
+
+    def _add_block(self, _: Array, basis: Basis) -> Basis:
+        block = self.problem.orthonormalize(basis.X, basis.Q)
+        image = self.problem.multiply(block)
+        basis = Basis(basis.Q.append(block), basis.W.append(image), image)
+        return basis._replace(X=self.problem.next_block(basis))
+
+    def _measure(
+        self, basis: Basis, eigenvalues: Array, V: Array
+    ) -> tuple[RitzValues, Array]:
+        """Return the Ritz values with the norms of their residuals, and those residuals."""
+        Q, checked, unit = basis.Q.panel, self.plan.checked, relative_unit(eigenvalues)
+        images = matmul(basis.W.panel, scale(V[:, :checked], unit))
+        inside = inner(Q, images)
+        outside = images - self.problem.metric(matmul(Q, inside))
+        residuals = self.problem.inverse_metric(outside)
+        norms = jnp.sqrt(jnp.abs(column_dots(outside, residuals)))
+        # Only rounding errors give an image a part along the other Ritz vectors. Spread
+        # over all the rows, they show how long a residual of pure noise would be.
+        others = V[:, checked:]
+        leaks = squared(inner(others, inside)).sum(axis=0)
+        noise = 2 * jnp.sqrt(leaks * len(Q) / others.shape[1])
+        if not self.problem.is_squared:
+            return RitzValues(eigenvalues, norms, noise), residuals
+        # These are the residuals of (u, v)/√2 for the matrix [[0, A], [Aᴴ, 0]].
+        values = jnp.sqrt(jnp.maximum(eigenvalues, 0))
+        sizes = jnp.maximum(values[:checked] * jnp.sqrt(unit), epsilon(Q.dtype))
+        return RitzValues(values, norms / (2**0.5 * sizes), noise / sizes), residuals
+
+    def _is_cancelled(self, T: Array, V: Array, values: Array) -> Array:
+        """Tell whether a small singular value came out as a difference of large images."""
+        if (
+            not self.problem.is_squared
+        ):  # Errors relative to the largest value are allowed.
+            return jnp.bool_(False)
+        rank, unit, eps = self.plan.rank, relative_unit(values), epsilon(T.dtype)
+        lengths = squared(scale(T, unit**2)).sum(axis=0)
+        rounding = eps * jnp.sqrt(matmul(lengths[None], squared(V[:, :rank]))[0])
+        sizes = values[:rank] * unit
+        allowed = allowed_errors(sizes, self.rtol)
+        return jnp.any(rounding > allowed * (sizes + allowed))
+
+    def _restart(self, state: State, residuals: Array, norms: Array) -> State:
+        """Keep the best Ritz vectors and go on from their residuals, or start a probe."""
+        plan, (Q, W, _), probe = self.plan, state.basis, state.verdict.finished
+
+        # Restarts of one length fall into a rut, and take several times the products.
+        lengths = (plan.keep - plan.least) // plan.width + 1
+        count = plan.keep - (state.steps - 1) % lengths * plan.width
+        # A probe must find the next value itself. The worst vectors fill its last block.
+        padding = (plan.size - plan.rank) % plan.width
+        count = jnp.where(probe, plan.rank + padding, count)
+        V = jnp.where(probe, jnp.roll(state.vectors, padding, axis=1), state.vectors)
+        V = scale(V[:, : plan.keep], first(count, plan.keep))
+        # A Newton step keeps the loss of orthogonality from adding up over restarts.
+        gram = inner(Q.panel, self.problem.metric(Q.panel))
+        V = 1.5 * V - matmul(V, inner(V, matmul(gram, V))) / 2
+
+        fresh = random_block(self.key, self.problem, plan, state.steps)
+        X = jnp.where(probe, fresh, self._combined(residuals, norms, state.verdict))
+        Q, W = (self._padded(matmul(part.panel, V), count) for part in (Q, W))
+        begun = History.begin(state.values[: plan.rank], probing=True)
+        history = jax.tree.map(
+            lambda *pair: jnp.where(probe, *pair), begun, state.history
+        )
+        return state._replace(basis=Basis(Q, W, X), history=history)
+
+    def _combined(self, residuals: Array, norms: Array, verdict: Verdict) -> Array:
+        """Combine the unconverged residuals into the next block, at equal lengths.
+
+        In exact arithmetic all of them lie in the span of one block.
+        """
+        rank, unsettled = self.plan.rank, verdict.unsettled
+        least = jnp.where(unsettled, norms[:rank], norms[rank]).min()
+        matters = jnp.pad(unsettled, (0, len(norms) - rank), constant_values=True)
+        weights = norms * reciprocal(jnp.maximum(norms, least), matters)
+        weights *= reciprocal(jnp.sqrt(squared(residuals).sum(axis=0)))
+        return matmul(
+            residuals, scale(_mixing(residuals, self.plan.width).T, weights).T
+        )
+
+    def _with_new_images(self, state: State, needed: Array) -> State:
+        """Multiply the kept vectors again. Their small images then have small errors."""
+        if not self.problem.is_squared:
+            return state
+        Q, keep = state.basis.Q, self.plan.keep
+
+        def multiply(_: Prefix) -> Prefix:
+            return self._padded(self.problem.multiply(Q.panel[:, :keep]), Q.width)
+
+        basis = state.basis._replace(W=when(needed, multiply, state.basis.W))
+        columns = jnp.where(needed, state.columns + keep, state.columns)
+        return state._replace(basis=basis, columns=columns)
+
+    def _padded(self, panel: Array, count: Array) -> Prefix:
+        room = self.plan.size - panel.shape[1]
+        return Prefix(jnp.pad(panel, ((0, 0), (0, room))), count)
+
+
+def _mixing(X: Array, width: int) -> Array:
+    """Return a fixed Gaussian matrix that combines the columns of X into so many."""
+    mixing = np.random.default_rng(0).standard_normal((width, X.shape[1]))
+    return jnp.asarray(mixing.T, X.dtype)
+
+
+def _round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple

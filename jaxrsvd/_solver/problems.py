@@ -1,0 +1,134 @@
+"""The problems that the solver takes. It knows a matrix only through these methods.
+
+To add one, subclass `Problem`, override what differs, and pass it to `lanczos.solve`.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrsvd._jax.dtypes import epsilon
+from jaxrsvd._linalg.eigh import graded_eigh, ordered_eigh, scores_of
+from jaxrsvd._linalg.metric import orthonormalize_in
+from jaxrsvd._linalg.orthonormalize import orthonormalize
+from jaxrsvd._linalg.prefix import Prefix
+from jaxrsvd._linalg.scaling import magnitude, unscale
+from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.gram import gram_product
+
+
+class Basis(NamedTuple):
+    """The blocks Q so far, their images W under `multiply`, and the next block X."""
+
+    Q: Prefix
+    W: Prefix
+    X: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """The eigenproblem Ax = λx of a Hermitian A.
+
+    Attributes:
+        A: The matrix. It also gives the length and the type of a vector.
+        which: The end of the spectrum that is wanted, as for `eigh`.
+        size: The unit of the values that `multiply` gives.
+    """
+
+    A: Operator
+    which: str = "largest"
+    size: Any = 1
+
+    # Whether the eigenvalues are the squares of the values that are wanted.
+    is_squared: ClassVar[bool] = False
+
+    # How to multiply.
+
+    def multiply(self, X: Array) -> Array:
+        """Multiply a block by the Hermitian matrix."""
+        return self.A.matmat(X)
+
+    def begin(self, Omega: Array) -> tuple[Self, Array]:
+        """Return the problem to solve and its first block, given a random one."""
+        return self, Omega
+
+    def next_block(self, basis: Basis) -> Array:
+        """Return the next Krylov block. `basis.X` is the image of the last one."""
+        return self.inverse_metric(basis.X)
+
+    # In which inner product.
+
+    def metric(self, X: Array) -> Array:
+        """Multiply by the matrix M of the inner product xᴴMy."""
+        return X
+
+    def inverse_metric(self, Y: Array) -> Array:
+        """Multiply by M⁻¹."""
+        return Y
+
+    def orthonormalize(self, X: Array, Q: Prefix) -> Array:
+        """Return an orthonormal basis for the part of `X` outside the span of `Q`."""
+        return orthonormalize(X, Q)[0]
+
+    # What ranks first.
+
+    def ritz_pairs(self, T: Array, count: int, rtol: Array) -> tuple[Array, Array]:
+        """Return the eigenpairs of the projected matrix, the most wanted first.
+
+        The first `count` values have to be accurate to well within `rtol`.
+        """
+        return ordered_eigh(T, self.which)
+
+    def scores(self, values: Array) -> Array:
+        """Map values to numbers that are the higher, the more a value is wanted."""
+        return scores_of(values, self.which)
+
+    @property
+    def has_two_ends(self) -> bool:
+        """Whether wanted values may lie at either end of the spectrum."""
+        return self.which == "magnitude"
+
+
+@dataclasses.dataclass(frozen=True)
+class SingularProblem(Problem):
+    """The left singular vectors of any A, as the eigenvectors of AAᴴ/size².
+
+    Squaring would leave values below σ₁√eps no digits, if their vectors were mixed with
+    the leading ones. So the basis is kept graded: its first columns take up the large
+    values, and the images of later columns are small and have small errors. The projected
+    matrix is then graded too, and is decomposed one scale at a time.
+    """
+
+    is_squared = True
+
+    def multiply(self, X: Array) -> Array:
+        return gram_product(self.A.H, X, self.size)[1]
+
+    def begin(self, Omega: Array) -> tuple[Self, Array]:
+        # One product grades the first block, and shows the size of A.
+        Z = self.A.rmatmat(Omega)
+        size = magnitude(Z)
+        return dataclasses.replace(self, size=size), self.A.matmat(unscale(Z, size))
+
+    def ritz_pairs(self, T: Array, count: int, rtol: Array) -> tuple[Array, Array]:
+        # Within one scale, rounding grows by the ratio of the eigenvalues.
+        return graded_eigh(T, count, jnp.clip(rtol / epsilon(T.dtype) / 64, 16, 1e6))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GeneralizedProblem(Problem):
+    """The problem Ax = λMx. M⁻¹A is Hermitian in the inner product of M."""
+
+    M: Operator
+    M_inverse: Operator
+
+    def metric(self, X: Array) -> Array:
+        return self.M.matmat(X)
+
+    def inverse_metric(self, Y: Array) -> Array:
+        return self.M_inverse.matmat(Y)
+
+    def orthonormalize(self, X: Array, Q: Prefix) -> Array:
+        return orthonormalize_in(self.metric, X, Q)
