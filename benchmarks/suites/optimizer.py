@@ -1,6 +1,7 @@
-"""`optim.project_low_rank` against optax's GaLore: a refresh, and a training run."""
+"""`optim.project_low_rank` against optax's GaLore: a refresh, training and compiling."""
 
 import dataclasses
+import time
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -12,9 +13,9 @@ import optax
 
 from benchmarks.matrices import synthetic
 from benchmarks.race import Call, Contender, Result, Rules, race
-from benchmarks.report import bullets, standings, table
+from benchmarks.report import bullets, duration, standings, table
 from benchmarks.suite import Case, Suite
-from jaxrsvd.optim import project_low_rank
+from jaxrsvd.optim import average_low_rank, project_low_rank
 
 OURS, PEER = "jaxrsvd.optim.project_low_rank", "optax.contrib.galore"
 WIDTHS, BATCH, STEPS, REPORT_EVERY, LEARNING_RATE = (
@@ -53,6 +54,19 @@ class Shapes:
         return f"a step of Adam on weights of {self.count} shapes, rank {self.rank}"
 
 
+@dataclasses.dataclass(frozen=True)
+class EqualWeights:
+    """Weights of one shape, which share a refresh, as the layers of a transformer do."""
+
+    count: int
+    shape: tuple[int, int]
+    rank: int
+
+    def __str__(self) -> str:
+        m, n = self.shape
+        return f"Adam on {self.count} weights of {m} × {n}, rank {self.rank}"
+
+
 CASES = {
     "refresh": Case(
         "2048 × 2048, float32, σⱼ = j^-½",
@@ -61,6 +75,7 @@ CASES = {
     ),
     "training": Training(rank=16, update_every=50),
     "first-step": Shapes(count=8, rank=16),
+    "equal-weights": EqualWeights(count=48, shape=(256, 512), rank=16),
 }
 
 
@@ -187,11 +202,68 @@ def _compiling(case: Shapes, rules: Rules) -> Iterator[str]:
     )
 
 
+def _averaging(rank: int) -> optax.GradientTransformation:
+    """Return `average_low_rank` over a mesh of one device."""
+    average = average_low_rank("data", key=jax.random.key(0), rank=rank)
+    mesh = jax.make_mesh((1,), ("data",), (jax.sharding.AxisType.Auto,))
+    update = jax.shard_map(
+        average.update, mesh=mesh, in_specs=jax.P(), out_specs=jax.P(), check_vma=False
+    )
+    return optax.GradientTransformation(average.init, update)
+
+
+def _seconds(function: Callable, *arguments: Any) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(function(*arguments))
+    return time.perf_counter() - start
+
+
+def _step_times(
+    solver: optax.GradientTransformation, G: Any, rules: Rules
+) -> list[str]:
+    """Return the median times to compile, to take the first step and to take the second."""
+
+    def build() -> Any:
+        jax.clear_caches()
+        return jax.jit(solver.update).lower(G, first, G).compile()
+
+    first = jax.block_until_ready(solver.init(G))
+    step = build()
+    second = jax.block_until_ready(step(G, first, G)[1])
+    calls = [(build,), (step, G, first, G), (step, G, second, G)]
+    times = ([_seconds(*call) for _ in range(rules.seeds)] for call in calls)
+    return [duration(float(np.median(seconds))) for seconds in times]
+
+
+def _equal_weights(case: EqualWeights, rules: Rules) -> Iterator[str]:
+    rng = np.random.default_rng(0)
+    G = jax.device_put(list(rng.standard_normal((case.count, *case.shape), np.float32)))
+    settings = optax.scale_by_adam(), 1e-3, case.rank, 200, jax.random.key(0)
+    solvers = {
+        OURS: _ours(*settings),
+        "jaxrsvd.optim.average_low_rank, without Adam": _averaging(case.rank),
+    }
+    if (rules.peers is None or "optax" in rules.peers) and hasattr(
+        optax.contrib, "galore"
+    ):
+        solvers[PEER] = _galore(*settings)
+    rows = [[name, *_step_times(solver, G, rules)] for name, solver in solvers.items()]
+    yield table(
+        ["Transformation", "Trace and compile", "First step", "Second step"], rows
+    )
+    yield bullets(["The first step of a projection refreshes every basis."])
+
+
 def run(cases: Mapping[str, Any], rules: Rules) -> Iterator[str]:
     """Race each case."""
     for name, case in cases.items():
         yield f"### {name}: {case}"
-        kinds: dict = {Case: _refresh, Training: _training, Shapes: _compiling}
+        kinds: dict = {
+            Case: _refresh,
+            Training: _training,
+            Shapes: _compiling,
+            EqualWeights: _equal_weights,
+        }
         yield from kinds[type(case)](case, rules)
 
 

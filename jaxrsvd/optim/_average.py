@@ -1,7 +1,7 @@
 """Average gradients across devices by exchanging thin factors."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +11,15 @@ from jax import Array, lax
 
 from jaxrsvd import as_operator
 from jaxrsvd._api.checks import check_integer, check_keyword_key
-from jaxrsvd._finders.subspace import subspace_step
 from jaxrsvd._finders.warm import completed
 from jaxrsvd._jax.control import vary, varying_axes
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.serialization import serializable
+from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, matmul
-from jaxrsvd._operators.algebra import Wrapper
-from jaxrsvd._operators.base import pytree, static
+from jaxrsvd._linalg.scaling import equilibrate
 from jaxrsvd._weights import is_floating
+from jaxrsvd.optim._groups import groups, map_stacked
 
 
 @serializable
@@ -93,38 +93,70 @@ def average_low_rank(
     ) -> tuple[optax.Updates, AverageLowRankState]:
         step_key = jax.random.fold_in(key, state.count)
 
-        def average(G: Any, X: Any, error: Any) -> tuple:
-            if G is None or X is None:
-                return lax.pmean(G, axis_name), X, error
-            own = (G.astype(error.dtype) + error).reshape(-1, len(X))
-            mean = _Mean(as_operator(own), axis_name)
-            Q, Z, after = subspace_step(mean, completed(X, step_key, rank))
-            estimate = matmul(Q, adjoint(Z)).astype(G.dtype)
-            # A step that is not finite shows in its result, and spoils no later one.
-            rest = own - estimate.astype(own.dtype)
-            rest = jnp.where(jnp.isfinite(rest), rest, error.reshape(own.shape))
-            after = vary(after, varying_axes(X))
-            return estimate.reshape(G.shape), after, rest.reshape(G.shape)
-
         structure: Any
-        leaves, structure = jax.tree.flatten(updates, lambda it: it is None)
-        others = map(structure.flatten_up_to, (state.factors, state.errors))
-        results = list(map(average, leaves, *others))
-        means, *rest = (structure.unflatten(it[i] for it in results) for i in range(3))
+        means, structure = jax.tree.flatten(updates, lambda G: G is None)
+        factors, errors = map(structure.flatten_up_to, (state.factors, state.errors))
+        factored = {}
+        for i, (G, X, error) in enumerate(zip(means, factors, errors, strict=True)):
+            if G is None or X is None:
+                means[i] = lax.pmean(G, axis_name)
+            else:
+                factored[i] = G, X, error
+        for group in groups(factored):
+            parts = zip(*(factored[i] for i in group), strict=True)
+            for i, result in zip(
+                group, _average(step_key, axis_name, *parts), strict=True
+            ):
+                means[i], factors[i], errors[i] = result
+        means, *rest = map(structure.unflatten, (means, factors, errors))
         count = jnp.asarray(optax.safe_increment(state.count))
         return means, AverageLowRankState(count, *rest)
 
     return optax.GradientTransformation(init, update)
 
 
-@pytree
-class _Mean(Wrapper):
-    """The mean of each device's matrix, of which only products are exchanged."""
+def _average(
+    key: Array,
+    axis_name: Hashable,
+    gradients: Sequence[Array],
+    factors: Sequence[Array],
+    errors: Sequence[Array],
+) -> list[tuple[Array, Array, Array]]:
+    """Return the estimate, the next factor and the next error of each weight of a group.
 
-    axis_name: Hashable = static()
+    Only the thin panels are stacked, for one collective after each product. Copying the
+    gradients into a stack would triple the time of a step on a CPU.
+    """
 
-    def matmat(self, X: Array) -> Array:
-        return lax.pmean(self.operator.matmat(X), self.axis_name)
+    def start(X: Array) -> Array:
+        return completed(X, key, X.shape[1])
 
-    def rmatmat(self, Y: Array) -> Array:
-        return lax.pmean(self.operator.rmatmat(Y), self.axis_name)
+    def mean_basis(Y: Array) -> Array:
+        return orthonormalize(lax.pmean(Y, axis_name))[0]
+
+    def mean_image(Z: Array) -> tuple[Array, Array]:
+        Z = lax.pmean(Z, axis_name)
+        return Z, vary(equilibrate(Z), varying_axes(factors))
+
+    owed = list(map(_owed, gradients, errors))
+    starts = map_stacked(start, factors)
+    samples = [as_operator(A).matmat(X) for A, X in zip(owed, starts, strict=True)]
+    bases = map_stacked(mean_basis, samples)
+    own_images = [as_operator(A).rmatmat(Q) for A, Q in zip(owed, bases, strict=True)]
+    images, next_factors = zip(*map_stacked(mean_image, own_images), strict=True)
+    estimates, rests = zip(*map(_settle, gradients, errors, bases, images), strict=True)
+    return list(zip(estimates, next_factors, rests, strict=True))
+
+
+def _owed(G: Array, error: Array) -> Array:
+    """Return the matrix that this device has to send."""
+    return (G.astype(error.dtype) + error).reshape(-1, G.shape[-1])
+
+
+@jax.jit
+def _settle(G: Array, error: Array, Q: Array, Z: Array) -> tuple[Array, Array]:
+    """Return the estimate QZᴴ, and what this device still owes."""
+    estimate = matmul(Q, adjoint(Z)).astype(G.dtype).reshape(G.shape)
+    rest = G.astype(error.dtype) + error - estimate.astype(error.dtype)
+    # A step that is not finite shows in its result, and spoils no later one.
+    return estimate, jnp.where(jnp.isfinite(rest), rest, error)

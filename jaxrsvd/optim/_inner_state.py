@@ -13,6 +13,7 @@ from jax import Array
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import squared
 from jaxrsvd._operators.layout import Layout
+from jaxrsvd.optim._groups import groups, map_stacked
 from jaxrsvd.optim._subspace import apply
 
 
@@ -62,11 +63,16 @@ def moved_state(
     ]
     pairs, structure = jax.tree.flatten_with_path(state)
     leaves = [X for _, X in pairs]
+    calls, layouts = {}, {}
     for place, owner, X in mirrors(state, shapes):
-        tried, start, restart = (
-            it.get(pairs[place][0], jnp.zeros(())) for it in others
-        )
-        leaves[place] = _move(X, tried, start, restart, *changes[owner])
+        layouts[place], *change = changes[owner]
+        probes = (other.get(pairs[place][0], jnp.zeros(())) for other in others)
+        calls[place] = X, *probes, *change
+    for group in groups(calls, layouts):
+        move = functools.partial(_move, layout=layouts[group[0]])
+        results = map_stacked(move, *zip(*map(calls.get, group), strict=True))
+        for place, X in zip(group, results, strict=True):
+            leaves[place] = X
     return jax.tree.unflatten(structure, leaves)
 
 
@@ -76,10 +82,10 @@ def _move(
     tried: Array,
     start: Array,
     restart: Array,
-    layout: Layout,
     old: Array,
     new: Array,
     moved: Array,
+    layout: Layout,
 ) -> Array:
     """Rotate a signed array, and average a non-negative one."""
     C, extra = matmul(adjoint(new), old), X.ndim - len(layout.shape)

@@ -19,6 +19,7 @@ from jaxrsvd._linalg.scaling import magnitude, reciprocal, squared, unscale
 from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.layout import Layout, Shape
 from jaxrsvd._target.choice import target
+from jaxrsvd.optim._groups import map_stacked
 
 # A basis is stale one step after it is found, so more iterations buy little.
 ITERATIONS, OVERSAMPLE = 2, 10
@@ -100,33 +101,40 @@ def apply(
 
 
 @functools.partial(jax.jit, static_argnames="layout")
-def largest_entries(G: Array, layout: Layout) -> Array:
-    """Return the size of each matrix of a gradient, or infinity if it is not finite."""
+def usable_sizes(G: Array, due: Array, layout: Layout) -> Array:
+    """Return the largest entry of each matrix of G, or 0 unless it is due and finite."""
     # A maximum does not carry NaN through on every device.
-    sizes = jnp.where(jnp.isnan(G), jnp.inf, jnp.abs(G))
-    return sizes.max(layout.inputs + layout.outputs)
+    entries = jnp.where(jnp.isnan(G), jnp.inf, jnp.abs(G))
+    sizes = entries.max(layout.inputs + layout.outputs)
+    return jnp.where(due & (sizes < jnp.inf), sizes, 0)
 
 
 @functools.partial(compiled, static=("layout", "finder"))
 def refreshed(
     key: Array,
-    G: Array,
-    Q: Array,
-    sizes: Array,
+    gradients: list[Array],
+    bases: list[Array],
+    sizes: list[Array],
     *,
     layout: Layout,
     finder: Finder | None,
-) -> Array:
+) -> list[Array]:
     """Return the leading left singular vectors of each matrix whose size is not 0."""
-    G = layout.matrices(G)
-    if finder is None:
-        iterate = functools.partial(_iterate if target().left_vectors else _filter, key)
-        for _ in layout.stack:
-            iterate = jax.vmap(iterate)  # type: ignore[assignment]
-        U = iterate(G, Q, sizes)
-    else:
-        U = svd(key, G, Q.shape[-1], finder=finder).U
-    return jnp.where(sizes[..., None, None] > 0, U.astype(Q.dtype), Q)
+
+    def refresh(G: Array, Q: Array, size: Array) -> Array:
+        G = layout.matrices(G)
+        if finder is None:
+            iterate = functools.partial(
+                _iterate if target().left_vectors else _filter, key
+            )
+            for _ in layout.stack:
+                iterate = jax.vmap(iterate)  # type: ignore[assignment]
+            U = iterate(G, Q, size)
+        else:
+            U = svd(key, G, Q.shape[-1], finder=finder).U
+        return jnp.where(size[..., None, None] > 0, U.astype(Q.dtype), Q)
+
+    return map_stacked(refresh, gradients, bases, sizes)
 
 
 def _iterate(key: Array, G: Array, Q: Array, size: Array) -> Array:

@@ -24,15 +24,16 @@ from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._operators.layout import Axes, Layout
 from jaxrsvd._weights import Calibration, Rank, Weight, Where, choose, list_weights
+from jaxrsvd.optim._groups import groups
 from jaxrsvd.optim._inner_state import Change, mirrors, moved_state
 from jaxrsvd.optim._subspace import (
     empty_basis,
-    largest_entries,
     lift,
     project,
     refreshed,
     residual_step,
     short_side_first,
+    usable_sizes,
 )
 
 
@@ -164,14 +165,16 @@ class _Projected(NamedTuple):
         if _is_placeholder(params):  # A basis is not shaped like its weight.
             return ProjectLowRankState(count, count, count, self.inner.init(params))
         params = snapshot(params)
+        weights = self._chosen(params)
+        layouts = {path: weight.layout for path, weight in weights.items()}
         bases = {
             path: empty_basis(weight.value, weight.layout, weight.rank or 0)
-            for path, weight in self._chosen(params).items()
+            for path, weight in weights.items()
         }
         overdue = {
             path: jnp.ones_like(Q.sum((-2, -1)), bool) for path, Q in bases.items()
         }
-        inner_state = self.inner.init(self._project(params, bases))
+        inner_state = self.inner.init(_project(params, bases, layouts))
         bases, overdue = (_map(it.get, params) for it in (bases, overdue))
         return ProjectLowRankState(count, bases, overdue, inner_state)
 
@@ -183,11 +186,20 @@ class _Projected(NamedTuple):
         **extra: Any,
     ) -> tuple[optax.Updates, ProjectLowRankState]:
         updates, state, params = snapshot((updates, state, params))
-        refresh = functools.partial(self._refresh, extra=extra)
+        layouts, gradients = self._layouts(updates), _by_path(updates)
+        if _by_path(state.bases).keys() - gradients:  # Some gradients are None.
+            layouts |= self._layouts(params)
+        pairs = {
+            path: (gradients[path], Q)
+            for path, Q in _by_path(state.bases).items()
+            if path in gradients
+        }
+        alike = list(groups(pairs, layouts))
+        refresh = functools.partial(self._refresh, layouts, alike, extra)
         state = _keeping_shardings(refresh, state, updates, params)
-        bases, gradients = _by_path(state.bases), _by_path(updates)
-        layouts, small = self._layouts(updates), self._project(updates, bases)
-        rest = state.inner_state, self._project(params, bases)
+        bases = _by_path(state.bases)
+        small = _project(updates, bases, layouts)
+        rest = state.inner_state, _project(params, bases, layouts)
         steps, inner_state = self.inner.update(small, *rest, **extra)
         if self.residual:
             # Only a trial tells whether `inner` turns the sign, as a learning rate does.
@@ -211,29 +223,38 @@ class _Projected(NamedTuple):
         return jax.tree.map_with_path(whole, steps), state
 
     def _refresh(
-        self, state: ProjectLowRankState, updates: Any, params: Any, extra: dict
+        self,
+        layouts: dict[tuple, Layout],
+        alike: list[list[tuple]],
+        extra: dict,
+        state: ProjectLowRankState,
+        updates: Any,
+        params: Any,
     ) -> ProjectLowRankState:
         """Find the bases that are due and have a usable gradient, and move the state."""
         old, overdue, gradients = map(_by_path, (state.bases, state.overdue, updates))
         scheduled = state.count % self.update_every == 0
         overdue = {path: it | scheduled for path, it in overdue.items()}
         step_key, changes = jax.random.fold_in(self.key, state.count), {}
-        layouts = self._layouts(updates)
-        for path in filter(gradients.__contains__, old):
-            G, Q, layout = gradients[path], old[path], layouts[path]
-            found = _find(step_key, G, Q, overdue[path], layout, self.finder)
-            changes[path] = Change(layout, Q, *found)
-            overdue[path] ^= changes[path].moved
+        for paths in alike:
+            layout = layouts[paths[0]]
+            group = (
+                [part[path] for path in paths] for part in (gradients, old, overdue)
+            )
+            found = _find(step_key, layout, self.finder, *group)
+            for path, Q, ready in zip(paths, *found, strict=True):
+                changes[path] = Change(layout, old[path], Q, ready)
+                overdue[path] ^= ready
         new = old | {path: change.new for path, change in changes.items()}
 
         def move() -> optax.OptState:
             point = optax.tree.zeros_like(updates) if params is None else params
-            before, after = (self._project(point, it) for it in (old, new))
+            before, after = (_project(point, bases, layouts) for bases in (old, new))
             return moved_state(
                 self.inner, state.inner_state, changes, before, after, extra
             )
 
-        moved = jnp.array([it.moved.any() for it in changes.values()], bool)
+        moved = [change.moved for change in changes.values()]
         inner_state = _when(moved, move, state.inner_state)
         bases, overdue = (_map(it.get, state.bases) for it in (new, overdue))
         return ProjectLowRankState(state.count, bases, overdue, inner_state)
@@ -280,13 +301,12 @@ class _Projected(NamedTuple):
         weights = self._weights(tree, None, self.where or _everywhere)
         return {path: weight.layout for path, weight in weights.items()}
 
-    def _project(self, tree: Any, bases: dict[tuple, Array]) -> Any:
-        layouts = self._layouts(tree)
 
-        def small(path: tuple, W: Array) -> Array:
-            return project(W, bases[path], layouts[path]) if path in bases else W
+def _project(tree: Any, bases: dict[tuple, Array], layouts: dict[tuple, Layout]) -> Any:
+    def small(path: tuple, W: Array) -> Array:
+        return project(W, bases[path], layouts[path]) if path in bases else W
 
-        return jax.tree.map_with_path(small, tree)
+    return jax.tree.map_with_path(small, tree)
 
 
 def _everywhere(*_: Any) -> bool:
@@ -294,22 +314,34 @@ def _everywhere(*_: Any) -> bool:
 
 
 def _find(
-    key: Array, G: Array, Q: Array, due: Array, layout: Layout, finder: Finder | None
-) -> tuple[Array, Array]:
-    """Return a weight's bases, and which are new. Only a gradient that is due is read."""
+    key: Array,
+    layout: Layout,
+    finder: Finder | None,
+    gradients: list[Array],
+    bases: list[Array],
+    due: list[Array],
+) -> tuple[list[Array], list[Array]]:
+    """Return the bases of a group of weights, and which of their matrices have a new one.
 
-    def if_usable() -> tuple[Array, Array]:
-        sizes = largest_entries(G, layout)
-        ready = due & (sizes > 0) & (sizes < jnp.inf)
-        find = functools.partial(refreshed, key, G, Q, layout=layout, finder=finder)
-        return _when(ready, lambda: find(jnp.where(ready, sizes, 0)), Q), ready
+    Only a gradient that is due is read, so one that stays zero does not slow its group.
+    """
 
-    return _when(due, if_usable, (Q, due))
+    def size_if_due(G: Array, due: Array) -> Array:
+        zeros = jnp.zeros_like(due, jnp.finfo(G.dtype).dtype)
+        return _when([due], lambda: usable_sizes(G, due, layout), zeros)
+
+    def if_usable() -> tuple[list[Array], list[Array]]:
+        sizes = list(map(size_if_due, gradients, due))
+        ready = [size > 0 for size in sizes]
+        find = functools.partial(refreshed, layout=layout, finder=finder)
+        return _when(ready, lambda: find(key, gradients, bases, sizes), bases), ready
+
+    return _when(due, if_usable, (bases, due))
 
 
-def _when(flags: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+def _when(flags: list[Array], compute: Callable[[], Any], otherwise: Any) -> Any:
     """Return `compute()` if any flag is set, and run it only then."""
-    needed = flags.any()
+    needed = jnp.array([flag.any() for flag in flags], bool).any()
     if isinstance(needed, jax.core.Tracer):
         return lax.cond(needed, compute, lambda: otherwise)
     return compute() if needed else otherwise  # An eager `cond` compiles at every call.

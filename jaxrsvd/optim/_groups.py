@@ -1,0 +1,62 @@
+"""Treat weights of one shape as a batch, so that their work is compiled only once."""
+
+import collections
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrsvd._operators.layout import Layout
+from jaxrsvd._target.choice import target
+
+K = TypeVar("K")
+
+# A group holds up to so many of the target's blocks: 32 MiB of float32 on a CPU, and 2 GiB
+# on an accelerator. Larger groups would compile less, and take more memory for a stack.
+GROUP_BLOCKS = 8
+# A weight above this share of a block stays alone: a copy costs more than a batch saves.
+LARGEST_SHARE = 1 / 4
+
+
+def groups(
+    arrays: Mapping[K, Sequence[Array]], layouts: Mapping[K, Layout] | None = None
+) -> Iterator[list[K]]:
+    """Group the names whose arrays agree in shape, dtype and sharding, and in layout.
+
+    The first array of each name is its largest, and sets how many names fit in a group.
+    """
+    alike = collections.defaultdict(list)
+    for name, own in arrays.items():
+        alike[layouts and layouts[name], *map(jax.typeof, own)].append(name)
+    block = target().block
+    for names in alike.values():
+        size = arrays[names[0]][0].size
+        most = GROUP_BLOCKS * block // size if size <= LARGEST_SHARE * block else 1
+        length = math.ceil(len(names) / math.ceil(len(names) / most))  # Equal parts.
+        yield from (names[i : i + length] for i in range(0, len(names), length))
+
+
+def map_stacked(function: Callable, *arguments: Sequence) -> list:
+    """Do `list(map(function, *arguments))` by one call under `vmap`."""
+    count = len(arguments[0])
+    if count == 1:  # A stack would be a copy, and would rule out LAPACK's QR.
+        return list(map(function, *arguments))
+    results = jax.vmap(function)(*map(jnp.stack, arguments))
+    return [
+        jax.tree.map(functools.partial(_member, index=index), results)
+        for index in range(count)
+    ]
+
+
+def _member(stack: Array, index: int) -> Array:
+    """Return `stack[index]`, by a kernel that every index shares.
+
+    XLA compiles a new kernel for each constant offset, which takes 25 ms on a CPU. A pair
+    of different indices stays an operand, and the second member is never read.
+    """
+    return stack[np.array([index, (index + 1) % len(stack)], np.int32)][0]
