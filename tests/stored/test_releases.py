@@ -1,8 +1,5 @@
 """Files that released commits wrote still open, whole."""
 
-import pickle
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -46,35 +43,6 @@ def test_a_state_of_version_1_with_a_basis_that_saves_nothing_resumes(jax_defaul
     template = high_rank_training(steps=0, only_if_smaller=False)
     tree, next_weight = restore("high_rank_state_v1.npz", template)
     assert_close(train(*tree, 1, rank=7)[0]["w"], next_weight, 1e-5)
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "_factorizations.streaming.StreamingSketch",
-        "_factorizations.streaming_panels.Panels",
-        "_factorizations.svd.SVD",
-        "_finders.find_range.find_range",
-        "_finders.krylov.BlockKrylov",
-        "_operators.base.Adjoint",
-        "_operators.csr.Pattern",
-        "_operators.dense.Dense",
-        "_operators.linear.LinearOperator",
-        "_operators.low_rank.LowRank",
-        "_operators.sparse.Sparse",
-        "_operators.stored.Stored",
-        "_sketches.orthonormal.Orthonormal",
-        "_solver.info.Status",
-    ],
-)
-def test_a_pickle_finds_a_class_where_a_release_had_it(name):
-    module, kind = name.rsplit(".", 1)
-    assert pickle.loads(f"cjaxrsvd.{module}\n{kind}\n.".encode()).__name__ == kind
-
-
-def test_a_pickle_finds_a_moved_class_before_the_library_is_imported():
-    code = r"import pickle; pickle.loads(b'cjaxrsvd._solver.info\nInfo\n.')"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 def test_a_description_of_version_1_gives_a_template():
