@@ -1,8 +1,7 @@
 """Find the weights of a pytree, and decide which to factor and how to read them."""
 
-import contextlib
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,49 +40,16 @@ class WeightInputs(NamedTuple):
 Calibration = Mapping[str, WeightInputs]
 
 
-class Path(str):
-    """The name of a leaf, such as "layers/0/kernel".
+class Weight(NamedTuple):
+    """A floating array of two or more axes, or a `LowRank`, among the leaves of a tree.
 
-    Flax keeps an array in a box, where its full name ends in "/value". A pattern may spell
-    out that ending, in `==`, `in` and `endswith`.
+    Flax keeps an array in a box, where its full path ends in "/value". Users see `path`,
+    which leaves that out. Descriptions hold `full_path`, as some stored calibrations do.
     """
 
-    __slots__ = ("full",)
-    full: str
-
-    @classmethod
-    def of(cls, keys: tuple, is_boxed: bool) -> Self:
-        """Name the leaf with these keys."""
-        path = cls(path_name(keys[:-1] if is_boxed else keys))
-        path.full = path_name(keys)
-        return path
-
-    def __eq__(self, other: object) -> bool:
-        return str(other) in (str(self), self.full) if isinstance(other, str) else False
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    __hash__ = str.__hash__
-
-    def __contains__(self, part: Any) -> bool:
-        return part in str(self) or self._ends_in_box(part)
-
-    def endswith(self, suffix: Any, *bounds: Any) -> bool:
-        """Tell whether the name ends so, with or without its box."""
-        endings = suffix if isinstance(suffix, tuple) else (suffix,)
-        return super().endswith(suffix, *bounds) or any(map(self._ends_in_box, endings))
-
-    def _ends_in_box(self, part: str) -> bool:
-        # The word alone may mean the value projection of an attention layer.
-        return len(part) > len("/value") and self.full.endswith(part)
-
-
-class Weight(NamedTuple):
-    """A floating array of two or more axes, or a `LowRank`, among the leaves of a tree."""
-
     place: int
-    path: Path
+    path: str
+    full_path: str
     value: Any
     layout: Layout
     moment: Array | None = None
@@ -118,8 +84,8 @@ def stored_dtype(W: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(W.dtype)
 
 
-def list_paths(tree: Any, is_leaf: Callable | None = is_operator) -> list[Path]:
-    """Name the leaves of a tree."""
+def list_paths(tree: Any, is_leaf: Callable | None = is_operator) -> list[str]:
+    """Name the leaves of a tree, as in "layers/0/kernel", without Flax's boxes."""
 
     def is_box(node: Any) -> bool:
         bases = (it for it in type(node).__mro__ if it.__module__.startswith("flax."))
@@ -127,17 +93,21 @@ def list_paths(tree: Any, is_leaf: Callable | None = is_operator) -> list[Path]:
 
     boxes = {keys for keys, it in jax.tree.leaves_with_path(tree, is_box) if is_box(it)}
     leaves = jax.tree.leaves_with_path(tree, is_leaf)
-    return [Path.of(keys, bool(keys) and keys[:-1] in boxes) for keys, _ in leaves]
+    return [path_name(keys[:-1] if keys[:-1] in boxes else keys) for keys, _ in leaves]
 
 
 def list_weights(params: Any, is_leaf: Callable | None = is_operator) -> list[Weight]:
     """List the weights of a tree, none of them chosen yet."""
-    weights, leaves = [], jax.tree.leaves(params, is_leaf)
+    weights, leaves = [], jax.tree.leaves_with_path(params, is_leaf)
     for place, path in enumerate(list_paths(params, is_leaf)):
-        if isinstance(leaf := leaves[place], LowRank):
-            weights.append(Weight(place, path, leaf, Layout.of(leaf)))
+        keys, leaf = leaves[place]
+        if isinstance(leaf, LowRank):
+            layout = Layout.of(leaf)
         elif is_floating(leaf) and leaf.ndim >= 2 and leaf.size:
-            weights.append(Weight(place, path, leaf, Layout.plain(leaf.shape)))
+            layout = Layout.plain(leaf.shape)
+        else:
+            continue
+        weights.append(Weight(place, path, path_name(keys), leaf, layout))
     return weights
 
 
@@ -156,7 +126,7 @@ def choose(
     def lay_out(weight: Weight, spec: Any) -> Weight | None:
         path, shape = weight.path, weight.shape
         if calibration is not None:
-            inputs = calibration.get(path) or calibration.get(path.full)
+            inputs = calibration.get(path) or calibration.get(weight.full_path)
             if inputs is None or (inputs.is_table and not where):
                 return None
             return _calibrated(weight, inputs)
@@ -186,7 +156,7 @@ def choose(
 
 def nothing_chosen(weights: list[Weight]) -> str:
     """Say why a choice may have come out empty."""
-    found = {str(weight.path): weight.shape for weight in weights[:5]}
+    found = {weight.path: weight.shape for weight in weights[:5]}
     return (
         "Check any `where`. Without one biases are left alone, and a kernel of more than "
         "two axes needs `calibration`, `axes` or `where`. The first arrays of two or more "
@@ -195,18 +165,11 @@ def nothing_chosen(weights: list[Weight]) -> str:
 
 
 def _ask(option: Any, weights: list[Weight]) -> list[tuple[Weight, Any]]:
-    """Pair each weight with a user's option, which may be a function of path and shape.
-
-    A function that finds no path, as a regular expression may, gets the full ones.
-    """
-    if not callable(option):
-        return [(it, option) for it in weights]
-    if any(str(it.path) != it.path.full for it in weights):
-        with contextlib.suppress(LookupError):
-            answers = [(it, option(it.path, it.shape)) for it in weights]
-            if any(it is not None and it is not False for _, it in answers):
-                return answers
-    return [(it, option(it.path.full, it.shape)) for it in weights]
+    """Pair each weight with a user's option, which may be a function of path and shape."""
+    return [
+        (weight, option(weight.path, weight.shape) if callable(option) else option)
+        for weight in weights
+    ]
 
 
 def _is_entrywise_array(weight: Weight) -> bool:
@@ -293,7 +256,7 @@ def _check_choice(
             "`calibration` knows the input axes: drop either it or `axes`."
         )
     paths = [weight.path for weight in weights]
-    names = [name for path in paths for name in (path, path.full)]
+    names = [*paths, *(weight.full_path for weight in weights)]
     if paths and calibration and not calibration.keys() & names:
         raise ValueError(
             f"`calibration` has none of these weights: its paths are {[*calibration][:3]}, "

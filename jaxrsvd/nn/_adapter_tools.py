@@ -69,14 +69,17 @@ def extract_adapters(
     chosen = [weight for weight in weights if weight.chosen]
     check_chosen("extract_adapters", weights, chosen)
     others, adapters = {it.path: it for it in list_weights(tuned)}, {}
-    for place, path, W, layout, moment, own, _ in chosen:
+    for weight in chosen:
+        path, layout = weight.path, weight.layout
         if path not in others or others[path].shape != layout.shape:
             raise ValueError(
                 f"`tuned` must have the weights of `base`, but has none of shape "
                 f"{layout.shape} at {path!r}."
             )
-        options: Any = {"layout": layout, "rank": own, "finder": finder}
-        adapters[place] = _change(key, W, others[path].value, moment, **options)
+        options: Any = {"layout": layout, "rank": weight.rank, "finder": finder}
+        adapters[weight.place] = _change(
+            key, weight.value, others[path].value, weight.moment, **options
+        )
     return replace(base, adapters, keep_others=False)
 
 

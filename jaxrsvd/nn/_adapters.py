@@ -90,7 +90,7 @@ def init_adapters(
     check_chosen("init_adapters", weights, chosen)
 
     adapters, residuals = {}, {}
-    for place, _, W, layout, moment, own, _ in chosen:
+    for place, _, _, W, layout, moment, own, _ in chosen:
         options: Any = {"layout": layout, "rank": own}
         if start == "zero":
             dtype = working_dtype(W.dtype)

@@ -81,7 +81,7 @@ def calibrate(
     for weight, recorder in zip(weights, recorders, strict=True):
         if not (obstacle := recorder.obstacle()):
             if recorder.layouts:
-                found[str(weight.path)] = recorder.result(weight.path)
+                found[weight.path] = recorder.result(weight.path)
         elif recorder.layouts or not is_entrywise(weight.path):
             missed.append(f"\n  {weight.path!r} {obstacle}")
     if missed:

@@ -268,9 +268,7 @@ def _report(
 ) -> WeightReport:
     before = weight.value.size
     after = rank * _cost(weight) if rank and status == "compressed" else before
-    return WeightReport(
-        str(weight.path), weight.shape, status, before, after, rank, error
-    )
+    return WeightReport(weight.path, weight.shape, status, before, after, rank, error)
 
 
 def _size(params: Any) -> int:

@@ -136,7 +136,7 @@ def _run(observe: Callable[[str], Observer], f: Any, args: tuple, kwargs: dict) 
     def with_views(tree: Any) -> Any:
         leaves = zip(list_paths(tree), jax.tree.leaves(tree, is_operator), strict=True)
         views = {
-            place: view_of(leaf, observe(str(path)))
+            place: view_of(leaf, observe(path))
             for place, (path, leaf) in enumerate(leaves)
             if is_operator(leaf)
         }

@@ -36,7 +36,7 @@ def describe(tree: Any) -> str:
             "themselves, or the result of `merge_adapters`."
         )
     weights = {
-        weight.path.full: {
+        weight.full_path: {
             "shape": weight.shape,
             "rank": weight.value.rank,
             "rows": weight.layout.inputs,
@@ -73,10 +73,10 @@ def template(params: Any, description: str | bytes) -> Any:
     weights: dict[str, Weight] = {}
     new = {}
     for weight in list_weights(params):
-        weights |= {str(weight.path): weight, weight.path.full: weight}
+        weights |= {weight.path: weight, weight.full_path: weight}
     for path, (layout, rank, dtype) in entries.items():
         if path not in weights or weights[path].shape != layout.shape:
-            found = {str(it.path): it.shape for it in weights.values()}
+            found = {weight.path: weight.shape for weight in weights.values()}
             raise ValueError(
                 f"The description has a weight {path!r} of shape {layout.shape}, but "
                 f"`params` has {found.get(path) or dict([*found.items()][:3])}. Pass the "

@@ -57,7 +57,7 @@ class ProjectLowRankState(NamedTuple):
 
     def chosen(self) -> dict[str, tuple[int, ...]]:
         """Return the path of each weight that is projected, and the shape of its basis."""
-        return {str(it.path): it.shape for it in list_weights(self.bases, None)}
+        return {it.path: it.shape for it in list_weights(self.bases, None)}
 
 
 def project_low_rank(
@@ -278,7 +278,7 @@ class _Projected(NamedTuple):
             if is_worthwhile(mirrored[path], it.rank or 0, *it.layout.matrix_shape[-2:])
         }
         if not chosen:
-            found = {str(it.path): it.shape for it in list_weights(params, None)[:5]}
+            found = {it.path: it.shape for it in list_weights(params, None)[:5]}
             warnings.warn(
                 "No weight is projected: each was left out, or is too small for its rank. "
                 f"The first floating arrays of two or more axes are {found}.",

@@ -74,19 +74,25 @@ def test_the_optimizer_of_nnx_takes_the_steps_of_optax(kind, jax_defaults):
     [
         lambda path, _: path.endswith("value/kernel"),
         lambda path, _: "value" in path and "kernel" in path,
-        lambda path, _: path.endswith("value/kernel/value"),
-        lambda path, _: path not in ("query/kernel/value", "value/bias/value"),
-        lambda path, _: "kernel" in path and "query/kernel/value" not in path,
-        lambda path, _: re.fullmatch("v.*/kernel/value", path),
+        lambda path, _: path == "value/kernel",
+        lambda path, _: re.fullmatch("v.*/kernel", path),
     ],
 )
-def test_a_pattern_may_spell_out_the_box_or_not(where):
+def test_a_pattern_leaves_out_the_box_and_a_description_may_have_it(where):
     options = {"start": "zero", "where": where, "axes": (0,)}
     adapters, _ = nn.init_adapters(KEY, Model(), 2, **options)
     text = nn.describe(adapters)
     assert re.findall(r'"(\w+/[\w/]+)"', text) == ["value/kernel/value"]
     for description in (text, text.replace("kernel/value", "kernel")):
         assert nn.describe(nn.template(Model(), description)) == text
+
+
+def test_a_pattern_is_asked_once_with_plain_strings():
+    asked = []
+    with pytest.warns(UserWarning, match="No weight was chosen"):
+        nn.compress(KEY, Model(), rank=2, where=lambda path, _: asked.append(path))
+    assert asked == ["query/kernel", "value/bias", "value/kernel"]
+    assert {type(path) for path in asked} == {str}
 
 
 def test_reports_and_calibrations_leave_out_the_box():
