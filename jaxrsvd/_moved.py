@@ -8,6 +8,7 @@ MOVED = {
     "_factorizations.streaming_panels": "_streaming.panels",
     "_finders.find_range": "_finders.basis",
     "_operators.csr": "_operators.sparse.csr",
+    "_operators.layout": "_weights.layout",
     "_sketches.orthonormal": "_sketches.independent",
     "_solver": "_finders",
     "_solver.info": "_finders.info",

@@ -1,6 +1,6 @@
 """Low-rank weights for neural networks, as plain functions of pytrees."""
 
-from jaxrsvd._weights import WeightInputs
+from jaxrsvd._weights.choice import WeightInputs
 from jaxrsvd.nn import _flax as _flax
 from jaxrsvd.nn._adapter_tools import combine_adapters, extract_adapters
 from jaxrsvd.nn._adapters import attach_adapters, init_adapters, merge_adapters

@@ -15,8 +15,7 @@ from jaxrsvd._api.checks import check_integer, check_key
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._linalg.scaling import scale
 from jaxrsvd._operators.entry import compiled
-from jaxrsvd._operators.layout import Axes, Layout, path_name
-from jaxrsvd._weights import (
+from jaxrsvd._weights.choice import (
     Calibration,
     Rank,
     Where,
@@ -24,6 +23,7 @@ from jaxrsvd._weights import (
     list_weights,
     replace,
 )
+from jaxrsvd._weights.layout import Axes, Layout, path_name
 from jaxrsvd.nn._adapters import check_chosen, map_by_path
 from jaxrsvd.nn._compress import decompress
 from jaxrsvd.nn._truncate import balance, truncate

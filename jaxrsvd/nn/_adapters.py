@@ -21,8 +21,7 @@ from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._operators.entry import compiled
-from jaxrsvd._operators.layout import Axes, Layout, path_name
-from jaxrsvd._weights import (
+from jaxrsvd._weights.choice import (
     Calibration,
     Rank,
     Weight,
@@ -35,6 +34,7 @@ from jaxrsvd._weights import (
     nothing_chosen,
     replace,
 )
+from jaxrsvd._weights.layout import Axes, Layout, path_name
 from jaxrsvd.nn._compress import decompress
 from jaxrsvd.nn._truncate import balance, truncate
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrsvd._api.checks import check_batches
 from jaxrsvd._operators.entry import compiled
-from jaxrsvd._weights import (
+from jaxrsvd._weights.choice import (
     WeightInputs,
     check_concrete,
     is_entrywise,
@@ -21,7 +21,7 @@ from jaxrsvd._weights import (
     replace,
 )
 from jaxrsvd.nn._factored import view_of
-from jaxrsvd.nn._recorder import Recorder
+from jaxrsvd.nn._recorder import InputRecorder
 from jaxrsvd.nn._tracing.interpreter import interpret
 
 
@@ -58,7 +58,7 @@ def calibrate(
     _check_arguments(f, batches)
     weights = list_weights(params)
     check_concrete("calibrate", weights)
-    recorders = [Recorder(weight.shape) for weight in weights]
+    recorders = [InputRecorder(weight.shape) for weight in weights]
     leaves = enumerate(jax.tree.leaves(params, is_operator))
     arrays = {i: leaf for i, leaf in leaves if isinstance(leaf, Array | np.ndarray)}
     arrays |= {weight.place: weight.value for weight in weights}

@@ -13,8 +13,7 @@ from jax import Array
 from jaxrsvd import Finder, LowRank
 from jaxrsvd._api.checks import check_key, check_strategy, check_tolerance
 from jaxrsvd._jax.dtypes import epsilon
-from jaxrsvd._operators.layout import Axes, Layout
-from jaxrsvd._weights import (
+from jaxrsvd._weights.choice import (
     Calibration,
     Rank,
     Weight,
@@ -28,6 +27,7 @@ from jaxrsvd._weights import (
     replace,
     stored_dtype,
 )
+from jaxrsvd._weights.layout import Axes, Layout
 from jaxrsvd.nn._report import CompressionReport, Status, WeightReport
 from jaxrsvd.nn._truncate import Truncation, relative_errors, truncate
 

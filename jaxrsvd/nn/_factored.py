@@ -15,8 +15,8 @@ from jaxrsvd import LowRank
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._operators.algebra import Sum
 from jaxrsvd._operators.dense import Dense
-from jaxrsvd._operators.layout import Layout
-from jaxrsvd._weights import is_operator, list_paths, replace, stored_dtype
+from jaxrsvd._weights.choice import is_operator, list_paths, replace, stored_dtype
+from jaxrsvd._weights.layout import Layout
 from jaxrsvd.nn._tracing.calls import computes_more
 from jaxrsvd.nn._tracing.interpreter import trace
 from jaxrsvd.nn._tracing.view import Observer, View, as_array, is_view

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 
 from jaxrsvd import LowRank
-from jaxrsvd._operators.layout import LowRankKernel, Shape
-from jaxrsvd._weights import is_operator
+from jaxrsvd._weights.choice import is_operator
+from jaxrsvd._weights.layout import LowRankKernel, Shape
 
 
 def _to_state(W: LowRank) -> dict[str, Any]:

@@ -14,8 +14,8 @@ from jax.sharding import NamedSharding, PartitionSpec, reshard
 
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._linalg.scaling import euclidean_norm, scale
-from jaxrsvd._operators.layout import Layout, Shape
-from jaxrsvd._weights import WeightInputs
+from jaxrsvd._weights.choice import WeightInputs
+from jaxrsvd._weights.layout import Layout, Shape
 from jaxrsvd.nn._moments import Moments, new_total
 from jaxrsvd.nn._tracing.calls import kind
 from jaxrsvd.nn._tracing.products import is_plain_convolution
@@ -27,7 +27,7 @@ SAME_INPUTS = 1e-4
 
 
 @dataclasses.dataclass(eq=False)
-class Recorder(Watcher):
+class InputRecorder(Watcher):
     """Hears of each use of a weight while `calibrate` traces the model.
 
     Attributes:

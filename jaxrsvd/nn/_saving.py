@@ -9,8 +9,14 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxrsvd import LowRank
 from jaxrsvd._operators.algebra import Sum
-from jaxrsvd._operators.layout import Layout, Shape
-from jaxrsvd._weights import Weight, is_operator, list_weights, replace, stored_dtype
+from jaxrsvd._weights.choice import (
+    Weight,
+    is_operator,
+    list_weights,
+    replace,
+    stored_dtype,
+)
+from jaxrsvd._weights.layout import Layout, Shape
 
 VERSION = 1
 

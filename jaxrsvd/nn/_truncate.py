@@ -30,8 +30,8 @@ from jaxrsvd._linalg.products import (
 )
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared, unscale
 from jaxrsvd._operators.entry import compiled
-from jaxrsvd._operators.layout import Layout
 from jaxrsvd._target.choice import target
+from jaxrsvd._weights.layout import Layout
 
 # Inputs that the calibration never saw count with this share of the mean second moment.
 RIDGE = 1e-4

@@ -18,7 +18,7 @@ from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import equilibrate
-from jaxrsvd._weights import is_floating
+from jaxrsvd._weights.choice import is_floating
 from jaxrsvd.optim._groups import groups, map_stacked
 
 

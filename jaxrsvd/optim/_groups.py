@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrsvd._operators.layout import Layout
 from jaxrsvd._target.choice import target
+from jaxrsvd._weights.layout import Layout
 
 K = TypeVar("K")
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import squared
-from jaxrsvd._operators.layout import Layout
+from jaxrsvd._weights.layout import Layout
 from jaxrsvd.optim._groups import groups, map_stacked
 from jaxrsvd.optim._subspace import apply
 

@@ -17,8 +17,8 @@ from jaxrsvd._jax.randomness import hashed_uniform
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, squared, unscale
 from jaxrsvd._operators.entry import compiled
-from jaxrsvd._operators.layout import Layout, Shape
 from jaxrsvd._target.choice import target
+from jaxrsvd._weights.layout import Layout, Shape
 from jaxrsvd.optim._groups import map_stacked
 
 # A basis is stale one step after it is found, so more iterations buy little.

@@ -22,8 +22,15 @@ from jaxrsvd._api.checks import (
 )
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._jax.transfer import snapshot
-from jaxrsvd._operators.layout import Axes, Layout
-from jaxrsvd._weights import Calibration, Rank, Weight, Where, choose, list_weights
+from jaxrsvd._weights.choice import (
+    Calibration,
+    Rank,
+    Weight,
+    Where,
+    choose,
+    list_weights,
+)
+from jaxrsvd._weights.layout import Axes, Layout
 from jaxrsvd.optim._groups import groups
 from jaxrsvd.optim._inner_state import Change, mirrors, moved_state
 from jaxrsvd.optim._subspace import (

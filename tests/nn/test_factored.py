@@ -13,7 +13,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from jaxrsvd import LowRank, nn
-from jaxrsvd._operators.layout import Layout
+from jaxrsvd._weights.layout import Layout
 from tests.support import KEY, assert_close, equations, gaussian, make_mesh
 
 M, N, RANK, DEPTH = 12, 20, 3, 4

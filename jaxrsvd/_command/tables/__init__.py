@@ -40,8 +40,8 @@ from jaxrsvd._command.tables.body import after, read_body
 from jaxrsvd._command.tables.layout import (
     DECIMALS,
     DELIMITERS,
-    Layout,
     TableFlags,
+    TableLayout,
     find_layout,
 )
 from jaxrsvd._command.tables.rows import EDGE
@@ -61,7 +61,7 @@ def read_table(text: IO[str], flags: TableFlags) -> tuple[np.ndarray, str]:
     return A, "\n".join([*_describe(layout, decimal), *warnings])
 
 
-def _describe(layout: Layout, decimal: str) -> Iterator[str]:
+def _describe(layout: TableLayout, decimal: str) -> Iterator[str]:
     (delimiter, width, labels, text), header, first, hidden = layout
     yield (
         f"table: delimiter {DELIMITERS.get(delimiter, repr(delimiter))}, "
@@ -91,7 +91,7 @@ def _show(cells: list[str]) -> str:
     )
 
 
-def _doubts(A: np.ndarray, layout: Layout, flags: TableFlags) -> Iterator[str]:
+def _doubts(A: np.ndarray, layout: TableLayout, flags: TableFlags) -> Iterator[str]:
     """Yield the signs, which no flag has settled, that some numbers are not data."""
     (delimiter, width, labels, _), header, first, hidden = layout
     # The first column spares nearly every table the sums of all the others.

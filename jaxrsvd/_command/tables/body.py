@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from jaxrsvd._command.memory import check_growth
-from jaxrsvd._command.tables.layout import DECIMALS, Layout
+from jaxrsvd._command.tables.layout import DECIMALS, TableLayout
 from jaxrsvd._command.tables.rows import (
     EDGE,
     Columns,
@@ -44,7 +44,7 @@ class _UnknownDecimalError(Exception):
 
 
 def read_body(
-    text: IO[str], layout: Layout, decimal: str | None
+    text: IO[str], layout: TableLayout, decimal: str | None
 ) -> tuple[np.ndarray, str]:
     """Return the matrix and its decimal mark: if not given, the first that a cell shows.
 
@@ -105,7 +105,7 @@ def _marks(cell: str) -> list[str]:
 
 
 def _read_blocks(
-    text: IO[str], layout: Layout, decimal: str | None
+    text: IO[str], layout: TableLayout, decimal: str | None
 ) -> Iterator[np.ndarray]:
     columns, number, dtype = layout.columns, layout.first.number, np.dtype(float)
     while lines := _next_lines(text, layout):
@@ -127,7 +127,7 @@ def _read_blocks(
         yield block
 
 
-def _next_lines(text: IO[str], layout: Layout) -> list[str]:
+def _next_lines(text: IO[str], layout: TableLayout) -> list[str]:
     if layout.columns.width > _WIDE:
         return list(itertools.islice(text, 1))
     size = max(_BLOCK_CHARACTERS, _BLOCK_LINES * len(layout.first.line))
@@ -135,7 +135,9 @@ def _next_lines(text: IO[str], layout: Layout) -> list[str]:
     return chunk.removesuffix("\n").split("\n") if chunk else []
 
 
-def _convert(row: Row, layout: Layout, decimal: str | None) -> list[float | complex]:
+def _convert(
+    row: Row, layout: TableLayout, decimal: str | None
+) -> list[float | complex]:
     """Return the values of a row, or raise about its first fault."""
     delimiter, width, labels, text = layout.columns
     last = row.line.rpartition(delimiter)[2].strip().removeprefix('"')
@@ -181,7 +183,7 @@ def _describe_fault(cell: str, decimal: str) -> str:
     return f"is {shown}, not a number; correct or remove it"
 
 
-def _hint(row: Row, layout: Layout, column: int | None) -> str:
+def _hint(row: Row, layout: TableLayout, column: int | None) -> str:
     """Name the flags that would take the cell out of the matrix."""
     ways, delimiter, width = [], layout.columns.delimiter, layout.columns.width
     if row.number == layout.first.number and not layout.header:
@@ -199,7 +201,7 @@ def _hint(row: Row, layout: Layout, column: int | None) -> str:
 
 
 def _load(
-    lines: list[str], layout: Layout, decimal: str | None, dtype: np.dtype
+    lines: list[str], layout: TableLayout, decimal: str | None, dtype: np.dtype
 ) -> np.ndarray | None:
     """Return the values of the lines if they are plain finite numbers."""
     columns = layout.columns

@@ -58,7 +58,7 @@ class TableFlags(NamedTuple):
         ]
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """Where the numbers are.
 
     Attributes:
@@ -74,7 +74,7 @@ class Layout(NamedTuple):
     hidden: int
 
 
-def find_layout(read: Callable[[], Lines], flags: TableFlags) -> Layout:
+def find_layout(read: Callable[[], Lines], flags: TableFlags) -> TableLayout:
     """Return the layout of the lines from `read()`."""
     delimiter, sample, lost = _read_sample(read, flags)
     usual = _usual_columns(sample, delimiter)
@@ -97,7 +97,7 @@ def find_layout(read: Callable[[], Lines], flags: TableFlags) -> Layout:
     hidden = lost.get(first.number, 0)
     text = tuple(j if j < EDGE else j + hidden for j in text)
     columns = Columns(delimiter, width + hidden, labels, text)
-    return Layout(columns, header, first, hidden)
+    return TableLayout(columns, header, first, hidden)
 
 
 # The sample and its delimiter.

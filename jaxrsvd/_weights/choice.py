@@ -12,8 +12,8 @@ from jaxrsvd._api.checks import check_integer
 from jaxrsvd._operators.algebra import Sum
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.dense import Dense
-from jaxrsvd._operators.layout import Axes, Layout, Shape, path_name
 from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._weights.layout import Axes, Layout, Shape, path_name
 
 Where = Callable[[str, Shape], bool]
 Rank = int | Callable[[str, Shape], int | None]
