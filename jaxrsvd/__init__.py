@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from jaxrsvd import _moved  # noqa: F401
+from jaxrsvd import _moved
 from jaxrsvd._factorizations.adaptive import (
     AdaptiveRange,
     AdaptiveSVD,
@@ -157,6 +157,7 @@ __all__ = [
     "tuned_for",
     "two_sided_id",
 ]
+_moved.publish(__name__)
 
 
 def __getattr__(name: str) -> ModuleType:

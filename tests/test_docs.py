@@ -1,8 +1,6 @@
 """The Python blocks of the README and the manual run, one namespace a page."""
 
-import ast
 import importlib
-import inspect
 import re
 from pathlib import Path
 
@@ -39,7 +37,7 @@ def test_every_public_name_is_documented(name):
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
     assert module.__all__
     for public in module.__all__:
-        # The source, since a named tuple or a dataclass gets a generated docstring.
-        definition = ast.parse(inspect.getsource(getattr(module, public))).body[0]
-        assert ast.get_docstring(definition), public
+        # A named tuple or a dataclass with no docstring gets its signature as one.
+        docstring = getattr(module, public).__doc__
+        assert docstring and not docstring.startswith(f"{public}("), public
         assert f"`{public}`" in reference

@@ -1,5 +1,6 @@
 """Low-rank weights for neural networks, as plain functions of pytrees."""
 
+from jaxrsvd import _moved
 from jaxrsvd._weights.choice import WeightInputs
 from jaxrsvd.nn import _flax as _flax
 from jaxrsvd.nn._adapter_tools import combine_adapters, extract_adapters
@@ -32,3 +33,4 @@ __all__ = [
     "soft_threshold",
     "template",
 ]
+_moved.publish(__name__)
