@@ -90,15 +90,16 @@ def init_adapters(
     check_chosen("init_adapters", weights, chosen)
 
     adapters, residuals = {}, {}
-    for place, _, _, W, layout, moment, own, _ in chosen:
-        options: Any = {"layout": layout, "rank": own}
+    for weight in chosen:
+        place, W = weight.place, weight.value
+        options: Any = {"layout": weight.layout, "rank": weight.rank}
         if start == "zero":
             dtype = working_dtype(W.dtype)
             adapters[place] = _zero(
                 jax.random.fold_in(key, place), dtype=dtype, **options
             )
         else:
-            pair = _split(key, W, moment, finder=finder, **options)
+            pair = _split(key, W, weight.moment, finder=finder, **options)
             adapters[place], residuals[place] = pair
     return replace(params, adapters, keep_others=False), replace(params, residuals)
 
