@@ -1,10 +1,9 @@
 """Treat weights of one shape as a batch, so that their work is compiled only once."""
 
 import collections
-import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -47,16 +46,15 @@ def map_stacked(function: Callable, *arguments: Sequence) -> list:
     if count == 1:  # A stack would be a copy, and would rule out LAPACK's QR.
         return list(map(function, *arguments))
     results = jax.vmap(function)(*map(jnp.stack, arguments))
-    return [
-        jax.tree.map(functools.partial(_member, index=index), results)
-        for index in range(count)
-    ]
+    pairs = np.array([(i, (i + 1) % count) for i in range(count)], np.int32)
+    return [_first_of(results, pair) for pair in pairs]
 
 
-def _member(stack: Array, index: int) -> Array:
-    """Return `stack[index]`, by a kernel that every index shares.
+@jax.jit
+def _first_of(stacks: Any, pair: Array) -> Any:
+    """Return the member `pair[0]` of each stack, by a kernel that all members share.
 
     XLA compiles a new kernel for each constant offset, which takes 25 ms on a CPU. A pair
     of different indices stays an operand, and the second member is never read.
     """
-    return stack[np.array([index, (index + 1) % len(stack)], np.int32)][0]
+    return jax.tree.map(lambda stack: stack[pair][0], stacks)
