@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from jaxrsvd._target.choice import target
-from jaxrsvd._weights.layout import Layout
 
 K = TypeVar("K")
 
@@ -23,15 +22,15 @@ LARGEST_SHARE = 1 / 4
 
 
 def groups(
-    arrays: Mapping[K, Sequence[Array]], layouts: Mapping[K, Layout] | None = None
+    arrays: Mapping[K, Sequence[Array]], kinds: Mapping[K, Hashable] | None = None
 ) -> Iterator[list[K]]:
-    """Group the names whose arrays agree in shape, dtype and sharding, and in layout.
+    """Group the names whose arrays agree in shape, dtype and sharding, and in kind.
 
     The first array of each name is its largest, and sets how many names fit in a group.
     """
     alike = collections.defaultdict(list)
     for name, own in arrays.items():
-        alike[layouts and layouts[name], *map(jax.typeof, own)].append(name)
+        alike[kinds and kinds[name], *map(jax.typeof, own)].append(name)
     block = target().block
     for names in alike.values():
         size = arrays[names[0]][0].size

@@ -63,13 +63,15 @@ def moved_state(
     ]
     pairs, structure = jax.tree.flatten_with_path(state)
     leaves = [X for _, X in pairs]
-    calls, layouts = {}, {}
+    calls, kinds = {}, {}
     for place, owner, X in mirrors(state, shapes):
-        layouts[place], *change = changes[owner]
-        probes = (other.get(pairs[place][0], jnp.zeros(())) for other in others)
+        path, (layout, *change) = pairs[place][0], changes[owner]
+        # Stacking the two moments of one weight would compile more kernels than it saves.
+        kinds[place] = layout, path[: len(path) - len(owner)]
+        probes = (other.get(path, jnp.zeros(())) for other in others)
         calls[place] = X, *probes, *change
-    for group in groups(calls, layouts):
-        move = functools.partial(_move, layout=layouts[group[0]])
+    for group in groups(calls, kinds):
+        move = functools.partial(_move, layout=kinds[group[0]][0])
         results = map_stacked(move, *zip(*map(calls.get, group), strict=True))
         for place, X in zip(group, results, strict=True):
             leaves[place] = X
