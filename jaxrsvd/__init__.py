@@ -11,7 +11,6 @@ from jaxrsvd._factorizations.adaptive import (
     find_range_adaptive,
 )
 from jaxrsvd._factorizations.adaptive_id import AdaptiveColumnID, adaptive_column_id
-from jaxrsvd._factorizations.basis import find_range
 from jaxrsvd._factorizations.checker import check_operator
 from jaxrsvd._factorizations.eigh import Eigh, eigh, eigh_from_basis
 from jaxrsvd._factorizations.estimates import (
@@ -46,6 +45,7 @@ from jaxrsvd._factorizations.nystrom import nystrom, nystrom_from_basis
 from jaxrsvd._factorizations.pca import PCA, ScaledPCA, pca
 from jaxrsvd._factorizations.preconditioner import nystrom_preconditioner
 from jaxrsvd._factorizations.qr import QR, qr
+from jaxrsvd._factorizations.range import find_range, refine_basis
 from jaxrsvd._factorizations.rp_cholesky import PivotedCholesky, rp_cholesky
 from jaxrsvd._factorizations.single_pass import (
     eigh_from_sample,
@@ -58,7 +58,6 @@ from jaxrsvd._finders.chebyshev import ChebyshevIteration
 from jaxrsvd._finders.default import TunedKrylov
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.subspace import PowerIteration, SubspaceIteration
-from jaxrsvd._finders.warm import refine_basis
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import as_operator
 from jaxrsvd._operators.functions.autodiff import (

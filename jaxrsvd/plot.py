@@ -17,7 +17,7 @@ from jaxrsvd import (
     as_operator,
     estimate_error,
 )
-from jaxrsvd._api.checks import check_key
+from jaxrsvd._checks import check_key
 from jaxrsvd._operators.convert import MatrixLike
 
 if TYPE_CHECKING:

@@ -123,7 +123,7 @@ class Trial:
 
 
 class Graphs(Trial):
-    """Sparse Laplacians L of many separate cycles. With degrees D, the problem is (L, D)."""
+    """Sparse Laplacians L of many separate cycles, or with their degrees the pair L, D."""
 
     def __init__(self, nodes, dtype, which, rank, degrees=False):
         self.nodes, self.dtype, self.which, self.rank = nodes, dtype, which, rank

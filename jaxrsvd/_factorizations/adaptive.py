@@ -9,8 +9,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Inexact, Int
 
-from jaxrsvd._api.checks import check_choice, check_integer, check_strategy
-from jaxrsvd._api.driver import driver
+from jaxrsvd._checks import check_choice, check_integer, check_strategy
+from jaxrsvd._factorizations.arguments import (
+    ADAPTIVE,
+    a_key,
+    a_matrix,
+)
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.svd import SVD, normalized_svd, svd_in
 from jaxrsvd._factorizations.tolerance import Search
 from jaxrsvd._finders.adaptive import Growth
@@ -79,7 +84,7 @@ class AdaptiveRange(NamedTuple):
         return leading(self.Q, concrete_rank(self.rank, self.error), -1)
 
 
-@driver
+@driver(key=a_key, A=a_matrix, **ADAPTIVE)
 def adaptive_svd(
     key: Array,
     A: MatrixLike,
@@ -144,7 +149,7 @@ def adaptive_svd(
     return AdaptiveSVD(U, S, Vh, jnp.where(finite, rank, 0), error, converged & finite)
 
 
-@driver
+@driver(key=a_key, A=a_matrix, **ADAPTIVE)
 def find_range_adaptive(
     key: Array,
     A: MatrixLike,

@@ -7,8 +7,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Inexact, Int
 
-from jaxrsvd._api.driver import driver
 from jaxrsvd._factorizations.adaptive import concrete_rank, leading, tolerances
+from jaxrsvd._factorizations.arguments import (
+    ADAPTIVE,
+    a_key,
+    a_matrix,
+)
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.interpolative import ColumnID
 from jaxrsvd._factorizations.skeleton import fit, interpolate
 from jaxrsvd._factorizations.tolerance import CONFIDENCE, ITERATIONS, ROUNDING, SLACK
@@ -59,7 +64,7 @@ class AdaptiveColumnID(NamedTuple):
         return ColumnID(leading(self.columns, rank, -1), leading(self.X, rank, -2))
 
 
-@driver
+@driver(key=a_key, A=a_matrix, **ADAPTIVE)
 def adaptive_column_id(
     key: Array,
     A: MatrixLike,

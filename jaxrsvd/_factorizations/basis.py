@@ -8,25 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Inexact
 
-from jaxrsvd._api.checks import check_flag
-from jaxrsvd._api.driver import driver
+from jaxrsvd._checks import check_flag
 from jaxrsvd._derivatives.breakdown import converged_vectors
 from jaxrsvd._derivatives.convergence import images
 from jaxrsvd._derivatives.recorder import gathers_outer_products
 from jaxrsvd._finders.base import Finder, choose_finder, method_of
-from jaxrsvd._finders.default import TunedKrylov, default_finder
+from jaxrsvd._finders.default import default_finder
 from jaxrsvd._finders.hermitian import search_hermitian
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.rayleigh_ritz import Basis, rayleigh_ritz
-from jaxrsvd._finders.warm import COLD, Start, warmed
+from jaxrsvd._finders.start import COLD, Start, warmed
 from jaxrsvd._jax.dtypes import real_dtype
 from jaxrsvd._linalg.eigh import is_hermitian, relative_unit, scores_of
 from jaxrsvd._linalg.products import inner, project_out
 from jaxrsvd._linalg.scaling import column_norms, nan_unless
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._solver.filtering import filter_pays, solve_filtered
 from jaxrsvd._solver.info import report
 from jaxrsvd._solver.lanczos import Plan, solve
@@ -170,33 +167,3 @@ def _by_solver(
         X, W, values = jax.tree.map(partial(nan_unless, info.converged), (X, W, values))
     Q, Z, errors = converged_vectors(A, X, W, values, rank=rank, which=which)
     return Basis(Q, Z, values, errors, info if full_output else None)
-
-
-@driver
-def find_range(
-    key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None
-) -> Inexact[Array, "... m l"]:
-    """Find an orthonormal basis Q for the dominant range of `A`, so that A ≈ QQᴴA.
-
-    Args:
-        key: A PRNG key.
-        A: Anything that `as_operator` takes, of shape (..., m, n).
-        rank: How many singular directions the basis must capture.
-        finder: The method. By default `TunedKrylov()`, which gives `rank + 6` to
-            `rank + 21` columns.
-
-    Returns:
-        Q, with at least `rank` columns: the finder decides how many.
-
-    Examples:
-        >>> A = jnp.ones((200, 100))
-        >>> Q = jaxrsvd.find_range(key, A, 1)
-        >>> bool(jnp.allclose(Q @ (Q.T @ A), A, atol=1e-4))
-        True
-    """
-    return _whole_basis(A, key, finder=choose_finder(finder, TunedKrylov()), rank=rank)
-
-
-@gathers_outer_products
-def _whole_basis(A: Operator, key: Array, *, finder: Finder, rank: int) -> Array:
-    return finder.basis(key, A, rank)

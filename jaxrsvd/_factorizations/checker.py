@@ -4,8 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrsvd._api.checks import check_flag, check_key, check_tolerance
-from jaxrsvd._api.driver import driver
+from jaxrsvd._checks import check_flag, check_key, check_tolerance
+from jaxrsvd._factorizations.arguments import (
+    a_key,
+    a_matrix,
+)
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._linalg.products import adjoint, inner, matmul
 from jaxrsvd._linalg.scaling import magnitude, reciprocal
@@ -67,7 +71,7 @@ def check_operator(
             )
 
 
-@driver
+@driver(key=a_key, A=a_matrix)
 def _discrepancies(key: Array, A: MatrixLike, hermitian: bool) -> tuple[Array, Array]:
     X, Y, mix = (
         Gaussian().draw(jax.random.fold_in(key, index), (rows, PROBES), A.dtype)

@@ -6,12 +6,21 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
-from jaxrsvd._api.checks import check_choice
-from jaxrsvd._api.driver import check_panel, driver
+from jaxrsvd._checks import check_choice
 from jaxrsvd._derivatives.spans import Spectrum, no_errors, wanted_span
+from jaxrsvd._factorizations.arguments import (
+    ITERATION,
+    a_key,
+    a_matrix,
+    a_panel,
+    a_rank,
+    check_panel,
+    optional,
+)
 from jaxrsvd._factorizations.basis import Options, find_basis
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.warm import Start
+from jaxrsvd._finders.start import Start
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.eigh import diagonal_eigh, is_hermitian, times_identity
 from jaxrsvd._linalg.products import adjoint, hermitian_part, inner, matmul
@@ -80,7 +89,7 @@ def eigh(
     full_output: Literal[True],
     **options: Unpack[Options],
 ) -> tuple[Eigh, Info]: ...
-@driver
+@driver(key=a_key, A=a_matrix, rank=a_rank, **ITERATION)
 def eigh(
     key: Array,
     A: MatrixLike,
@@ -135,7 +144,7 @@ def eigh(
     return result if basis.info is None else (result, basis.info)
 
 
-@driver
+@driver(A=a_matrix, Q=a_panel, rank=optional(a_rank))
 def eigh_from_basis(
     A: MatrixLike,
     Q: Inexact[Array, "... n l"],

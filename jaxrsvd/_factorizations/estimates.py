@@ -6,10 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxrsvd._api.checks import check_integer
-from jaxrsvd._api.driver import driver
+from jaxrsvd._checks import check_integer
 from jaxrsvd._derivatives.spans import leading_svd
+from jaxrsvd._factorizations.arguments import (
+    a_key,
+    a_matrix,
+)
 from jaxrsvd._factorizations.basis import prefers_rows
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._jax.randomness import independent
 from jaxrsvd._jax.serialization import serializable
@@ -34,7 +38,7 @@ class ErrorBound(NamedTuple):
     failure_probability: Float[Array, "..."]
 
 
-@driver
+@driver(key=a_key, A=a_matrix)
 def estimate_norm(key: Array, A: MatrixLike, *, iterations: int = 8) -> Array:
     """Estimate the spectral norm of `A` from below, typically within 1%.
 
@@ -55,7 +59,7 @@ def estimate_norm(key: Array, A: MatrixLike, *, iterations: int = 8) -> Array:
     return leading_svd(Z, 1)[1][0]
 
 
-@driver
+@driver(key=a_key, A=a_matrix, approximation=a_matrix)
 def estimate_error(
     key: Array, A: MatrixLike, approximation: Any, *, iterations: int = 8
 ) -> Array:
@@ -75,7 +79,7 @@ def estimate_error(
     return estimate_norm(independent(key), A - approximation, iterations=iterations)
 
 
-@driver
+@driver(key=a_key, A=a_matrix, approximation=a_matrix)
 def bound_error(
     key: Array,
     A: MatrixLike,

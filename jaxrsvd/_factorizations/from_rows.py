@@ -3,8 +3,16 @@
 from jax import Array
 from jaxtyping import Inexact
 
-from jaxrsvd._api.checks import check_choice, check_integer, check_strategy
-from jaxrsvd._api.driver import check_panel, driver
+from jaxrsvd._checks import check_choice, check_integer, check_strategy
+from jaxrsvd._factorizations.arguments import (
+    a_key,
+    a_matrix,
+    a_panel,
+    a_rank,
+    check_panel,
+    optional,
+)
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
 from jaxrsvd._factorizations.low_rank import svd_from_factors
 from jaxrsvd._factorizations.skeleton import interpolate_panel
@@ -19,7 +27,7 @@ from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.fourier import SRFT
 
 
-@driver
+@driver(A=a_matrix, Y=a_panel, rank=optional(a_rank))
 def svd_from_rows(
     A: MatrixLike, Y: Inexact[Array, "... m l"], rank: int | None = None
 ) -> SVD:
@@ -47,7 +55,7 @@ def svd_from_rows(
     return svd_from_factors(adjoint(X), A._entries(rows=rows), rank)
 
 
-@driver
+@driver(key=a_key, A=a_matrix, rank=a_rank)
 def row_extraction_svd(
     key: Array,
     A: MatrixLike,
@@ -81,7 +89,7 @@ def row_extraction_svd(
     return svd_from_rows(A, sketch.sample(key, A, width), rank)
 
 
-@driver
+@driver(A=a_matrix, Y=a_panel, rank=optional(a_rank))
 def eigh_from_rows(
     A: MatrixLike,
     Y: Inexact[Array, "... n l"],

@@ -12,16 +12,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrsvd._api.checks import check_choice
-from jaxrsvd._api.driver import driver
+from jaxrsvd._checks import check_choice
 from jaxrsvd._derivatives.sylvester import conjugate_gradients
+from jaxrsvd._factorizations.arguments import (
+    ITERATION,
+    a_key,
+    a_matrix,
+    a_rank,
+)
 from jaxrsvd._factorizations.basis import as_tolerance, check_options
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
 from jaxrsvd._finders.base import Finder, Method, choose_finder, method_of
 from jaxrsvd._finders.default import TunedKrylov
 from jaxrsvd._finders.hermitian import search_hermitian
 from jaxrsvd._finders.krylov import BlockKrylov
-from jaxrsvd._finders.warm import Start, warmed
+from jaxrsvd._finders.start import Start, warmed
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, working_dtype
 from jaxrsvd._jax.rules import self_adjoint_solve, with_derivative_of
 from jaxrsvd._linalg.eigh import is_hermitian, ordered_eigh, relative_unit, scores_of
@@ -49,7 +55,7 @@ class _Pencil(NamedTuple):
     M_inverse: Operator
 
 
-@driver
+@driver(key=a_key, A=a_matrix, M=a_matrix, M_inverse=a_matrix, rank=a_rank, **ITERATION)
 def generalized_eigh(
     key: Array,
     A: MatrixLike,

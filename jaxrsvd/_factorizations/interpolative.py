@@ -7,7 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Inexact, Int
 
-from jaxrsvd._api.driver import driver
+from jaxrsvd._factorizations.arguments import (
+    a_key,
+    a_matrix,
+    a_rank,
+)
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.skeleton import interpolate, interpolate_panel
 from jaxrsvd._finders.base import Finder, choose_finder, project
 from jaxrsvd._finders.default import default_sampler
@@ -106,7 +111,7 @@ class CUR(NamedTuple):
         return LowRank(left, adjoint(_columns(A.H, self.rows)))
 
 
-@driver
+@driver(key=a_key, A=a_matrix, rank=a_rank)
 def column_id(
     key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None
 ) -> ColumnID:
@@ -135,7 +140,7 @@ def column_id(
     return ColumnID(*interpolate(A, adjoint(Z), rank))
 
 
-@driver
+@driver(key=a_key, A=a_matrix, rank=a_rank)
 def row_id(
     key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None
 ) -> RowID:
@@ -159,7 +164,7 @@ def row_id(
     return RowID(rows, adjoint(X))
 
 
-@driver
+@driver(key=a_key, A=a_matrix, rank=a_rank)
 def two_sided_id(
     key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None
 ) -> TwoSidedID:
@@ -187,7 +192,7 @@ def two_sided_id(
     return TwoSidedID(rows, columns, adjoint(left), right)
 
 
-@driver
+@driver(key=a_key, A=a_matrix, rank=a_rank)
 def cur(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) -> CUR:
     """Express `A` through `rank` of its columns and as many of its rows.
 

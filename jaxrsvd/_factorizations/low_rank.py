@@ -7,17 +7,26 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Inexact
 
-from jaxrsvd._api.checks import check_rank
-from jaxrsvd._api.driver import driver
+from jaxrsvd._checks import check_rank
 from jaxrsvd._derivatives.gauge import smooth_factors
+from jaxrsvd._factorizations.arguments import (
+    ITERATION,
+    a_key,
+    a_matrix,
+    a_panel,
+    a_rank,
+    a_tolerance,
+    optional,
+)
 from jaxrsvd._factorizations.basis import Options, find_basis
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.interpolative import ColumnID
 from jaxrsvd._factorizations.qr import QR, projected_qr
 from jaxrsvd._factorizations.skeleton import interpolate
 from jaxrsvd._factorizations.svd import SVD, projected_svd
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
-from jaxrsvd._finders.warm import Start
+from jaxrsvd._finders.start import Start
 from jaxrsvd._jax.dtypes import real_dtype
 from jaxrsvd._jax.rules import differentiate_as
 from jaxrsvd._linalg.orthonormalize import orthonormalize
@@ -53,7 +62,7 @@ def low_rank(
     full_output: Literal[True],
     **options: Unpack[Options],
 ) -> tuple[LowRank, Info]: ...
-@driver
+@driver(key=a_key, A=a_matrix, rank=a_rank, **ITERATION)
 def low_rank(
     key: Array,
     A: MatrixLike,
@@ -101,7 +110,7 @@ def low_rank(
     return result if basis.info is None else (result, basis.info)
 
 
-@driver
+@driver(key=a_key, A=a_matrix, rank=a_rank, atol=a_tolerance)
 def low_rank_above(
     key: Array, A: MatrixLike, rank: int, atol: ArrayLike, finder: Finder | None
 ) -> LowRank:
@@ -113,7 +122,7 @@ def low_rank_above(
     return LowRank(left, adjoint(W))
 
 
-@driver
+@driver(left=a_panel, right=a_panel, rank=optional(a_rank))
 def svd_from_factors(left: Left, right: Right, rank: int | None = None) -> SVD:
     """Compute the SVD of `left @ right` without forming it.
 
@@ -134,7 +143,7 @@ def svd_from_factors(left: Left, right: Right, rank: int | None = None) -> SVD:
     return projected_svd(basis.Q, basis.Z, basis.Q.shape[1])
 
 
-@driver
+@driver(left=a_panel, right=a_panel, rank=optional(a_rank))
 def qr_from_factors(left: Left, right: Right, rank: int | None = None) -> QR:
     """Compute the pivoted QR factorization of `left @ right` without forming it.
 
@@ -155,7 +164,7 @@ def qr_from_factors(left: Left, right: Right, rank: int | None = None) -> QR:
     return projected_qr(basis.Q, adjoint(basis.Z))
 
 
-@driver
+@driver(left=a_panel, right=a_panel, rank=optional(a_rank))
 def column_id_from_factors(
     left: Left, right: Right, rank: int | None = None
 ) -> ColumnID:

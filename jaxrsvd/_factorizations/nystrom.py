@@ -6,9 +6,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Inexact
 
-from jaxrsvd._api.driver import check_panel, driver
 from jaxrsvd._derivatives.spans import Spectrum, leading_svd, no_errors, wanted_span
+from jaxrsvd._factorizations.arguments import (
+    a_key,
+    a_matrix,
+    a_panel,
+    a_rank,
+    check_panel,
+    optional,
+)
 from jaxrsvd._factorizations.basis import find_basis
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.eigh import (
     Eigh,
     normalized_eigh,
@@ -30,7 +38,7 @@ from jaxrsvd._operators.hermitian import as_hermitian
 INDEFINITE = 0.03
 
 
-@driver
+@driver(key=a_key, A=a_matrix, rank=a_rank)
 def nystrom(
     key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None
 ) -> Eigh:
@@ -67,7 +75,7 @@ def nystrom(
     return _nystrom(Q, Y, errors, rank)
 
 
-@driver
+@driver(A=a_matrix, Q=a_panel, rank=optional(a_rank))
 def nystrom_from_basis(
     A: MatrixLike, Q: Inexact[Array, "... n l"], rank: int | None = None
 ) -> Eigh:

@@ -10,17 +10,26 @@ from typing import Any, Literal, NamedTuple, Unpack, overload
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.sparse
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
-from jaxrsvd._api.checks import check_flag
-from jaxrsvd._api.driver import driver
+from jaxrsvd._checks import check_flag
+from jaxrsvd._factorizations.arguments import (
+    ITERATION,
+    Call,
+    a_key,
+    a_matrix,
+    a_rank,
+    optional,
+)
 from jaxrsvd._factorizations.basis import Options, find_basis
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.svd import SVD, svd_in
 from jaxrsvd._finders.base import Finder
-from jaxrsvd._finders.warm import Start
+from jaxrsvd._finders.start import Start
 from jaxrsvd._jax.control import when
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, real_dtype, working_dtype
 from jaxrsvd._jax.randomness import independent
@@ -158,6 +167,46 @@ class ScaledPCA(NamedTuple):
         return model.as_operator() if X is None else _samples(model, self.transform(X))
 
 
+def _divisors(value: Any, name: str, call: Call) -> Array | bool:
+    """Take a flag, or a positive divisor for each column."""
+    if value is None or isinstance(value, bool | np.bool_):
+        return bool(value)
+    column, known = _as_column(
+        value, name, call.shape[1], "column, or be True or False"
+    )
+    if known is not None and not np.all((known > 0) & (known < np.inf)):
+        raise ValueError(
+            "`scale` must be positive and finite. True allows constant columns."
+        )
+    return column
+
+
+def _weights(value: Any, name: str, call: Call) -> Array:
+    """Take a count for each row."""
+    column, known = _as_column(value, name, call.shape[0], "row")
+    if known is not None:
+        sums = known.sum(axis=-1)
+        if not (known.min() >= 0 and np.all((sums > 1.001) & (sums < np.inf))):
+            raise ValueError(
+                "`weights` count samples, so they must be finite, not negative, and add "
+                "up to more than 1. For shares, multiply by the number of samples."
+            )
+    return column
+
+
+def _as_column(value: Any, name: str, length: int, unit: str) -> tuple[Array, Any]:
+    """Return a vector as a column, and its values on the host if they are known."""
+    value = as_array(value, name)
+    if value.shape[-1:] != (length,) or jnp.iscomplexobj(value):
+        raise ValueError(
+            f"`{name}` must hold {length} real numbers, one for each {unit}, but has shape "
+            f"{value.shape} and type {value.dtype}."
+        )
+    is_known = not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
+    known = np.asarray(jax.device_get(value), float) if is_known else None
+    return lax.expand_dims(value, (value.ndim,)), known
+
+
 @overload
 def pca(
     key: Array,
@@ -189,7 +238,14 @@ def pca(
     full_output: Literal[True],
     **options: Unpack[Options],
 ) -> tuple[PCA, Info]: ...
-@driver
+@driver(
+    key=a_key,
+    X=a_matrix,
+    rank=a_rank,
+    scale=_divisors,
+    weights=optional(_weights),
+    **ITERATION,
+)
 def pca(
     key: Array,
     X: MatrixLike,
@@ -240,10 +296,8 @@ def pca(
         weights = weights.astype(real_dtype(X.dtype))
         weights = nan_unless((weights.sum() > 1) & (weights.min() >= 0), weights)
         samples = weights.sum()
-    how = (
-        scale is not None if scale is None or isinstance(scale, tuple) else scale[:, 0]
-    )
-    centred, shift, rest, divisors, norm = standardize(X, weights, how)
+    scaling = scale if isinstance(scale, bool) else scale[:, 0]
+    centred, shift, rest, divisors, norm = standardize(X, weights, scaling)
     start = PCA(*start[:-1]) if isinstance(start, ScaledPCA) else start
     earlier = Start.read(start, PCA, X, right=lambda it: adjoint(it.components))
     basis = find_basis(
@@ -274,7 +328,7 @@ def pca(
         jnp.where(resolved & real, spread, 0 * spread),  # NaN stays NaN.
         S,
     )
-    model = model if scale is None else ScaledPCA._make((*model, divisors))
+    model = model if scale is False else ScaledPCA._make((*model, divisors))
     return model if basis.info is None else (model, basis.info)
 
 

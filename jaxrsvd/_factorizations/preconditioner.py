@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxrsvd._api.checks import check_tolerance
+from jaxrsvd._checks import check_tolerance
 from jaxrsvd._factorizations.eigh import Eigh
 from jaxrsvd._factorizations.low_rank import svd_from_factors
 from jaxrsvd._factorizations.rp_cholesky import PivotedCholesky

@@ -6,8 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Inexact, Int
 
-from jaxrsvd._api.driver import driver
+from jaxrsvd._factorizations.arguments import (
+    a_key,
+    a_matrix,
+    a_rank,
+)
 from jaxrsvd._factorizations.basis import find_basis
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.orthonormalize import orthonormalize
@@ -38,7 +43,7 @@ class QR(NamedTuple):
         return LowRank(self.Q, jnp.take_along_axis(self.R, order, axis=-1))
 
 
-@driver
+@driver(key=a_key, A=a_matrix, rank=a_rank)
 def qr(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) -> QR:
     """Compute a pivoted QR factorization of the best rank-`rank` approximation found.
 

@@ -20,7 +20,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Inexact, Int
 
-from jaxrsvd._api.driver import driver
+from jaxrsvd._factorizations.arguments import (
+    a_key,
+    a_matrix,
+    a_rank,
+)
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.nystrom import INDEFINITE
 from jaxrsvd._jax.control import fori_loop, while_loop
 from jaxrsvd._jax.dtypes import epsilon
@@ -98,7 +103,7 @@ class _State(NamedTuple):
     valid: Array
 
 
-@driver
+@driver(key=a_key, A=a_matrix, rank=a_rank)
 def rp_cholesky(key: Array, A: MatrixLike, rank: int) -> PivotedCholesky:
     """Approximate a positive semidefinite matrix from `rank` of its columns.
 

@@ -4,9 +4,16 @@ import jax
 from jax import Array
 from jaxtyping import Inexact
 
-from jaxrsvd._api.checks import check_choice, check_integer, check_strategy
-from jaxrsvd._api.driver import driver
+from jaxrsvd._checks import check_choice, check_integer, check_strategy
 from jaxrsvd._derivatives.spans import leading_subspace, no_errors
+from jaxrsvd._factorizations.arguments import (
+    a_key,
+    a_matrix,
+    a_panel,
+    a_rank,
+    optional,
+)
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
 from jaxrsvd._factorizations.svd import SVD, projected_svd
 from jaxrsvd._jax.dtypes import working_dtype
@@ -25,7 +32,7 @@ from jaxrsvd._sketches.independent import Gaussian
 EXTRA = 10
 
 
-@driver
+@driver(key=a_key, A=a_matrix, rank=a_rank)
 def single_pass_svd(
     key: Array,
     A: MatrixLike,
@@ -67,7 +74,7 @@ def single_pass_svd(
     return svd_from_samples(Y, Psi, Z, rank)
 
 
-@driver
+@driver(key=a_key, A=a_matrix, rank=a_rank)
 def single_pass_eigh(
     key: Array,
     A: MatrixLike,
@@ -104,7 +111,7 @@ def single_pass_eigh(
     return _eigh_from_sample(Omega, A.matmat(Omega), kept, rank, which)
 
 
-@driver
+@driver(Omega=a_panel, Y=a_panel, rank=optional(a_rank))
 def eigh_from_sample(
     Omega: Inexact[Array, "... n l"],
     Y: Inexact[Array, "... n l"],

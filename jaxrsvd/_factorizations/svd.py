@@ -6,12 +6,21 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
-from jaxrsvd._api.driver import check_panel, driver
 from jaxrsvd._derivatives.spans import leading_svd
+from jaxrsvd._factorizations.arguments import (
+    ITERATION,
+    a_key,
+    a_matrix,
+    a_panel,
+    a_rank,
+    check_panel,
+    optional,
+)
 from jaxrsvd._factorizations.basis import Options, find_basis
+from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.rayleigh_ritz import Basis
-from jaxrsvd._finders.warm import Start
+from jaxrsvd._finders.start import Start
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import scale
@@ -62,7 +71,7 @@ def svd(
     full_output: Literal[True],
     **options: Unpack[Options],
 ) -> tuple[SVD, Info]: ...
-@driver
+@driver(key=a_key, A=a_matrix, rank=a_rank, **ITERATION)
 def svd(
     key: Array,
     A: MatrixLike,
@@ -119,7 +128,7 @@ def svd_in(basis: Basis) -> tuple[Array, Array, Array]:
     return U, S, V
 
 
-@driver
+@driver(A=a_matrix, Q=a_panel, rank=optional(a_rank))
 def svd_from_basis(
     A: MatrixLike, Q: Inexact[Array, "... m l"], rank: int | None = None
 ) -> SVD:

@@ -1,7 +1,7 @@
-"""Stage A: an orthonormal basis for the dominant range of a matrix.
+"""Stage A at fixed work: an orthonormal basis for the dominant range of a matrix.
 
-`basis.py` is the entrance. It runs a finder, whose step `runner.py` repeats and whose
-subspace `rayleigh_ritz.py` cuts down, or for `rtol` the solver.
+A finder's `_subspace` draws a sample and has `runner.py` repeat a step. `rayleigh_ritz.py`
+then cuts that subspace down to the rank.
 
 | Method | Where |
 |---|---|
@@ -12,5 +12,4 @@ subspace `rayleigh_ritz.py` cuts down, or for `rtol` the solver.
 | Algorithm 4.5, a structured sample | Algorithm 4.1 with the sketch `SRFT` |
 | Block Krylov and block Lanczos | `krylov.py`, tuned in `default.py` |
 | Subspace iteration with a Chebyshev filter | `chebyshev.py` |
-| The solver: block Lanczos with restarts | `restarted.py`, `stopping.py` and `info.py` |
 """

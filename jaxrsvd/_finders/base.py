@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrsvd._api.checks import Strategy, check_integer, check_strategy
+from jaxrsvd._checks import Strategy, check_integer, check_strategy
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.base import Sketch

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrsvd._api.checks import check_share
+from jaxrsvd._checks import check_share
 from jaxrsvd._derivatives.recorder import gathers_outer_products
 from jaxrsvd._finders.base import IterativeFinder, Subspace
 from jaxrsvd._finders.runner import iterate

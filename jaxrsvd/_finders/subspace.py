@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrsvd._api.checks import check_flag
+from jaxrsvd._checks import check_flag
 from jaxrsvd._finders.base import IterativeFinder, Subspace
 from jaxrsvd._finders.runner import Step, iterate
 from jaxrsvd._jax.dtypes import epsilon

@@ -11,7 +11,7 @@ from jaxrsvd._operators.hermitian import Hermitian
 
 
 def gram_product(A: Operator, X: Array, size: Array) -> tuple[Array, Array]:
-    """Return BX and BᴴBX for B = A/`size`. With the size of A, no square leaves the range."""
+    """Return BX and BᴴBX for B = A/`size`, which keeps the squares in range."""
     if A._cost().fused:
         zeros = jnp.zeros((A.shape[0], X.shape[1]), X.dtype)
         Y, Z = _in_one_pass(A, unscale(X, size), zeros)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxrsvd._api.checks import Strategy, check_shape
+from jaxrsvd._checks import Strategy, check_shape
 from jaxrsvd._jax.control import vary, varying_axes
 from jaxrsvd._jax.rules import with_derivative_of
 from jaxrsvd._operators.base import Operator

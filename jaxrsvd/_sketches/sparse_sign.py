@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxrsvd._api.checks import check_integer
+from jaxrsvd._checks import check_integer
 from jaxrsvd._operators.capabilities import Transform
 from jaxrsvd._operators.sparse.matrix import cyclic_diagonals
 from jaxrsvd._sketches.base import StructuredSketch

@@ -10,7 +10,6 @@ import scipy.special
 from jax import Array, lax
 from jaxtyping import Inexact
 
-from jaxrsvd._api.mesh import on_mesh
 from jaxrsvd._factorizations.single_pass import sample_widths, svd_from_samples
 from jaxrsvd._factorizations.svd import SVD
 from jaxrsvd._jax.randomness import independent
@@ -18,6 +17,7 @@ from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.scaling import nan_unless, probed_norm
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.entry import compiled
+from jaxrsvd._operators.mesh import on_mesh
 from jaxrsvd._operators.rows import add_rows
 
 # Columns spent on the error estimate. It is then off by a factor of 2 once in 900 times.

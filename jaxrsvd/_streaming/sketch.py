@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
-from jaxrsvd._api.checks import check_key, check_rank, check_shape
+from jaxrsvd._checks import check_key, check_rank, check_shape
 from jaxrsvd._factorizations.svd import SVD
 from jaxrsvd._jax.dtypes import is_numeric, working_dtype
 from jaxrsvd._jax.serialization import serializable

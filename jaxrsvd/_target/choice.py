@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxrsvd._api.checks import check_choice
+from jaxrsvd._checks import check_choice
 from jaxrsvd._jax.rules import tuning
 from jaxrsvd._target.base import Target
 from jaxrsvd._target.cpu import CPU

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrsvd._api.checks import check_integer
+from jaxrsvd._checks import check_integer
 from jaxrsvd._operators.algebra import Sum
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.dense import Dense

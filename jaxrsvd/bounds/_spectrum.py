@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrsvd._api.checks import check_choice, check_flag, check_integer
+from jaxrsvd._checks import check_choice, check_flag, check_integer
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.transfer import snapshot
 

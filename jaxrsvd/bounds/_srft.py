@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxrsvd._api.checks import check_integer
+from jaxrsvd._checks import check_integer
 from jaxrsvd.bounds._spectrum import (
     check_scheme,
     check_spectrum,

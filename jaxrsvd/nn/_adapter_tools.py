@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrsvd import Finder, LowRank, svd_from_factors
-from jaxrsvd._api.checks import check_integer, check_key
+from jaxrsvd._checks import check_integer, check_key
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._linalg.scaling import scale
 from jaxrsvd._operators.entry import compiled

@@ -16,7 +16,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxrsvd import Finder, LowRank, as_operator
-from jaxrsvd._api.checks import check_choice, check_key, check_strategy
+from jaxrsvd._checks import check_choice, check_key, check_strategy
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, matmul

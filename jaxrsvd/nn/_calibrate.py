@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrsvd._api.checks import check_batches
+from jaxrsvd._checks import check_batches
 from jaxrsvd._operators.entry import compiled
 from jaxrsvd._weights.choice import (
     WeightInputs,

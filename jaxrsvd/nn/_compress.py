@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrsvd import Finder, LowRank
-from jaxrsvd._api.checks import check_key, check_strategy, check_tolerance
+from jaxrsvd._checks import check_key, check_strategy, check_tolerance
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._weights.choice import (
     Calibration,

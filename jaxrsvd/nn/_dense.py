@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxrsvd import LowRank, as_operator
-from jaxrsvd._api.checks import check_flag, check_integer, check_key, check_rank
+from jaxrsvd._checks import check_flag, check_integer, check_key, check_rank
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._operators.entry import compiled
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrsvd import Finder, LowRank
-from jaxrsvd._api.checks import check_key, check_tolerance
+from jaxrsvd._checks import check_key, check_tolerance
 from jaxrsvd._derivatives.spans import leading_subspace, no_errors
 from jaxrsvd._factorizations.low_rank import low_rank_above
 from jaxrsvd._jax.dtypes import epsilon, real_dtype

@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrsvd import Finder, svd
-from jaxrsvd._api.mesh import on_mesh
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, working_dtype
 from jaxrsvd._jax.randomness import hashed_uniform
 from jaxrsvd._linalg.eigh import ordered_eigh
@@ -30,6 +29,7 @@ from jaxrsvd._linalg.products import (
 )
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared, unscale
 from jaxrsvd._operators.entry import compiled
+from jaxrsvd._operators.mesh import on_mesh
 from jaxrsvd._target.choice import target
 from jaxrsvd._weights.layout import Layout
 

@@ -10,8 +10,8 @@ import optax
 from jax import Array, lax
 
 from jaxrsvd import as_operator
-from jaxrsvd._api.checks import check_integer, check_keyword_key
-from jaxrsvd._finders.warm import completed
+from jaxrsvd._checks import check_integer, check_keyword_key
+from jaxrsvd._finders.start import completed
 from jaxrsvd._jax.control import vary, varying_axes
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.serialization import serializable

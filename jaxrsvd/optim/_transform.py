@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.sharding import auto_axes
 
 from jaxrsvd import Finder
-from jaxrsvd._api.checks import (
+from jaxrsvd._checks import (
     check_flag,
     check_integer,
     check_keyword_key,

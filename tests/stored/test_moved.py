@@ -2,9 +2,7 @@
 
 import doctest
 import importlib
-import inspect
 import pickle
-import sys
 from pathlib import Path
 
 import pytest
@@ -14,11 +12,9 @@ from jaxrsvd import _moved
 
 
 @pytest.mark.parametrize("package", ["jaxrsvd", "jaxrsvd.nn", "jaxrsvd.optim"])
-def test_a_pickle_names_the_public_module_of_a_public_class(package):
+def test_a_pickle_names_the_public_module_of_a_public_name(package):
     module = importlib.import_module(package)
-    names = [name for name in module.__all__ if inspect.isclass(getattr(module, name))]
-    assert names
-    for name in names:
+    for name in module.__all__:
         content = pickle.dumps(getattr(module, name), protocol=0)
         assert content.startswith(f"c{package}\n{name}\n".encode())
 
@@ -35,16 +31,3 @@ def test_no_alias_hides_a_module():
         path = root.joinpath(*old.split("."))
         assert not path.with_suffix(".py").exists(), old
         assert not (path / "__init__.py").exists(), old
-
-
-@pytest.mark.parametrize("package", ["_linalg", "_gone", "_gone.deeper"])
-def test_an_alias_works_whether_or_not_its_package_exists(package):
-    before = dict(sys.modules)
-    _moved.alias(f"jaxrsvd.{package}.old", "jaxrsvd")
-    try:
-        assert pickle.loads(f"cjaxrsvd.{package}.old\nInfo\n.".encode()) is jaxrsvd.Info
-        assert f"jaxrsvd.{package}" in sys.modules
-        assert sys.modules["jaxrsvd._linalg"] is before["jaxrsvd._linalg"]
-    finally:
-        for name in sys.modules.keys() - before.keys():
-            del sys.modules[name]

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial, keystr
 
-from jaxrsvd._api.checks import check_batches, check_flag, check_integer
+from jaxrsvd._checks import check_batches, check_flag, check_integer
 from jaxrsvd._jax.control import scan, vary, varying_axes
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.transfer import on_device

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxrsvd._api.checks import check_shape
+from jaxrsvd._checks import check_shape
 from jaxrsvd._jax.control import vary, varying_axes
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._operators.base import Operator

@@ -13,7 +13,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
-from jaxrsvd._api.checks import check_shape
+from jaxrsvd._checks import check_shape
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._operators.base import Operator, pytree, static
 from jaxrsvd._operators.capabilities import Cost

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxrsvd._api.checks import check_flag, check_integer
+from jaxrsvd._checks import check_flag, check_integer
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.host.reader import Reader, SparseReader
 from jaxrsvd._operators.host.sources import NpyFile, Sliceable, Source

@@ -7,18 +7,10 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
-from jaxtyping import Inexact
 
-from jaxrsvd._api.checks import check_integer
-from jaxrsvd._api.driver import check_panel, driver
 from jaxrsvd._finders.base import Finder, IterativeFinder
-from jaxrsvd._finders.runner import iterate
-from jaxrsvd._jax.dtypes import epsilon
-from jaxrsvd._jax.randomness import independent
-from jaxrsvd._linalg.orthonormalize import orthonormalize
-from jaxrsvd._linalg.scaling import column_norms, equilibrate, magnitude, unscale
+from jaxrsvd._linalg.scaling import magnitude
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Hashed
 
@@ -73,45 +65,6 @@ class Start(NamedTuple):
 
 
 COLD = Start()
-
-
-@driver
-def refine_basis(
-    key: Array, A: MatrixLike, Q: Inexact[Array, "... m k"], iterations: int = 1
-) -> Inexact[Array, "... m k"]:
-    """Move a basis toward the leading left singular vectors of `A`, by subspace iteration.
-
-    Call it at every step of training, to track a matrix that changes slowly. It takes no
-    SVD and no `eigh`. The first j columns approach the span of the first j vectors.
-
-    Args:
-        key: A PRNG key. It fills the columns of `Q` that are zero or NaN, and adds a trace
-            of noise, from which a direction that `Q` lacks altogether grows back.
-        A: Anything that `as_operator` takes, of shape (..., m, n).
-        Q: The basis so far. At first it may be all zeros.
-        iterations: Each costs two thin products with `A`, and shrinks the angle to the j-th
-            vector by (σₖ₊₁/σⱼ)².
-
-    Returns:
-        Orthonormal columns, in the shape of `Q`.
-
-    Examples:
-        >>> A, Q = jnp.diag(jnp.array([1.0, 9.0, 2.0])), jnp.zeros((3, 1))
-        >>> for _ in range(5):
-        ...     Q = jaxrsvd.refine_basis(key, A, Q)
-        >>> print(abs(Q[:, 0]).round(3))
-        [0. 1. 0.]
-    """
-    Q, _ = check_panel(A, Q, None, "Q")
-    m, width = Q.shape
-    Q = completed(Q, key, width)
-    noise = Hashed().draw(independent(key), (m, width), Q.dtype) / m**0.5
-    Q = unscale(Q, column_norms(Q)) + epsilon(Q.dtype) ** 0.75 * noise
-
-    def step(A: Operator, Q: Array) -> Array:
-        return orthonormalize(A.matmat(equilibrate(A.rmatmat(Q))))[0]
-
-    return iterate(step, A, Q, check_integer(iterations, "iterations", 1))
 
 
 def warmed(finder: Finder, start: Array | None, rank: int) -> Finder:

@@ -1,1 +1,0 @@
-"""The driver decorator, and the checks of arguments."""

@@ -1,0 +1,107 @@
+"""The kinds of argument that several functions take, as checks for `@driver`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxrsvd._checks import check_key, check_rank, check_steps, check_tolerance
+from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd._jax.transfer import snapshot
+from jaxrsvd._operators.base import Operator
+from jaxrsvd._operators.convert import as_matrix, as_named_operator
+
+
+class Call(NamedTuple):
+    """What a check may know of a call: how to write it, and its matrices so far."""
+
+    usage: str
+    matrices: dict[str, Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The rows and columns of the first matrix."""
+        return next(iter(self.matrices.values())).shape[-2:]
+
+
+# It takes a value, the name of its parameter and the call, and returns the value converted.
+Check = Callable[[Any, str, Call], Any]
+
+
+def a_key(value: Any, name: str, call: Call) -> Array:
+    """Take one PRNG key, typed or legacy."""
+    return check_key(value, call.usage)
+
+
+def a_matrix(value: Any, name: str, call: Call) -> Operator:
+    """Take anything that `as_operator` does, or a result that stands for a matrix."""
+    if isinstance(value, tuple) and hasattr(value, "as_operator"):
+        # Some results refer to the matrix that they factor, which comes first.
+        as_operator = snapshot(value).as_operator
+        needed = len(inspect.signature(as_operator).parameters)
+        value = as_operator(*[*call.matrices.values()][:needed])
+    return call.matrices.setdefault(name, as_named_operator(value, name))
+
+
+def a_panel(value: Any, name: str, call: Call) -> Array:
+    """Take a dense array, such as a basis or a sample."""
+    return call.matrices.setdefault(name, as_matrix(value, name))
+
+
+def a_rank(value: Any, name: str, call: Call) -> int:
+    """Take a rank that the first matrix can have."""
+    return check_rank(value, call.shape, name)
+
+
+def a_tolerance(value: Any, name: str, call: Call) -> Any:
+    """Take a real scalar of at least 0."""
+    return check_tolerance(value, name)
+
+
+def a_result(value: Any, name: str, call: Call) -> Any:
+    """Take an earlier result. The function checks that it is of its own kind."""
+    if not hasattr(value, "as_operator"):
+        raise TypeError(
+            f"`{name}` must be an earlier result of this function, whole and without its "
+            f"`info`, but got a `{type(value).__name__}`. If you unpacked it, put it back "
+            f"together, as in `jaxrsvd.SVD(U, S, Vh)`."
+        )
+    return value
+
+
+def optional(check: Check) -> Check:
+    """Let None through as well."""
+    return lambda value, name, call: None if value is None else check(value, name, call)
+
+
+# The options of `svd` and its like.
+ITERATION: dict[str, Check] = {
+    "rtol": optional(a_tolerance),
+    "max_steps": lambda value, *_: check_steps(value),
+    "start": optional(a_result),
+}
+# The options of `adaptive_svd` and its like.
+ADAPTIVE: dict[str, Check] = {
+    "max_rank": a_rank,
+    "rtol": optional(a_tolerance),
+    "atol": optional(a_tolerance),
+}
+
+
+def check_panel(
+    A: Operator, panel: Array, rank: int | None, name: str
+) -> tuple[Array, int]:
+    """Return a basis or sample of `A` in their common type, and the rank it gives."""
+    m, width = panel.shape
+    if m != A.shape[0] or width > m:
+        raise ValueError(
+            f"`{name}` needs {A.shape[0]} rows, like `A`, and at most as many columns, "
+            f"but has shape {panel.shape}."
+        )
+    if rank is not None and rank > width:
+        raise ValueError(
+            f"`rank` must be at most the {width} columns of `{name}`, but got {rank}."
+        )
+    dtype = working_dtype(A.dtype, panel.dtype)
+    return panel.astype(dtype), min(width, A.shape[1]) if rank is None else rank
