@@ -14,9 +14,9 @@ from jaxrsvd._finders.subspace import subspace_step
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.prefix import Prefix
 from jaxrsvd._linalg.products import adjoint, column_dots
-from jaxrsvd._linalg.scaling import column_norms, magnitude, reciprocal, scale
+from jaxrsvd._linalg.scaling import column_norms, reciprocal, scale
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._operators.gram import gram_product
+from jaxrsvd._operators.gram import gram_product, gram_unit
 from jaxrsvd._sketches.base import Sketch
 
 
@@ -98,13 +98,13 @@ def _krylov_by_passes(A: Operator, state: Krylov, blocks: int) -> Krylov:
     """Build the blocks of `krylov_step` from one pass over a file for each."""
 
     def step(A: Operator, carry: tuple[Krylov, Array]) -> tuple[Krylov, Array]:
-        state, size = carry
+        state, unit = carry
         block, _ = orthonormalize(state.X, state.Q)
-        image, Y = gram_product(A.H, block, size)
-        return state.extend(block, scale(image, size), Y), size
+        image, Y = gram_product(A.H, block, unit)
+        return state.extend(block, scale(image, 1 / unit), Y), unit
 
     Y = A.matmat(state.X)
-    return iterate(step, A, (state._replace(X=Y), magnitude(Y)), blocks)[0]
+    return iterate(step, A, (state._replace(X=Y), gram_unit(Y)), blocks)[0]
 
 
 def _lanczos_by_passes(A: Operator, Omega: Array, blocks: int) -> Krylov:
@@ -112,17 +112,17 @@ def _lanczos_by_passes(A: Operator, Omega: Array, blocks: int) -> Krylov:
     width, image = Omega.shape[1], A.matmat(Omega)
 
     def step(A: Operator, carry: tuple[Krylov, Array, Array]) -> tuple:
-        state, size, shift = carry
+        state, unit, shift = carry
         pair, _ = orthonormalize(state.X, state.Q)
         # Without the shift, a constant diagonal would cost digits.
-        once, twice = gram_product(A.plus_identity(-shift), pair, size)
-        image = scale(once, size) + scale(pair, shift)
+        once, twice = gram_product(A.plus_identity(-shift), pair, unit)
+        image = scale(once, 1 / unit) + scale(pair, shift)
         X = jnp.hstack([once[:, width:], twice[:, width:]])
-        return state.extend(pair, image, X), size, column_dots(pair, image)[-1]
+        return state.extend(pair, image, X), unit, column_dots(pair, image)[-1]
 
     state = Krylov.start(A, jnp.hstack([Omega, image]), blocks * width)
     shift = column_dots(Omega, image)[-1] * reciprocal(column_dots(Omega, Omega)[-1])
-    return iterate(step, A, (state, magnitude(image), shift), blocks // 2)[0]
+    return iterate(step, A, (state, gram_unit(image), shift), blocks // 2)[0]
 
 
 @dataclasses.dataclass(frozen=True)

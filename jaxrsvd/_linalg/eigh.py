@@ -15,7 +15,7 @@ from jaxrsvd._linalg.products import (
     inner,
     matmul,
 )
-from jaxrsvd._linalg.scaling import euclidean_norm, reciprocal, rescale, scale, squared
+from jaxrsvd._linalg.scaling import reciprocal, rescale, scale, squared
 from jaxrsvd._target.choice import target
 
 # A matrix that misses being Hermitian by this fraction is a mistake. Less may be rounding
@@ -121,16 +121,18 @@ def graded_eigh(T: Array, count: int, span: Array) -> tuple[Array, Array]:
         rest = scale(V, index >= locked)
         S = hermitian_part(inner(rest, matmul(T, rest)))
         # Diagonal entries above all the rest keep the locked vectors first, and in order.
-        marks = euclidean_norm(S) * np.linspace(3, 2, size, dtype=limits.dtype)
-        S += scale(eye, jnp.where(index < locked, marks + limits.tiny**0.5, 0))
+        bound = jnp.abs(diagonal(S)).sum() + limits.eps**2.5 * values[0]
+        marks = bound * np.linspace(3, 2, size, dtype=limits.dtype)
+        S += scale(eye, jnp.where(index < locked, marks, 0))
         found, rotation = ordered_eigh(S, "largest")
         values = jnp.where(index < locked, values, found)
         # Later levels span more, since errors of eps σ₁ in a root are allowed anyway.
         top = values[locked]
         floor = top * jnp.sqrt(jnp.abs(top) * reciprocal(values[0])) / span
         more = (values[count - 1] <= floor) & (top > limits.eps**2 * values[0])
-        locked = jnp.maximum((values > floor).sum(dtype=jnp.int32), locked + 1)
-        return values, matmul(V, rotation), locked, more
+        is_locked = (values > floor) | (index <= locked)
+        locked = lax.argmin(is_locked.astype(jnp.int32), 0, np.dtype(np.int32))
+        return values, matmul(V, rotation), locked, more & (locked > 0)
 
     start = jnp.zeros(size, limits.dtype), eye, jnp.int32(0), jnp.bool_(True)
     return while_loop(lambda state: state[-1], level, start)[:2]

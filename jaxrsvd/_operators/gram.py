@@ -3,22 +3,26 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrsvd._linalg.scaling import scale, unscale
+from jaxrsvd._linalg.scaling import magnitude, scale
 from jaxrsvd._operators.algebra import Conjugate, Product, Scaled, Sum
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.centring import Standardized
 from jaxrsvd._operators.hermitian import Hermitian
 
 
-def gram_product(A: Operator, X: Array, size: Array) -> tuple[Array, Array]:
-    """Return BX and BᴴBX for B = A/`size`, which keeps the squares in range."""
+def gram_product(A: Operator, X: Array, unit: Array) -> tuple[Array, Array]:
+    """Return AX and AᴴAX, both times `unit`, which keeps the squares in range."""
     if A._cost().fused:
         zeros = jnp.zeros((A.shape[0], X.shape[1]), X.dtype)
-        Y, Z = _in_one_pass(A, unscale(X, size), zeros)
-        return Y, unscale(Z, size)
-    root = jnp.sqrt(size)
-    Y = A.matmat(unscale(X, root))
-    return unscale(Y, root), unscale(A.rmatmat(unscale(Y, size)), root)
+        return _in_one_pass(A, scale(X, unit), zeros)
+    Y = scale(A.matmat(X), unit)
+    return Y, A.rmatmat(Y)
+
+
+def gram_unit(image: Array) -> Array:
+    """Return a `unit` from any product with A, such that small squares do not underflow."""
+    size, least = magnitude(image), 1000 * jnp.finfo(image.dtype).tiny
+    return 1 / jnp.maximum(size * jnp.minimum(size, 1), least)
 
 
 def _in_one_pass(A: Operator, X: Array, others: Array) -> tuple[Array, Array]:

@@ -14,22 +14,22 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrsvd._jax.control import fori_loop, when, while_loop
-from jaxrsvd._jax.dtypes import epsilon, real_dtype
+from jaxrsvd._jax.dtypes import real_dtype
 from jaxrsvd._jax.randomness import hashed_uniform
 from jaxrsvd._linalg.eigh import is_hermitian, relative_unit
 from jaxrsvd._linalg.prefix import Prefix, first
-from jaxrsvd._linalg.products import column_dots, hermitian_part, inner, matmul
-from jaxrsvd._linalg.scaling import column_norms, reciprocal, scale, squared, unscale
+from jaxrsvd._linalg.products import hermitian_part, inner, matmul
+from jaxrsvd._linalg.scaling import column_norms, reciprocal, scale, unscale
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._solver.info import Info, allowed_errors, report
+from jaxrsvd._solver.info import Info, report
 from jaxrsvd._solver.problems import Basis, Problem
+from jaxrsvd._solver.residuals import Residuals, measure, ritz_values
 from jaxrsvd._solver.stopping import (
     GUARDS,
     History,
-    RitzValues,
     Verdict,
     judge,
     order_with_both_ends,
@@ -85,7 +85,7 @@ class State(NamedTuple):
 
     Attributes:
         basis: The blocks and their images.
-        values: The Ritz values, most wanted first. For a squared problem, their roots.
+        values: The Ritz values, most wanted first.
         vectors: The Ritz vectors, in the coordinates of the basis.
         verdict: The errors of the wanted values.
         history: What the next verdict needs of this one.
@@ -171,7 +171,7 @@ class Lanczos:
             values,
             jnp.zeros((size, size), X.dtype),
             Verdict(values[:rank], jnp.zeros(rank, bool), no, no),
-            History.begin(values[:rank], probing=False),
+            History(no, values[:rank], jnp.asarray(np.finfo(values.dtype).max), zero),
             hermitian=~no,
             columns=zero,
             steps=zero,
@@ -180,32 +180,32 @@ class Lanczos:
 
     def step(self, state: State) -> State:
         """Fill the basis, judge its Ritz pairs, and restart unless they are final."""
-        plan, room = self.plan, self.plan.size - state.basis.Q.width
-        basis = fori_loop(room // plan.width, self._add_block, state.basis)
+        problem, plan = self.problem, self.plan
+        room = plan.size - state.basis.Q.width
+        basis = fori_loop(
+            lax.div(room, np.int32(plan.width)), self._add_block, state.basis
+        )
 
         T = inner(basis.Q.panel, basis.W.panel)
-        eigenvalues, V = self.problem.ritz_pairs(
-            hermitian_part(T), plan.checked, self.rtol
-        )
-        if self.problem.has_two_ends:
+        eigenvalues, V = problem.ritz_pairs(hermitian_part(T), plan.checked, self.rtol)
+        if problem.has_two_ends:
             order = order_with_both_ends(eigenvalues, plan.rank, plan.checked)
             eigenvalues, V = eigenvalues[order], V[:, order]
-        ritz, residuals = self._measure(basis, eigenvalues, V)
-        verdict, history = judge(
-            self.problem, ritz, state.history, self.rtol, plan.width, len(basis.X)
-        )
 
-        is_cancelled = self._is_cancelled(T, V, ritz.values)
-        verdict = verdict._replace(finished=verdict.finished & ~is_cancelled)
-        hermitian, steps = is_hermitian(T), state.steps + 1
+        residuals = measure(problem, basis, eigenvalues, V, plan.checked)
+        ritz = ritz_values(problem, T, eigenvalues, V, residuals, plan.rank, self.rtol)
+        verdict, history = judge(problem, ritz, state.history, self.rtol, plan.width)
+
+        hermitian = jnp.bool_(True) if problem.is_squared else is_hermitian(T)
+        steps = state.steps + 1
         more = (~verdict.finished | verdict.doubtful) & (steps < self.max_steps)
-        more &= hermitian & ~jnp.isnan(ritz.residuals).any()
+        more &= hermitian & ~jnp.isnan(residuals.norms).any()
         counts = state.columns + room, steps, more
         state = State(basis, ritz.values, V, verdict, history, hermitian, *counts)
 
         def restart(state: State) -> State:
-            state = self._restart(state, residuals, ritz.residuals)
-            return self._with_new_images(state, is_cancelled)
+            state = self._restart(state, residuals)
+            return self._with_new_images(state, ritz.is_cancelled)
 
         return when(more, restart, state)
 
@@ -222,7 +222,7 @@ class Lanczos:
             for part in (state.vectors, state.values)
         )
         X, W = matmul(state.basis.Q.panel, V), matmul(state.basis.W.panel, V)
-        return Solution(X, W, values * self.problem.size, info)
+        return Solution(X, W, values, info)
 
     def _add_block(self, _: Array, basis: Basis) -> Basis:
         block = self.problem.orthonormalize(basis.X, basis.Q)
@@ -230,48 +230,13 @@ class Lanczos:
         basis = Basis(basis.Q.append(block), basis.W.append(image), image)
         return basis._replace(X=self.problem.next_block(basis))
 
-    def _measure(
-        self, basis: Basis, eigenvalues: Array, V: Array
-    ) -> tuple[RitzValues, Array]:
-        """Return the Ritz values with the norms of their residuals, and those residuals."""
-        Q, checked, unit = basis.Q.panel, self.plan.checked, relative_unit(eigenvalues)
-        images = matmul(basis.W.panel, scale(V[:, :checked], unit))
-        inside = inner(Q, images)
-        outside = images - self.problem.metric(matmul(Q, inside))
-        residuals = self.problem.inverse_metric(outside)
-        norms = jnp.sqrt(jnp.abs(column_dots(outside, residuals)))
-        # Only rounding errors give an image a part along the other Ritz vectors. Spread
-        # over all the rows, they show how long a residual of pure noise would be.
-        others = V[:, checked:]
-        leaks = squared(inner(others, inside)).sum(axis=0)
-        noise = 2 * jnp.sqrt(leaks * len(Q) / others.shape[1])
-        if not self.problem.is_squared:
-            return RitzValues(eigenvalues, norms, noise), residuals
-        # These are the residuals of (u, v)/√2 for the matrix [[0, A], [Aᴴ, 0]].
-        values = jnp.sqrt(jnp.maximum(eigenvalues, 0))
-        sizes = jnp.maximum(values[:checked] * jnp.sqrt(unit), epsilon(Q.dtype))
-        return RitzValues(values, norms / (2**0.5 * sizes), noise / sizes), residuals
-
-    def _is_cancelled(self, T: Array, V: Array, values: Array) -> Array:
-        """Tell whether a small singular value came out as a difference of large images."""
-        if (
-            not self.problem.is_squared
-        ):  # Errors relative to the largest value are allowed.
-            return jnp.bool_(False)
-        rank, unit, eps = self.plan.rank, relative_unit(values), epsilon(T.dtype)
-        lengths = squared(scale(T, unit**2)).sum(axis=0)
-        rounding = eps * jnp.sqrt(matmul(lengths[None], squared(V[:, :rank]))[0])
-        sizes = values[:rank] * unit
-        allowed = allowed_errors(sizes, self.rtol)
-        return jnp.any(rounding > allowed * (sizes + allowed))
-
-    def _restart(self, state: State, residuals: Array, norms: Array) -> State:
+    def _restart(self, state: State, residuals: Residuals) -> State:
         """Keep the best Ritz vectors and go on from their residuals, or start a probe."""
         plan, (Q, W, _), probe = self.plan, state.basis, state.verdict.finished
 
         # Restarts of one length fall into a rut, and take several times the products.
         lengths = (plan.keep - plan.least) // plan.width + 1
-        count = plan.keep - (state.steps - 1) % lengths * plan.width
+        count = plan.keep - lax.rem(state.steps - 1, np.int32(lengths)) * plan.width
         # A probe must find the next value itself. The worst vectors fill its last block.
         padding = (plan.size - plan.rank) % plan.width
         count = jnp.where(probe, plan.rank + padding, count)
@@ -282,40 +247,36 @@ class Lanczos:
         V = 1.5 * V - matmul(V, inner(V, matmul(gram, V))) / 2
 
         fresh = random_block(self.key, self.problem, plan, state.steps)
-        X = jnp.where(probe, fresh, self._combined(residuals, norms, state.verdict))
+        X = jnp.where(probe, fresh, self._combined(residuals, state.verdict))
         Q, W = (self._padded(matmul(part.panel, V), count) for part in (Q, W))
-        begun = History.begin(state.values[: plan.rank], probing=True)
-        history = jax.tree.map(
-            lambda *pair: jnp.where(probe, *pair), begun, state.history
-        )
-        return state._replace(basis=Basis(Q, W, X), history=history)
+        return state._replace(basis=Basis(Q, W, X))
 
-    def _combined(self, residuals: Array, norms: Array, verdict: Verdict) -> Array:
+    def _combined(self, residuals: Residuals, verdict: Verdict) -> Array:
         """Combine the unconverged residuals into the next block, at equal lengths.
 
         In exact arithmetic all of them lie in the span of one block.
         """
-        rank, unsettled = self.plan.rank, verdict.unsettled
+        (R, norms, _), rank, unsettled = residuals, self.plan.rank, verdict.unsettled
         least = jnp.where(unsettled, norms[:rank], norms[rank]).min()
         matters = jnp.pad(unsettled, (0, len(norms) - rank), constant_values=True)
-        weights = norms * reciprocal(jnp.maximum(norms, least), matters)
-        weights *= reciprocal(jnp.sqrt(squared(residuals).sum(axis=0)))
-        return matmul(
-            residuals, scale(_mixing(residuals, self.plan.width).T, weights).T
-        )
+        weights = reciprocal(jnp.maximum(norms, least), matters & (norms > 0))
+        return matmul(R, scale(_mixing(R, self.plan.width).T, weights).T)
 
     def _with_new_images(self, state: State, needed: Array) -> State:
         """Multiply the kept vectors again. Their small images then have small errors."""
         if not self.problem.is_squared:
             return state
-        Q, keep = state.basis.Q, self.plan.keep
+        (Q, W, X), width = state.basis, self.plan.width
+        columns = jnp.where(needed, Q.width, 0)
 
-        def multiply(_: Prefix) -> Prefix:
-            return self._padded(self.problem.multiply(Q.panel[:, :keep]), Q.width)
+        def multiply(images: Prefix) -> Prefix:
+            block = lax.dynamic_slice_in_dim(Q.panel, images.width, width, axis=1)
+            return images.append(self.problem.multiply(block))
 
-        basis = state.basis._replace(W=when(needed, multiply, state.basis.W))
-        columns = jnp.where(needed, state.columns + keep, state.columns)
-        return state._replace(basis=basis, columns=columns)
+        images = W._replace(width=jnp.int32(0))
+        images = while_loop(lambda images: images.width < columns, multiply, images)
+        basis = Basis(Q, W._replace(panel=images.panel), X)
+        return state._replace(basis=basis, columns=state.columns + columns)
 
     def _padded(self, panel: Array, count: Array) -> Prefix:
         room = self.plan.size - panel.shape[1]

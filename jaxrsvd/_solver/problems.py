@@ -14,9 +14,9 @@ from jaxrsvd._linalg.eigh import graded_eigh, ordered_eigh, scores_of
 from jaxrsvd._linalg.metric import orthonormalize_in
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.prefix import Prefix
-from jaxrsvd._linalg.scaling import magnitude, unscale
+from jaxrsvd._linalg.scaling import scale
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._operators.gram import gram_product
+from jaxrsvd._operators.gram import gram_product, gram_unit
 
 
 class Basis(NamedTuple):
@@ -34,12 +34,10 @@ class Problem:
     Attributes:
         A: The matrix. It also gives the length and the type of a vector.
         which: The end of the spectrum that is wanted, as for `eigh`.
-        size: The unit of the values that `multiply` gives.
     """
 
     A: Operator
     which: str = "largest"
-    size: Any = 1
 
     # Whether the eigenvalues are the squares of the values that are wanted.
     is_squared: ClassVar[bool] = False
@@ -81,6 +79,10 @@ class Problem:
         """
         return ordered_eigh(T, self.which)
 
+    def values(self, eigenvalues: Array) -> Array:
+        """Return the values that `rtol` refers to."""
+        return eigenvalues
+
     def scores(self, values: Array) -> Array:
         """Map values to numbers that are the higher, the more a value is wanted."""
         return scores_of(values, self.which)
@@ -93,7 +95,7 @@ class Problem:
 
 @dataclasses.dataclass(frozen=True)
 class SingularProblem(Problem):
-    """The left singular vectors of any A, as the eigenvectors of AAᴴ/size².
+    """The left singular vectors of any A, as the eigenvectors of AAᴴ times `unit`.
 
     Squaring would leave values below σ₁√eps no digits, if their vectors were mixed with
     the leading ones. So the basis is kept graded: its first columns take up the large
@@ -101,20 +103,25 @@ class SingularProblem(Problem):
     matrix is then graded too, and is decomposed one scale at a time.
     """
 
+    unit: Any = 1
+
     is_squared = True
 
     def multiply(self, X: Array) -> Array:
-        return gram_product(self.A.H, X, self.size)[1]
+        return gram_product(self.A.H, X, self.unit)[1]
 
     def begin(self, Omega: Array) -> tuple[Self, Array]:
         # One product grades the first block, and shows the size of A.
         Z = self.A.rmatmat(Omega)
-        size = magnitude(Z)
-        return dataclasses.replace(self, size=size), self.A.matmat(unscale(Z, size))
+        unit = gram_unit(Z)
+        return dataclasses.replace(self, unit=unit), self.A.matmat(scale(Z, unit))
 
     def ritz_pairs(self, T: Array, count: int, rtol: Array) -> tuple[Array, Array]:
         # Within one scale, rounding grows by the ratio of the eigenvalues.
         return graded_eigh(T, count, jnp.clip(rtol / epsilon(T.dtype) / 64, 16, 1e6))
+
+    def values(self, eigenvalues: Array) -> Array:
+        return jnp.sqrt(jnp.maximum(eigenvalues, 0)) / jnp.sqrt(self.unit)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ higher, the more wanted. A Ritz value only ever scores too low.
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,7 @@ from jaxrsvd._linalg.eigh import relative_unit
 from jaxrsvd._linalg.scaling import reciprocal
 from jaxrsvd._solver.info import ROUNDINGS, allowed_errors
 from jaxrsvd._solver.problems import Problem
+from jaxrsvd._solver.residuals import RitzValues
 
 # The fewest Ritz vectors past the rank whose residuals are measured.
 GUARDS = 8
@@ -34,24 +35,12 @@ NEGLIGIBLE = 0.25
 # Steps without progress before residuals at rounding level count as final: if the errors
 # are within the tolerance by then, and if they are not.
 PATIENCE, LONG_PATIENCE = 2, 20
+# A residual of so many roundings of the largest value cannot be made smaller.
+EXACT = 4
 # Residuals up to this multiple of the error that rounding allows may be all rounding.
 RESTART_NOISE = 4
 # A step makes progress if it leaves this fraction of the least error so far.
 PROGRESS = 0.75
-
-
-class RitzValues(NamedTuple):
-    """All the Ritz values of a basis, and what was measured of the first ones.
-
-    Attributes:
-        values: The values, most wanted first.
-        residuals: The norms of the residuals, in units of the largest value.
-        noise: The norms that rounding alone might give them.
-    """
-
-    values: Array
-    residuals: Array
-    noise: Array
 
 
 class History(NamedTuple):
@@ -68,12 +57,6 @@ class History(NamedTuple):
     before: Array
     best: Array
     idle: Array
-
-    @classmethod
-    def begin(cls, values: Array, probing: bool) -> Self:
-        """Start a search, or a probe beside vectors with these values."""
-        best = jnp.asarray(np.finfo(values.dtype).max)
-        return cls(jnp.bool_(probing), values, best, jnp.int32(0))
 
 
 class Verdict(NamedTuple):
@@ -93,15 +76,11 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    problem: Problem,
-    ritz: RitzValues,
-    history: History,
-    rtol: Array,
-    width: int,
-    rows: int,
+    problem: Problem, ritz: RitzValues, history: History, rtol: Array, width: int
 ) -> tuple[Verdict, History]:
-    """Judge the Ritz values of a basis of so many rows, built from blocks of this width."""
-    (_, residuals, noise), unit = ritz, relative_unit(ritz.values)
+    """Judge the Ritz values of a basis that was built from blocks of this width."""
+    residuals, noise, rows = ritz.residuals, ritz.noise, problem.A.shape[0]
+    unit = relative_unit(ritz.values)
     rank, checked, eps = len(history.before), len(residuals), epsilon(unit.dtype)
     spreads = _spreads(problem, ritz.values * unit, rank, width + GUARDS)[:checked]
     values, index = ritz.values[:checked] * unit, np.arange(checked)
@@ -111,39 +90,40 @@ def judge(
         _first_of_each_sign(values, rank) if problem.has_two_ends else index == rank
     )
 
-    def with_rivals(errors: Array) -> Array:
-        """Allow for the next unwanted value, which may yet rise above the wanted ones."""
-        is_probed = history.probing & (index == rank)
-        rise = jnp.where(is_probed, errors, jnp.minimum(errors, 2 * residuals))
-        highest = jnp.where(rivals, scores + rise, scores[-1]).max()
-        return jnp.maximum(errors[:rank], highest - scores[:rank])
-
-    # Has the iteration converged, or at least made progress?
+    # Three estimates: the usual one, one that trusts residuals at rounding level, which
+    # hide no value and need no safety factor, and one that ignores those altogether.
     own = _ritz_errors(scores, residuals, spreads, width, rows)
-    errors, goals = with_rivals(own), jnp.maximum(rtol * sizes[:rank], NEGLIGIBLE * eps)
+    plain = jnp.minimum(own, jnp.minimum(residuals, spreads))
+    is_small, is_long = plain <= RESTART_NOISE * rounding, history.idle >= LONG_PATIENCE
+    is_noise = (residuals <= noise) | is_small
+    # Restarts add up rounding in a random direction, which hardly moves a value.
+    plain = jnp.where(is_long & is_small, plain / RESTART_NOISE, plain)
+    usual = jnp.where(residuals <= EXACT * eps, plain, own)
+    estimates = jnp.stack(
+        [usual, jnp.where(is_noise, plain, own), jnp.where(is_noise, 0, own)]
+    )
+
+    # The next unwanted value may yet rise above the wanted ones.
+    is_probed = (history.probing & (index == rank))[None]
+    rise = jnp.where(is_probed, estimates, jnp.minimum(estimates, 2 * residuals[None]))
+    highest = jnp.where(rivals[None], scores[None] + rise, scores[-1]).max(
+        1, keepdims=True
+    )
+    estimates = jnp.maximum(estimates[:, :rank], highest - scores[None, :rank])
+
+    # Has the iteration converged, or stalled at rounding level?
+    goals = jnp.maximum(rtol * sizes[:rank], NEGLIGIBLE * eps)
     goals = jnp.where(
         sizes[:rank] <= rounding, rounding, goals
     )  # A zero has no digits.
-    worst = (errors / goals).max()
+    limits = jnp.stack([goals, allowed[:rank], allowed[:rank]])
+    worst, worst_trusting, worst_ignoring = (estimates / limits).max(axis=1)
     improved = worst < PROGRESS * history.best
     idle = jnp.where(improved, 0, history.idle + 1)
-
-    # Has it stalled at rounding level? A residual of rounding errors hides no value, so
-    # its estimate needs no safety factor.
-    plain = jnp.minimum(own, jnp.minimum(residuals, spreads))
-    is_small = plain <= RESTART_NOISE * rounding
-    is_noise = (residuals <= noise) | is_small
-    # Restarts add up rounding in a random direction, which hardly moves a value.
-    is_long = idle >= LONG_PATIENCE
-    plain = jnp.where(is_long & is_small, plain / RESTART_NOISE, plain)
-    final = with_rivals(jnp.where(is_noise, plain, own))
-    is_met = jnp.all(final <= allowed[:rank])
-    is_exact = jnp.all(
-        with_rivals(jnp.where(residuals <= 4 * eps, plain, own)) <= goals
-    )
-    is_all_noise = jnp.all(with_rivals(jnp.where(is_noise, 0, own)) <= allowed[:rank])
-    stalled = is_exact | (is_met & (idle >= PATIENCE)) | (is_all_noise & is_long)
-    errors = jnp.where(stalled, final, errors)
+    stalled = (worst_trusting <= 1) & (idle >= PATIENCE)
+    stalled |= (worst_ignoring <= 1) & is_long & ~improved
+    errors = jnp.where(stalled, estimates[1], estimates[0])
+    finished = ((worst <= 1) | stalled) & ~ritz.is_cancelled
 
     # May values be missing? After a probe, if it raised one. Before, if a block's worth
     # of them crowd together. A missing copy would push each later value up to its own.
@@ -160,11 +140,17 @@ def judge(
     verdict = Verdict(
         errors=jnp.maximum(errors, doubts),
         unsettled=own[:rank] > goals,
-        finished=(worst <= 1) | stalled,
+        finished=finished,
         doubtful=jnp.any(doubts > allowed[:rank]),
     )
+    # If the iteration goes on although it has finished, a probe begins.
     best = jnp.where(improved, worst, history.best)
-    return verdict, history._replace(best=best, idle=idle)
+    return verdict, History(
+        probing=history.probing | finished,
+        before=jnp.where(finished, ritz.values[:rank], history.before),
+        best=jnp.where(finished, jnp.finfo(best.dtype).max, best),
+        idle=jnp.where(finished, 0, idle),
+    )
 
 
 def rough_errors(scores: Array, residuals: Array) -> Array:

@@ -1,0 +1,85 @@
+"""Measure Ritz pairs: their residuals, and how much of those is rounding."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrsvd._jax.dtypes import epsilon
+from jaxrsvd._linalg.eigh import relative_unit
+from jaxrsvd._linalg.products import column_dots, inner, matmul
+from jaxrsvd._linalg.scaling import scale, squared
+from jaxrsvd._solver.info import allowed_errors
+from jaxrsvd._solver.problems import Basis, Problem
+
+
+class Residuals(NamedTuple):
+    """The residuals of the first Ritz pairs, in units of the largest eigenvalue.
+
+    Attributes:
+        R: The residuals, as columns.
+        norms: Their lengths.
+        noise: The lengths that rounding alone might give them.
+    """
+
+    R: Array
+    norms: Array
+    noise: Array
+
+
+class RitzValues(NamedTuple):
+    """What a verdict rests on, in terms of the values that `rtol` refers to.
+
+    Attributes:
+        values: All the Ritz values, most wanted first.
+        residuals: The norms of the first residuals, in units of the largest value.
+        noise: The norms that rounding alone might give them.
+        is_cancelled: Whether cancellation has cost a wanted value too many digits.
+    """
+
+    values: Array
+    residuals: Array
+    noise: Array
+    is_cancelled: Array
+
+
+def measure(
+    problem: Problem, basis: Basis, eigenvalues: Array, V: Array, count: int
+) -> Residuals:
+    """Return the residuals of the first `count` Ritz vectors QV."""
+    Q, unit = basis.Q.panel, relative_unit(eigenvalues)
+    images = matmul(basis.W.panel, scale(V[:, :count], unit))
+    inside = inner(Q, images)
+    outside = images - problem.metric(matmul(Q, inside))
+    R = problem.inverse_metric(outside)
+    # Only rounding gives an image a part along the other Ritz vectors. Extended to all the
+    # rows, those parts show how long a residual of pure noise would be.
+    others = V[:, count:]
+    leaks = squared(inner(others, inside)).sum(axis=0)
+    noise = 2 * jnp.sqrt(leaks * len(Q) / others.shape[1])
+    return Residuals(R, jnp.sqrt(jnp.abs(column_dots(outside, R))), noise)
+
+
+def ritz_values(
+    problem: Problem,
+    T: Array,
+    eigenvalues: Array,
+    V: Array,
+    residuals: Residuals,
+    rank: int,
+    rtol: Array,
+) -> RitzValues:
+    """Restate the eigenpairs of the projected matrix T for the verdict."""
+    values, (_, norms, noise) = problem.values(eigenvalues), residuals
+    if not problem.is_squared:
+        return RitzValues(values, norms, noise, jnp.bool_(False))
+
+    unit, eps = relative_unit(eigenvalues), epsilon(T.dtype)
+    sizes = jnp.sqrt(jnp.maximum(eigenvalues[: len(norms)] * unit, eps**2))
+    # The image of a Ritz vector is a sum of images of the basis, and has their rounding.
+    lengths = squared(scale(T, unit)).sum(axis=0)
+    rounding = eps * jnp.sqrt(matmul(lengths[None], squared(V[:, :rank]))[0])
+    allowed = allowed_errors(sizes[:rank], rtol)
+    is_cancelled = jnp.any(rounding > allowed * (sizes[:rank] + allowed))
+    # These are the residuals of the vectors (u, v)/√2 for the matrix [[0, A], [Aᴴ, 0]].
+    return RitzValues(values, norms / (2**0.5 * sizes), noise / sizes, is_cancelled)
