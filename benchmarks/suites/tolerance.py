@@ -24,8 +24,6 @@ METHOD = (
     "Every library gets the matrix in its own type, converted off the clock.",
     '"Products alone" repeats the comparison for our products with the matrix, in blocks '
     "of 8, and nothing else.",
-    "The warm start follows a random change of 1% of the Frobenius norm. Its figure is the "
-    "ratio of its products to those of a cold start.",
 )
 
 
@@ -160,18 +158,6 @@ def _loosest(
     raise ValueError("it never reaches rtol")
 
 
-def _warm_share(job: Job, call: Callable[..., Any]) -> str:
-    """Compare the products of a warm and a cold start, on a dense matrix."""
-    if job.ours is not jaxrsvd.svd or not hasattr(job.A, "array"):
-        return ""
-    A = np.asarray(job.A.array)
-    change = np.random.default_rng(0).standard_normal(A.shape, A.dtype)
-    B = A + change * (0.01 * np.linalg.norm(A) / np.linalg.norm(change))
-    start = call(1, job.A)[0]
-    warm, cold = (int(call(2, B, start=it)[1].products) for it in (start, None))
-    return f"{warm / cold:.2f}"
-
-
 @partial(jax.jit, static_argnames="hermitian")
 def _products_alone(A: Any, columns: int, hermitian: bool) -> jax.Array:
     def multiply(_: int, X: jax.Array) -> jax.Array:
@@ -187,9 +173,9 @@ def _products_alone(A: Any, columns: int, hermitian: bool) -> jax.Array:
 def _row(case: Case, rules: Rules) -> tuple[list[str], float | None]:
     job, rtol = case.build(case.rank, case.dtype), RTOL[case.dtype]
 
-    def call(seed: int, A: Any = job.A, **options: Any) -> Any:
+    def call(seed: int) -> Any:
         key = jax.random.key(seed)
-        return job.ours(key, A, case.rank, rtol=rtol, full_output=True, **options)
+        return job.ours(key, job.A, case.rank, rtol=rtol, full_output=True)
 
     error = partial(_error, job.values)
     products, hermitian = int(call(1)[1].products), case.about.startswith("eigh")
@@ -214,7 +200,6 @@ def _row(case: Case, rules: Rules) -> tuple[list[str], float | None]:
         str(products),
         f"{lead:.2f}× ({best})" if best else "no peer ran",
         f"{times[best] / bare.seconds:.2f}×" if best else "",
-        _warm_share(job, call),
     ], lead
 
 
@@ -222,7 +207,7 @@ def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
     """Tabulate each case as it ends, and then the mean lead for each function."""
     yield bullets(METHOD)
     header = ["Case", "jaxrsvd", "Error", "Products", "Faster peer"]
-    header += ["Products alone", "Warm start"]
+    header += ["Products alone"]
     leads: dict[str, list[float]] = {}
     for name, case in cases.items():
         try:
