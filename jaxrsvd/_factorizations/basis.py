@@ -138,15 +138,16 @@ def _by_finder(
 
     A, X, W, values = lax.stop_gradient((A, basis.Q, basis.Z, basis.values))
     unit = relative_unit(values)
+    scores = scores_of(values * unit, which)
     if is_whole:
         errors = 0 * values[:rank]
     else:
         residuals = column_norms(
             project_out(X, images(A, W, values[:rank] * unit, unit, which)[1])
         )
-        errors = rough_errors(scores_of(values * unit, which), residuals)
+        errors = rough_errors(scores, residuals)
         products += rank if which == "singular" else 0
-    info = report(jnp.abs(values[:rank]) * unit, errors, rtol, products, hermitian)
+    info = report(scores[:rank], errors, rtol, products, hermitian)
     return dataclasses.replace(basis, info=info)
 
 

@@ -157,13 +157,10 @@ def _by_finder(
 
     R = scale(matmul(AQ, W), unit) - scale(matmul(MQ, W), values[:rank] * unit)
     norms = jnp.sqrt(jnp.abs(column_dots(R, M_inverse.matmat(R))))
-    errors = rough_errors(scores_of(values * unit, which), norms) * float(
-        not found.is_whole
-    )
-    sizes, products = jnp.abs(values[:rank]) * unit, found.products + Q.shape[1]
-    return matmul(Q, W), report(
-        sizes, errors, rtol, products, is_hermitian(H), found.is_whole
-    )
+    scores = scores_of(values * unit, which)
+    errors = 0 * scores[:rank] if found.is_whole else rough_errors(scores, norms)
+    outcome = found.products + Q.shape[1], is_hermitian(H), found.is_whole
+    return matmul(Q, W), report(scores[:rank], errors, rtol, *outcome)
 
 
 def _following(which: str, pencil: _Pencil, V: Array) -> Array:

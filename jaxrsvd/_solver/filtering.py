@@ -12,7 +12,7 @@ sharper one pays, plain restarts finish the work.
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,12 +31,12 @@ from jaxrsvd._solver.lanczos import (
     first_block,
     random_block,
 )
-from jaxrsvd._solver.problems import Basis, Problem
+from jaxrsvd._solver.problems import KrylovBasis, Problem
 from jaxrsvd._solver.stopping import GUARDS
 
 # From this size on, a filter saves more time than it takes to compile.
 FILTERED_SIZE = 2048
-# The degree grows by a factor. Less than half of that does not pay for a new basis.
+# The degree grows by a factor. A new basis pays only if it reaches half of that target.
 FIRST_DEGREE, GROWTH, LAST_DEGREE = 8, 3, 216
 # The first basis falls short of the far end of the spectrum by less than this share.
 MARGIN = 0.2
@@ -57,18 +57,25 @@ class Polynomial(NamedTuple):
         return scale(AX - scale(X, centre), reciprocal(radius))
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Filtered(Problem):
-    """An eigenproblem whose next Krylov block is p(A) times the last."""
+@dataclasses.dataclass(frozen=True)
+class Filtered:
+    """A problem whose next Krylov block is p(A) times the last. All else is the same."""
 
+    problem: Problem
     polynomial: Polynomial
 
-    def next_block(self, basis: Basis) -> Array:
-        mapped, image = self.polynomial.mapped, basis.X
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.problem, name)
+
+    def next_block(self, basis: KrylovBasis) -> Array:
+        """Apply the three-term recurrence, unless the basis is full."""
+        problem, mapped = self.problem, self.polynomial.mapped
+        image = problem.next_block(basis)
 
         def recur(_: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
             before, last = terms
-            return last, 2 * mapped(last, self.multiply(last)) - before
+            product = problem.inverse_metric(problem.multiply(last))
+            return last, 2 * mapped(last, product) - before
 
         block = basis.Q.last(image.shape[1])
         is_full = basis.Q.width == basis.Q.panel.shape[1]
@@ -94,12 +101,12 @@ def solve_filtered(
     max_steps: Array,
     start: Array | None = None,
 ) -> Solution:
-    """Do `lanczos.solve` for a plain `Problem`, with a filter chosen after each step."""
+    """Do `lanczos.solve` for a problem that is not squared, with a filter chosen after each step."""
     plain = Lanczos(key, problem, plan, rtol, max_steps)
 
     def step(carry: tuple[State, Polynomial]) -> tuple[State, Polynomial]:
         before, polynomial = carry
-        filtered = Filtered(problem.A, problem.which, polynomial=polynomial)
+        filtered: Any = Filtered(problem, polynomial)
         state = dataclasses.replace(plain, problem=filtered).step(before)
         filtered_columns = plan.size - before.basis.Q.width - plan.width
         columns = state.columns + (polynomial.degree - 1) * filtered_columns
@@ -142,14 +149,15 @@ def _sharpened(
     far = jnp.where(state.steps == 1, end + MARGIN * (end - values[0]), old.far)
     new = Polynomial(old.degree, cut, -cut if problem.has_two_ends else far)
     wanted = values[jnp.array([0, rank - 1])][None]
-    top, least = jnp.arccosh(
-        jnp.maximum(jnp.abs(new.mapped(1 + 0 * wanted, wanted)), 1)
-    )[0]
+    x = jnp.abs(new.mapped(1 + 0 * wanted, wanted))[0]
+    # At x beyond the interval, the polynomial is cosh(degree × growth).
+    first_growth, last_growth = jnp.arccosh(jnp.maximum(x, 1))
     # The first value must not drown the last wanted one in rounding, nor overflow.
-    digits = -math.log(epsilon(values.dtype))
-    most = digits / jnp.maximum(jnp.maximum(3 * (top - least), top / 2), 1e-6)
+    log_precision = -math.log(epsilon(values.dtype))
+    spread = jnp.maximum(3 * (first_growth - last_growth), first_growth / 2)
+    most = jnp.minimum(log_precision / jnp.maximum(spread, 1e-6), LAST_DEGREE)
     wish = jnp.maximum(GROWTH * old.degree, FIRST_DEGREE)
-    degree = jnp.minimum(jnp.minimum(most, LAST_DEGREE).astype(jnp.int32), wish)
+    degree = jnp.minimum(most.astype(jnp.int32), wish)
     # If the cut ties with the last wanted value, the filter would not favour that value.
-    amplifies = degree.astype(least.dtype) * least > LEAST_GAIN
+    amplifies = degree.astype(x.dtype) * last_growth > LEAST_GAIN
     return new._replace(degree=degree), (2 * degree >= wish) & amplifies

@@ -77,19 +77,24 @@ def allowed_errors(sizes: Array, rtol: Array) -> Array:
 
 
 def report(
-    sizes: Array,
+    scores: Array,
     errors: Array,
     rtol: Array,
     products: Array | int,
     hermitian: Array | bool,
     stalled: Array | bool = False,
 ) -> Info:
-    """Judge values of these magnitudes and errors, both in units of the largest."""
-    eps = epsilon(sizes.dtype)
+    """Judge values by their scores and errors, both in units of the largest value.
+
+    A score is the value, its negative or its magnitude, whichever the true one exceeds.
+    """
+    sizes, eps = jnp.abs(scores), epsilon(scores.dtype)
     is_zero = jnp.maximum(sizes, errors) <= ROUNDINGS * eps
     rounding = eps * (1 + 7 * sizes)  # One in the largest value, and a few in its own.
-    relative = jnp.maximum(errors, rounding) * reciprocal(jnp.maximum(sizes, eps))
-    error = jnp.where(is_zero, 0, relative).max()
+    least = jnp.maximum(jnp.where(scores < 0, sizes - errors, sizes), eps)
+    error = jnp.where(
+        is_zero, 0, jnp.maximum(errors, rounding) * reciprocal(least)
+    ).max()
     converged = hermitian & jnp.all(errors <= allowed_errors(sizes, rtol))
     status = jnp.int32(Status.OUT_OF_STEPS)
     for holds, code in (

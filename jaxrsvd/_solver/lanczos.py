@@ -25,7 +25,7 @@ from jaxrsvd._linalg.products import hermitian_part, inner, matmul
 from jaxrsvd._linalg.scaling import column_norms, reciprocal, scale, unscale
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._solver.info import Info, report
-from jaxrsvd._solver.problems import Basis, Problem
+from jaxrsvd._solver.problems import KrylovBasis, Problem
 from jaxrsvd._solver.residuals import Residuals, measure, ritz_values
 from jaxrsvd._solver.stopping import (
     GUARDS,
@@ -95,7 +95,7 @@ class State(NamedTuple):
         more: Whether another step follows.
     """
 
-    basis: Basis
+    basis: KrylovBasis
     values: Array
     vectors: Array
     verdict: Verdict
@@ -109,7 +109,8 @@ class State(NamedTuple):
 class Solution(NamedTuple):
     """Ritz vectors X, their images W under `multiply`, their values, and the outcome.
 
-    After the wanted pairs come the next few and the very last, for a derivative to use.
+    The first `rank` are the wanted pairs. A derivative uses the `GUARDS` pairs after them,
+    and the least wanted one, which comes last.
     """
 
     X: Array
@@ -164,10 +165,14 @@ class Lanczos:
     def begin(self, X: Array) -> State:
         """Return the state with an empty basis, whose first block will be `X`."""
         rank, size, zero = self.plan.rank, self.plan.size, jnp.int32(0)
+        if size >= len(X):
+            raise ValueError(
+                f"A basis of {size} columns does not fit in {len(X)} rows."
+            )
         empty = Prefix(jnp.zeros((len(X), size), X.dtype), zero)
         values, no = jnp.zeros(size, real_dtype(X.dtype)), jnp.bool_(False)
         return State(
-            Basis(empty, empty, X),
+            KrylovBasis(empty, empty, X),
             values,
             jnp.zeros((size, size), X.dtype),
             Verdict(values[:rank], jnp.zeros(rank, bool), no, no),
@@ -212,10 +217,10 @@ class Lanczos:
     def end(self, state: State) -> Solution:
         """Return the best Ritz pairs of the last step."""
         rank, verdict = self.plan.rank, state.verdict
-        sizes = jnp.abs(state.values[:rank]) * relative_unit(state.values)
+        scores = self.problem.scores(state.values[:rank] * relative_unit(state.values))
         stalled = verdict.finished & ~verdict.doubtful
         info = report(
-            sizes, verdict.errors, self.rtol, state.columns, state.hermitian, stalled
+            scores, verdict.errors, self.rtol, state.columns, state.hermitian, stalled
         )
         V, values = (
             jnp.concatenate([part[..., : rank + GUARDS], part[..., -1:]], axis=-1)
@@ -224,20 +229,21 @@ class Lanczos:
         X, W = matmul(state.basis.Q.panel, V), matmul(state.basis.W.panel, V)
         return Solution(X, W, values, info)
 
-    def _add_block(self, _: Array, basis: Basis) -> Basis:
+    def _add_block(self, _: Array, basis: KrylovBasis) -> KrylovBasis:
         block = self.problem.orthonormalize(basis.X, basis.Q)
         image = self.problem.multiply(block)
-        basis = Basis(basis.Q.append(block), basis.W.append(image), image)
+        basis = KrylovBasis(basis.Q.append(block), basis.W.append(image), image)
         return basis._replace(X=self.problem.next_block(basis))
 
     def _restart(self, state: State, residuals: Residuals) -> State:
         """Keep the best Ritz vectors and go on from their residuals, or start a probe."""
         plan, (Q, W, _), probe = self.plan, state.basis, state.verdict.finished
 
-        # Restarts of one length fall into a rut, and take several times the products.
+        # Vary the number kept. A fixed one stagnates, and takes several times the products.
         lengths = (plan.keep - plan.least) // plan.width + 1
         count = plan.keep - lax.rem(state.steps - 1, np.int32(lengths)) * plan.width
-        # A probe must find the next value itself. The worst vectors fill its last block.
+        # A probe must find the next value itself. The least wanted Ritz vectors pad the
+        # wanted ones, so that whole blocks fill the rest.
         padding = (plan.size - plan.rank) % plan.width
         count = jnp.where(probe, plan.rank + padding, count)
         V = jnp.where(probe, jnp.roll(state.vectors, padding, axis=1), state.vectors)
@@ -249,7 +255,7 @@ class Lanczos:
         fresh = random_block(self.key, self.problem, plan, state.steps)
         X = jnp.where(probe, fresh, self._combined(residuals, state.verdict))
         Q, W = (self._padded(matmul(part.panel, V), count) for part in (Q, W))
-        return state._replace(basis=Basis(Q, W, X))
+        return state._replace(basis=KrylovBasis(Q, W, X))
 
     def _combined(self, residuals: Residuals, verdict: Verdict) -> Array:
         """Combine the unconverged residuals into the next block, at equal lengths.
@@ -275,7 +281,7 @@ class Lanczos:
 
         images = W._replace(width=jnp.int32(0))
         images = while_loop(lambda images: images.width < columns, multiply, images)
-        basis = Basis(Q, W._replace(panel=images.panel), X)
+        basis = KrylovBasis(Q, W._replace(panel=images.panel), X)
         return state._replace(basis=basis, columns=state.columns + columns)
 
     def _padded(self, panel: Array, count: Array) -> Prefix:

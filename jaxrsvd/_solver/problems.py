@@ -1,6 +1,7 @@
 """The problems that the solver takes. It knows a matrix only through these methods.
 
-To add one, subclass `Problem`, override what differs, and pass it to `lanczos.solve`.
+To add one, subclass `Problem`, override what differs, and pass it to `lanczos.solve`. Most
+new problems need only `multiply`: shift or invert there, and undo that on the result.
 """
 
 import dataclasses
@@ -19,7 +20,7 @@ from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.gram import gram_product, gram_unit
 
 
-class Basis(NamedTuple):
+class KrylovBasis(NamedTuple):
     """The blocks Q so far, their images W under `multiply`, and the next block X."""
 
     Q: Prefix
@@ -52,7 +53,7 @@ class Problem:
         """Return the problem to solve and its first block, given a random one."""
         return self, Omega
 
-    def next_block(self, basis: Basis) -> Array:
+    def next_block(self, basis: KrylovBasis) -> Array:
         """Return the next Krylov block. `basis.X` is the image of the last one."""
         return self.inverse_metric(basis.X)
 
@@ -70,7 +71,8 @@ class Problem:
         """Return an orthonormal basis for the part of `X` outside the span of `Q`."""
         return orthonormalize(X, Q)[0]
 
-    # What ranks first.
+    # What ranks first. These methods must agree on the order, and it must put the value of
+    # largest magnitude first or last.
 
     def ritz_pairs(self, T: Array, count: int, rtol: Array) -> tuple[Array, Array]:
         """Return the eigenpairs of the projected matrix, the most wanted first.
@@ -80,11 +82,11 @@ class Problem:
         return ordered_eigh(T, self.which)
 
     def values(self, eigenvalues: Array) -> Array:
-        """Return the values that `rtol` refers to."""
+        """Return the values that `rtol` refers to: these, or if `is_squared` their roots."""
         return eigenvalues
 
     def scores(self, values: Array) -> Array:
-        """Map values to numbers that are the higher, the more a value is wanted."""
+        """Map values, in any unit, to numbers that are higher for the more wanted."""
         return scores_of(values, self.which)
 
     @property

@@ -10,7 +10,7 @@ from jaxrsvd._linalg.eigh import relative_unit
 from jaxrsvd._linalg.products import column_dots, inner, matmul
 from jaxrsvd._linalg.scaling import scale, squared
 from jaxrsvd._solver.info import allowed_errors
-from jaxrsvd._solver.problems import Basis, Problem
+from jaxrsvd._solver.problems import KrylovBasis, Problem
 
 
 class Residuals(NamedTuple):
@@ -44,7 +44,7 @@ class RitzValues(NamedTuple):
 
 
 def measure(
-    problem: Problem, basis: Basis, eigenvalues: Array, V: Array, count: int
+    problem: Problem, basis: KrylovBasis, eigenvalues: Array, V: Array, count: int
 ) -> Residuals:
     """Return the residuals of the first `count` Ritz vectors QV."""
     Q, unit = basis.Q.panel, relative_unit(eigenvalues)

@@ -27,18 +27,15 @@ from jaxrsvd._solver.residuals import RitzValues
 GUARDS = 8
 # A gap is measured across this many values, and across fewer than a block holds.
 WINDOW = 6
-# If more than a block of Ritz values lie within some spread, no value hides this many
-# spreads above them.
+# If a cluster of Ritz values is wider than a block, a missed value exceeds it by at most
+# this many times its extent.
 SPREADS = 4
-# The error, in roundings of the largest value, that is not worth reducing.
-NEGLIGIBLE = 0.25
+# In multiples of eps × the largest value: the error that is not worth reducing, the residual
+# that cannot be reduced, and the residual that restarts may pile up by rounding alone.
+NEGLIGIBLE, EXACT, RESTART_NOISE = 0.25, 4, 4 * ROUNDINGS
 # Steps without progress before residuals at rounding level count as final: if the errors
 # are within the tolerance by then, and if they are not.
 PATIENCE, LONG_PATIENCE = 2, 20
-# A residual of so many roundings of the largest value cannot be made smaller.
-EXACT = 4
-# Residuals up to this multiple of the error that rounding allows may be all rounding.
-RESTART_NOISE = 4
 # A step makes progress if it leaves this fraction of the least error so far.
 PROGRESS = 0.75
 
@@ -79,78 +76,111 @@ def judge(
     problem: Problem, ritz: RitzValues, history: History, rtol: Array, width: int
 ) -> tuple[Verdict, History]:
     """Judge the Ritz values of a basis that was built from blocks of this width."""
-    residuals, noise, rows = ritz.residuals, ritz.noise, problem.A.shape[0]
-    unit = relative_unit(ritz.values)
-    rank, checked, eps = len(history.before), len(residuals), epsilon(unit.dtype)
-    spreads = _spreads(problem, ritz.values * unit, rank, width + GUARDS)[:checked]
-    values, index = ritz.values[:checked] * unit, np.arange(checked)
-    scores, sizes = problem.scores(values), jnp.abs(values)
-    allowed, rounding = allowed_errors(sizes, rtol), ROUNDINGS * eps
-    rivals = (
-        _first_of_each_sign(values, rank) if problem.has_two_ends else index == rank
-    )
+    rank, unit = len(history.before), relative_unit(ritz.values)
+    ritz, eps = ritz._replace(values=ritz.values * unit), epsilon(unit.dtype)
+    sizes, rounding = jnp.abs(ritz.values[:rank]), ROUNDINGS * eps
+    allowed = allowed_errors(sizes, rtol)
+    # The true value may be smaller than the Ritz value by its error. A zero has no digits.
+    goals = jnp.maximum(rtol / (1 + rtol) * sizes, NEGLIGIBLE * eps)
+    goals = jnp.where(sizes <= rounding, rounding, goals)
 
-    # Three estimates: the usual one, one that trusts residuals at rounding level, which
-    # hide no value and need no safety factor, and one that ignores those altogether.
-    own = _ritz_errors(scores, residuals, spreads, width, rows)
-    plain = jnp.minimum(own, jnp.minimum(residuals, spreads))
-    is_small, is_long = plain <= RESTART_NOISE * rounding, history.idle >= LONG_PATIENCE
-    is_noise = (residuals <= noise) | is_small
-    # Restarts add up rounding in a random direction, which hardly moves a value.
-    plain = jnp.where(is_long & is_small, plain / RESTART_NOISE, plain)
-    usual = jnp.where(residuals <= EXACT * eps, plain, own)
-    estimates = jnp.stack(
-        [usual, jnp.where(is_noise, plain, own), jnp.where(is_noise, 0, own)]
-    )
-
-    # The next unwanted value may yet rise above the wanted ones.
-    is_probed = (history.probing & (index == rank))[None]
-    rise = jnp.where(is_probed, estimates, jnp.minimum(estimates, 2 * residuals[None]))
-    highest = jnp.where(rivals[None], scores[None] + rise, scores[-1]).max(
-        1, keepdims=True
-    )
-    estimates = jnp.maximum(estimates[:, :rank], highest - scores[None, :rank])
-
-    # Has the iteration converged, or stalled at rounding level?
-    goals = jnp.maximum(rtol * sizes[:rank], NEGLIGIBLE * eps)
-    goals = jnp.where(
-        sizes[:rank] <= rounding, rounding, goals
-    )  # A zero has no digits.
-    limits = jnp.stack([goals, allowed[:rank], allowed[:rank]])
-    worst, worst_trusting, worst_ignoring = (estimates / limits).max(axis=1)
+    own = _estimates(problem, ritz, history, width)
+    estimates = _with_rivals(problem, ritz, history, own)
+    usual, trusting, _ = estimates
+    ratios = estimates / jnp.stack([goals, allowed, allowed])
+    worst, worst_trusting, worst_ignoring = ratios.max(axis=1)
     improved = worst < PROGRESS * history.best
     idle = jnp.where(improved, 0, history.idle + 1)
     stalled = (worst_trusting <= 1) & (idle >= PATIENCE)
-    stalled |= (worst_ignoring <= 1) & is_long & ~improved
-    errors = jnp.where(stalled, estimates[1], estimates[0])
+    stalled |= (worst_ignoring <= 1) & (idle > LONG_PATIENCE)
     finished = ((worst <= 1) | stalled) & ~ritz.is_cancelled
 
-    # May values be missing? After a probe, if it raised one. Before, if a block's worth
-    # of them crowd together. A missing copy would push each later value up to its own.
-    before = problem.scores(history.before * unit)
-    displaced = scores[rank] >= before[-1] - rounding
-    risen = displaced & (scores[:rank] > before + allowed[:rank])
-    crowded = _is_crowded(scores, residuals, allowed, width) & (index < rank - width)
-    hidden = jnp.where(history.probing, risen, crowded[:rank])
-    doubts = jnp.where(hidden, scores[:rank], scores[rank - 1]).max() - scores[:rank]
-
-    # Products that are noisier than the type move each value, whatever its residual.
-    jitter = 1.5 * noise[:rank] / rows**0.5
-    errors = jnp.maximum(errors, jnp.where(jitter > 2 * rounding, jitter, 0))
-    verdict = Verdict(
-        errors=jnp.maximum(errors, doubts),
-        unsettled=own[:rank] > goals,
-        finished=finished,
-        doubtful=jnp.any(doubts > allowed[:rank]),
+    doubts = _missing_values(
+        problem, ritz, history.before * unit, history.probing, rtol, width
     )
+    # Products that are noisier than the type move each value, whatever its residual, by
+    # about the part of that noise along one direction.
+    jitter = 1.5 * ritz.noise[:rank] / problem.A.shape[0] ** 0.5
+    jitter = jnp.where(jitter > 2 * rounding, jitter, 0)
+    errors = jnp.maximum(
+        jnp.where(stalled, trusting, usual), jnp.maximum(jitter, doubts)
+    )
+    verdict = Verdict(
+        errors, own[0, :rank] > goals, finished, jnp.any(doubts > allowed)
+    )
+
     # If the iteration goes on although it has finished, a probe begins.
     best = jnp.where(improved, worst, history.best)
     return verdict, History(
         probing=history.probing | finished,
-        before=jnp.where(finished, ritz.values[:rank], history.before),
+        before=jnp.where(
+            finished, ritz.values[:rank] * reciprocal(unit), history.before
+        ),
         best=jnp.where(finished, jnp.finfo(best.dtype).max, best),
         idle=jnp.where(finished, 0, idle),
     )
+
+
+def _estimates(
+    problem: Problem, ritz: RitzValues, history: History, width: int
+) -> Array:
+    """Return three rows of error estimates, which differ on residuals at rounding level.
+
+    Such a residual hides no value, and needs no safety factor. The first row trusts only
+    those that cannot be reduced, the second all of them, and the third counts them as zero.
+    """
+    residuals, eps = ritz.residuals, epsilon(ritz.values.dtype)
+    rank, checked = len(history.before), len(residuals)
+    scores = problem.scores(ritz.values[:checked])
+    spreads = _spreads(problem, ritz.values, rank, width + GUARDS)[:checked]
+    safe = _ritz_errors(scores, residuals, spreads, width, problem.A.shape[0])
+    plain = jnp.minimum(safe, jnp.minimum(residuals, spreads))
+    is_small = plain <= RESTART_NOISE * eps
+    is_noise = is_small | (residuals <= ritz.noise)
+    # What many restarts could not remove points in a random direction, and moves no value.
+    is_stuck = is_small & (history.idle >= LONG_PATIENCE)
+    plain = jnp.where(is_stuck, plain * (ROUNDINGS / RESTART_NOISE), plain)
+    usual = jnp.where(residuals <= EXACT * eps, plain, safe)
+    trusting, ignoring = jnp.where(is_noise, plain, safe), jnp.where(is_noise, 0, safe)
+    return jnp.stack([usual, trusting, ignoring])
+
+
+def _with_rivals(
+    problem: Problem, ritz: RitzValues, history: History, estimates: Array
+) -> Array:
+    """Allow for the next unwanted value, which may yet rise above the wanted ones."""
+    rank, checked = len(history.before), len(ritz.residuals)
+    values, is_next = ritz.values[:checked], np.arange(checked) == rank
+    scores = problem.scores(values)[None]
+    rivals = _first_of_each_sign(values, rank) if problem.has_two_ends else is_next
+    # Only in a probe does the next value have to converge itself.
+    capped = jnp.minimum(estimates, 2 * ritz.residuals[None])
+    rise = jnp.where((history.probing & is_next)[None], estimates, capped)
+    highest = jnp.where(rivals[None], scores + rise, scores[0, -1]).max(axis=1)
+    return jnp.maximum(estimates[:, :rank], highest[:, None] - scores[:, :rank])
+
+
+def _missing_values(
+    problem: Problem,
+    ritz: RitzValues,
+    before: Array,
+    probing: Array,
+    rtol: Array,
+    width: int,
+) -> Array:
+    """Bound the errors from a missed copy, which would move later values down one place.
+
+    Before a probe, a copy may be missing where a block's worth of values crowd together.
+    After one, another may be missing if the probe raised a value from what it was `before`.
+    """
+    rank, values = len(before), ritz.values[: len(ritz.residuals)]
+    scores, before = problem.scores(values), problem.scores(before)
+    allowed = allowed_errors(jnp.abs(values), rtol)
+    displaced = scores[rank] >= before[-1] - ROUNDINGS * epsilon(scores.dtype)
+    risen = displaced & (scores[:rank] > before + allowed[:rank])
+    crowded = _is_crowded(scores, ritz.residuals, allowed, width)[:rank]
+    hidden = jnp.where(probing, risen, crowded & (np.arange(rank) < rank - width))
+    return jnp.where(hidden, scores[:rank], scores[rank - 1]).max() - scores[:rank]
 
 
 def rough_errors(scores: Array, residuals: Array) -> Array:
@@ -178,8 +208,8 @@ def _ritz_errors(
 
     A block separates as many values as it has columns, so the gap that matters is to the
     value a window further on. It counts only beyond that value's own residual. With no
-    gap the Ritz vector may mix a whole plateau. A higher value then has a small share, and
-    shows in the residual only by the root of that share.
+    gap the Ritz vector may mix a whole plateau. A higher value then has a small weight w in
+    it, and adds only √w times its distance to the residual.
 
     On a long plateau new copies keep arriving, and rounding mixes their residuals into all.
     But a hidden value would have come with them, so their `spreads` bound the error too.
