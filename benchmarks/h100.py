@@ -93,7 +93,7 @@ def budgets() -> Iterator[Case]:
     square, large = dense("float32", 4096, 4096), dense("float32", 32768, 32768)
     svd, pca = (functools.partial(f, rank=100) for f in (jaxrsvd.svd, jaxrsvd.pca))
     yield Case("svd", functools.partial(jaxrsvd.svd, rank=50), square, 12, 220)
-    yield Case("svd", svd, large, 12, 220, written=1, held=0.6)
+    yield Case("svd", svd, large, 12, 300, written=1, held=0.6)  # It has 8 iterations.
     yield Case("pca", pca, large, kernels=500, written=2, held=0.7)
 
     def right_factor(key: jax.Array, A: Any) -> jax.Array:
@@ -112,12 +112,14 @@ def budgets() -> Iterator[Case]:
 
 
 def grid() -> Iterator[Case]:
-    """Yield each main function and its gradient in each type. The storage takes turns."""
+    """Yield each main function and its gradient in each type. The storage takes turns.
+
+    By default `low_rank` runs the solver, and so does a sparse matrix.
+    """
     functions: dict[str, Callable] = {
         name: functools.partial(getattr(jaxrsvd, name), rank=RANK)
         for name in ("svd", "eigh", "pca", "low_rank", "nystrom")
     }
-    functions["svd with rtol"] = functools.partial(jaxrsvd.svd, rank=RANK, rtol=1e-4)
     cases = itertools.product(enumerate(functions), enumerate(TYPES), (False, True))
     for (row, name), (column, dtype), is_gradient in cases:
         function = gradient(functions[name]) if is_gradient else functions[name]

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse
 
 import jaxrsvd
+from jaxrsvd._jax.transfer import unmasked
 
 try:
     from sklearn import config_context, decomposition
@@ -230,6 +231,8 @@ class TruncatedSVD(decomposition.TruncatedSVD):
 def _validated(estimator: Any, X: Any, **options: Any) -> Any:
     """Check the data, and record their feature names."""
     dtype = [np.float64, np.float32]
+    if not scipy.sparse.issparse(X):
+        unmasked(X, "`X`")  # scikit-learn would take the fill values.
     return validate_data(
         estimator, X, dtype=dtype, accept_sparse=("csr", "csc"), **options
     )

@@ -11,7 +11,7 @@ from tests.support import eps, floats, wide
 # terms, whose errors all lean one way, comes near this.
 ROUNDINGS = 100
 # The default finder's error on the flattest spectra, and where they decay.
-FLAT, DECAYING = 0.1, 1e-3
+FLAT, DECAYING = 0.05, 1e-3
 # These make no Ritz values, and their error may exceed the least by a factor.
 ROUGH = (
     "column_id", "row_id", "two_sided_id", "cur", "column_id_from_factors",

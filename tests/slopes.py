@@ -19,7 +19,11 @@ WHOLE_BASIS = (
     "single_pass_svd",
     "single_pass_eigh",
 )
+# By default these have the derivatives of exact factors, and not those of an iteration.
+CONVERGING = ("low_rank", "soft_threshold")
 SMOOTH = ("low_rank", "qr", "soft_threshold", "find_range", "pca")
+# The largest error of a derivative, relative to its size.
+WORST = 0.05
 
 
 def draw_values(rng, kind, size, rank, dtype):
@@ -115,6 +119,8 @@ class Truncation:
             _, dB, _, gradient = derive(D := E @ A + A @ F)
             slope, tolerance = difference(along)
             tolerance += self.rounding(values)
+            if self.name in CONVERGING and not self.finder and min(m, n) > 64:
+                tolerance += 1e-2 * np.linalg.norm(slope)  # The root of their `rtol`.
             yield "difference", np.linalg.norm(dB - slope), tolerance
             error = abs((gradient * D).real.sum() - (T * slope).real.sum())
             yield "difference in reverse", error, 4 * tolerance
@@ -136,7 +142,8 @@ class Truncation:
         """Compare with the derivatives of the exact projector P, and of PA."""
         (m, n), k, unit = self.shape, self.rank, eps(self.dtype)
         zero = 100 * unit  # Near the level of noise, a value may count as zero or not.
-        s = np.pad(np.where(values > zero, values, 0), (0, abs(m - n)))
+        s = np.where((values > zero) | (values[k - 1] > zero), values, 0)
+        unsure, s = 10 * unit + (values - s).max(), np.pad(s, (0, abs(m - n)))
         tied = s[:, None] == s[None]
         group = np.flatnonzero((values == values[k - 1]) & (values > 0))
         if is_cut := np.any(group >= k):
@@ -169,13 +176,16 @@ class Truncation:
             # Half the digits are left, and few if the basis cannot hold every copy.
             doubt += 30 * np.sqrt(unit * least) / gap
             doubt += (len(group) > 8) * (1 if self.finder else 0.02)
-        inside = np.outer(kept, kept) & (s > 0) & (self.name in SMOOTH)
+        inside = np.outer(kept, kept) & (s > 0)
+        if self.name not in SMOOTH and (tied & inside).sum() > live:
+            doubt += 30 * unit**0.5  # The tie is split by a quarter of this root.
         defined = (~tied | inside)[:m, :n]
         error = np.abs(found - exact[:m, :n]) * defined
-        if doubt < 0.3:
-            yield "closed form", error.max(), doubt * size
-            yield "both modes", abs(modes), doubt * size * np.sqrt(m * n)
-        if live == k and doubt < 0.3:
+        # However hard the draw, only the rounding of `A` itself may cost more than this.
+        doubt = min(doubt, (1 if is_cut and self.finder else WORST) + unsure / gap)
+        yield "closed form", error.max(), doubt * size
+        yield "both modes", abs(modes), doubt * size * np.sqrt(m * n)
+        if live == k:
             found = U.conj().T @ dX @ X.conj().T @ U
             error = np.abs(found + found.conj().T - dP[:m, :m])
             yield "projector", (error * ~tied[:m, :m]).max(), doubt * size / least

@@ -4,7 +4,7 @@ Each result is compared with LAPACK in double precision, and so is that of the s
 in another form: with its rows permuted, negated, and transposed or stored otherwise. A hang
 stops the run. A new shape compiles, so each setting of function, shape, type and finder
 serves 100 draws of matrix and key. Every other setting runs the programs for large
-matrices. A third argument repeats one setting.
+matrices, and every third those of a GPU. A third argument repeats one setting.
 """
 
 import contextlib
@@ -56,11 +56,12 @@ def draw_options(rng, name, rank):
         jaxrsvd.BlockKrylov(*settings),
         jaxrsvd.PowerIteration(*settings),
         jaxrsvd.SubspaceIteration(*settings, shift=bool(rng.integers(2))),
+        jaxrsvd.ChebyshevIteration(*settings),
     ]
     which = {"which": str(rng.choice(["magnitude", "largest", "smallest"]))}
     return {
         "rank": rank,
-        "finder": finders[rng.choice([0, 0, 0, 1, 2, 3])],
+        "finder": finders[rng.choice([0, 0, 0, 0, 1, 2, 3, 4])],
         **(which if name == "eigh" else {}),
     }
 
@@ -99,7 +100,10 @@ def main(draws=10_000, seed=0, only=None):
         form = str(rng.choice(["transposed", *STORAGE]))
         for draw in range(DRAWS_PER_SETTING):
             faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
-            with as_if_large() if setting % 2 else contextlib.nullcontext():
+            with (
+                jaxrsvd.tuned_for("cpu" if setting % 3 else "gpu"),
+                as_if_large() if setting % 2 else contextlib.nullcontext(),
+            ):
                 found = try_both_forms(rng, name, shape, dtype, options, form)
             if found:
                 failed += 1

@@ -48,7 +48,8 @@ def draw_values(rng, kind, size, rank, rtol):
             rng.uniform(1, 3, rng.integers(rank - few + 1)), copies, drop=drop
         )
     elif kind == "power":
-        values = rng.choice([tail, rng.uniform(0.4, 0.99) ** j])
+        ratio = rng.uniform(0.4, 0.99)
+        values = rng.choice([tail, ratio**j, ratio ** (10 * j)])
     else:
         values = np.where(j < few, rng.choice([np.ones(size), tail]), 0)
     return np.sort(values)[::-1]

@@ -80,14 +80,13 @@ def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
         )
         error = partial(solvers.singular_value_error, S)
         ours = Contender(OURS, partial(solvers.ours_as_given, A, case.rank), error)
-        loose = partial(solvers.ours_as_given, A, case.rank, rtol=1e-2)
         default = Contender(
             BASELINE, partial(solvers.scikit_learn, A, case.rank), error, "scikit-learn"
         )
         tuned = tuning.tuned_peers(
             ("scikit-learn", "torch", "scipy"), A, case.rank, ours, rules
         )
-        lineup = [ours, Contender(f"{OURS}, rtol=1e-2", loose, error), default, *tuned]
+        lineup = [ours, default, *tuned]
         outcomes = race([*lineup, solvers.products_alone(A, case.rank)], rules)
         yield f"### {name}: {case}"
         yield standings(outcomes)

@@ -1,4 +1,4 @@
-"""`svd`, `eigh` and `pca` with `rtol`, against PROPACK and ARPACK at equal accuracy."""
+"""Iteration to a tolerance, against PROPACK and ARPACK at equal accuracy."""
 
 import dataclasses
 import statistics
@@ -12,7 +12,7 @@ from scipy.sparse.linalg import eigsh, svds
 
 import jaxrsvd
 from benchmarks import problems
-from benchmarks.matrices import UnavailableError, retina, synthetic
+from benchmarks.matrices import UnavailableError, gpt2_weight, retina, synthetic
 from benchmarks.race import Call, Contender, Result, Rules, race
 from benchmarks.report import bullets, duration, table
 from benchmarks.suite import Suite
@@ -65,6 +65,12 @@ def _photograph(rank: int, dtype: str) -> Job:
 
 def _power_law(rank: int, dtype: str) -> Job:
     return _svd(*synthetic((5000, 2500), lambda j: j**-0.5, dtype), rank, dtype)
+
+
+def _weight(rank: int, dtype: str) -> Job:
+    return _svd(*gpt2_weight("h.3.mlp.c_fc"), rank, dtype)._replace(
+        ours=jaxrsvd.low_rank
+    )
 
 
 def _words(rank: int, dtype: str) -> Job:
@@ -122,6 +128,7 @@ CASES = {
         for name, (about, build) in _SINGULAR.items()
         for rank, dtype in ((10, "float32"), (40, "float64"), (100, "float32"))
     },
+    "rtol-weight": Case("low_rank of 768 × 3072 of DistilGPT2", 32, "float32", _weight),
     "rtol-kernel": Case(
         "eigh of a Gaussian kernel on 4000 points",
         30,
@@ -144,6 +151,8 @@ def _error(exact: np.ndarray, values: Any) -> float:
 
 
 def _values(result: Any) -> Any:
+    if isinstance(result, jaxrsvd.LowRank):  # Its left factor is orthonormal.
+        return np.linalg.svdvals(np.asarray(result.right, float))
     names = ("S", "eigenvalues", "singular_values")
     return next(getattr(result, name) for name in names if hasattr(result, name))
 

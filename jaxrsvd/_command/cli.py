@@ -213,7 +213,7 @@ def _prepared(
     """Return the matrix to factor, and what its columns lost and were divided by."""
     if not (center or scale):
         return A, {}
-    centred, shift, rest, divisors, _ = standardize(A, None, scale)
+    centred, shift, rest, divisors, *_ = standardize(A, None, scale)
     columns = {"scale": np.asarray(divisors)} if scale else {}
     if not center:
         return A @ Diagonal(1 / divisors[:, None]), columns

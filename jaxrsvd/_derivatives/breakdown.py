@@ -96,22 +96,35 @@ def ritz_vectors(
 
 @gathers_outer_products
 def converged_vectors(
-    A: Operator, X: Array, W: Array | None, values: Array, *, rank: int, which: str
+    A: Operator,
+    X: Array,
+    W: Array | None,
+    values: Array,
+    count: Array | None,
+    *,
+    rank: int,
+    which: str,
 ) -> tuple[Array, Array, Array]:
     """Do `ritz_vectors` for constant X and W = AᴴX that move as the exact ones do.
 
     If W is None it is formed here, and without a derivative only its wanted columns.
     """
+
+    def wanted(panel: Array) -> Array:
+        panel = panel[:, :rank]
+        return panel if count is None else scale(panel, first(count, rank))
+
     if not isinstance(A, Recorder):
-        image = A.rmatmat(X[:, :rank]) if W is None else W[:, :rank]
-        return X[:, :rank], image, no_errors(X)
+        return wanted(X), A.rmatmat(wanted(X)) if W is None else wanted(W), no_errors(X)
     W = A.constant.rmatmat(X) if W is None else W
-    pair = X[:, :rank], W[:, :rank]
+    used = rank if count is None else count
     spectrum, always = Spectrum(values, identity(len(values), X.dtype)), jnp.bool_(True)
     measured = convergence(
-        A.constant, X, W, spectrum, rank, always, count=len(values), which=which
+        A.constant, X, W, spectrum, used, always, count=len(values), which=which
     )
-    pair = _with_exact_tangents(A, X, pair, spectrum, measured, rank, which, None)
+    pair = _with_exact_tangents(
+        A, X, (wanted(X), wanted(W)), spectrum, measured, used, which, None
+    )
     return *pair, measured.errors
 
 

@@ -70,9 +70,9 @@ def leading_svd(
     """
     errors = no_errors(Z) if errors is None else errors
     if rank == Z.shape[1]:
-        return thin_svd(Z, errors)
+        return thin_svd(Z)
     kept = leading_subspace(Z, rank, errors)
-    U, S, V = thin_svd(matmul(Z, kept), errors[:rank], is_ritz=True)
+    U, S, V = thin_svd(matmul(Z, kept), is_ritz=True)
     return U, S, matmul(kept, V)
 
 

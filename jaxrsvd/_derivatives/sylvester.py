@@ -74,8 +74,10 @@ class _Descent(NamedTuple):
     steps: Array
 
 
-def conjugate_gradients(apply: Map, precondition: Map, B: Array, ties: Array) -> Array:
-    """Solve a semidefinite system in each column, by its pseudoinverse.
+def conjugate_gradients(
+    apply: Map, precondition: Map, B: Array, ties: Array, rtol: float = 0
+) -> Array:
+    """Solve a semidefinite system in each column by its pseudoinverse, to `rtol`.
 
     Eigenvalues up to `ties` count as zero. If `B` has a part along their vectors, the
     iterates diverge and the direction turns into that part. But their mean, weighted by the
@@ -109,7 +111,7 @@ def conjugate_gradients(apply: Map, precondition: Map, B: Array, ties: Array) ->
 
     sizes = magnitude(B, axis=0)
     B = unscale(B, sizes)
-    target = (NOISE_LEVEL * epsilon(B.dtype)) ** 2 * column_dots(B, B)
+    target = max(NOISE_LEVEL * epsilon(B.dtype), rtol) ** 2 * column_dots(B, B)
     panel, row = jnp.zeros_like(B), jnp.zeros_like(sizes)
     start = _Descent(panel, B, panel, row, panel, row, jnp.bool_(True), jnp.int32(0))
     end = while_loop(lambda it: it.more & (it.steps < MAX_STEPS), step, start)

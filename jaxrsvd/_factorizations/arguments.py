@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxrsvd._checks import check_key, check_rank, check_steps, check_tolerance
+from jaxrsvd._checks import (
+    check_flag,
+    check_key,
+    check_rank,
+    check_steps,
+    check_tolerance,
+)
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._operators.base import Operator
@@ -14,9 +20,10 @@ from jaxrsvd._operators.convert import as_matrix, as_named_operator
 
 
 class Call(NamedTuple):
-    """What a check may know of a call: how to write it, and its matrices so far."""
+    """What a check may know of a call: its usage, its arguments, its matrices so far."""
 
     usage: str
+    given: dict[str, Any]
     matrices: dict[str, Any]
 
     @property
@@ -80,6 +87,7 @@ ITERATION: dict[str, Check] = {
     "rtol": optional(a_tolerance),
     "max_steps": lambda value, *_: check_steps(value),
     "start": optional(a_result),
+    "full_output": lambda value, name, _: check_flag(value, name),
 }
 # The options of `adaptive_svd` and its like.
 ADAPTIVE: dict[str, Check] = {

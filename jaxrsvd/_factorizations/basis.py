@@ -1,6 +1,7 @@
 """The entrance to Stage A, whether a finder runs or the solver for `rtol`."""
 
 import dataclasses
+import math
 from functools import partial
 from typing import Any, TypedDict
 
@@ -9,12 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrsvd._checks import check_flag
 from jaxrsvd._derivatives.breakdown import converged_vectors
 from jaxrsvd._derivatives.convergence import images
 from jaxrsvd._derivatives.recorder import gathers_outer_products
 from jaxrsvd._finders.base import Finder, choose_finder, method_of
-from jaxrsvd._finders.default import default_finder
+from jaxrsvd._finders.default import default_finder, fills_a_side
 from jaxrsvd._finders.hermitian import search_hermitian
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.rayleigh_ritz import Basis, rayleigh_ritz
@@ -24,11 +24,14 @@ from jaxrsvd._linalg.eigh import is_hermitian, relative_unit, scores_of
 from jaxrsvd._linalg.products import inner, project_out
 from jaxrsvd._linalg.scaling import column_norms, nan_unless
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._solver.filtering import filter_pays, solve_filtered
-from jaxrsvd._solver.info import report
-from jaxrsvd._solver.lanczos import Plan, solve
+from jaxrsvd._solver.filtering import solve_eigenproblem
+from jaxrsvd._solver.info import Info, Status, report
+from jaxrsvd._solver.lanczos import Plan, Solution, solve
 from jaxrsvd._solver.problems import Problem, SingularProblem
 from jaxrsvd._solver.stopping import rough_errors
+
+# The tolerances of the defaults, and the error that one which runs out of steps may have.
+TIGHT, LOOSE, PROMISE = 1e-4, 1e-2, 0.05
 
 
 class Options(TypedDict, total=False):
@@ -46,19 +49,22 @@ def find_basis(
     rank: int,
     finder: Finder | None = None,
     rtol: ArrayLike | None = None,
-    max_steps: ArrayLike = 1,
+    max_steps: ArrayLike = 500,
     start: Start = COLD,
     full_output: bool = False,
     *,
     which: str = "singular",
     floor: Array | None = None,
+    is_truncation: bool = False,
 ) -> Basis:
     """Return a basis for the `rank` wanted singular vectors or eigenvectors of `A`.
 
-    The options are those of `svd`, and `which` and `floor` those of `rayleigh_ritz`. A
-    failure is NaN, unless `full_output` reports it.
+    The options are those of `svd`, `which` and `floor` those of `rayleigh_ritz`, and
+    `is_truncation` that of `default_rtol`. A failure is NaN, except with `full_output`.
     """
-    check_options(finder, rtol, full_output)
+    check_options(finder, rtol)
+    if is_default := rtol is None and finder is None:
+        rtol = default_rtol(A, rank, which, is_truncation)
     finder = choose_finder(finder, default_finder(A, rank, which))
 
     either_side = which == "singular" and method_of(finder)._takes_either_side
@@ -71,8 +77,8 @@ def find_basis(
 
     tolerance, plan = as_tolerance(rtol, A), Plan.of(A, rank)
     if rtol is not None and plan.size < min(A.shape):
-        options = plan, tolerance, jnp.asarray(max_steps).astype(jnp.int32), V
-        basis = _by_solver(A, key, which, full_output, *options)
+        solution = _by_solver(key, A, which, plan, tolerance, max_steps, V)
+        basis = _with_tangents(A, solution, rank, which, floor, is_default, full_output)
     else:
         if rtol is not None:  # The solver's basis would fill a side, which is exact.
             finder, V = BlockKrylov(min(A.shape)), None
@@ -84,17 +90,36 @@ def find_basis(
     return dataclasses.replace(basis, info=info, of_rows=of_rows)
 
 
+def default_rtol(
+    A: Operator, rank: int, which: str, is_truncation: bool
+) -> float | None:
+    """Return the tolerance of a call with neither `rtol` nor `finder`. None is fixed work.
+
+    A call `is_truncation` if it stands for the truncated SVD as one particular matrix.
+    """
+    if fills_a_side(A, rank, which):
+        return None  # Fixed work is exact.
+    if which in ("largest", "smallest"):
+        return TIGHT  # Fixed work can be off by any factor.
+    if is_truncation and not A._cost().dear_pass:
+        return TIGHT  # On a flat spectrum, fixed work depends on the key.
+    return LOOSE if A._cost().converges else None
+
+
+def is_usable(info: Info, is_default: bool) -> Array:
+    """Tell whether to return what the solver found. A default need only be near."""
+    is_near = (info.error <= PROMISE) & (info.status < int(Status.NOT_FINITE))
+    return info.converged | (is_default & is_near)
+
+
 def as_tolerance(rtol: ArrayLike | None, A: Operator) -> Array:
     """Return `rtol` as a constant of at least 0. A traced one has not been checked."""
     tolerance = jnp.asarray(0 if rtol is None else rtol, real_dtype(A.dtype))
     return lax.stop_gradient(jnp.where(tolerance > 0, tolerance, 0))
 
 
-def check_options(
-    finder: Finder | None, rtol: ArrayLike | None, full_output: bool
-) -> None:
+def check_options(finder: Finder | None, rtol: ArrayLike | None) -> None:
     """Raise unless these options of `svd` and its like go together."""
-    check_flag(full_output, "full_output")
     if rtol is not None and finder is not None:
         raise ValueError(
             "`rtol` runs a finder of its own. Pass it or `finder`, not both."
@@ -146,25 +171,51 @@ def _by_finder(
             project_out(X, images(A, W, values[:rank] * unit, unit, which)[1])
         )
         errors = rough_errors(scores, residuals)
+        if start is not None:
+            degree = products // (block or rank)
+            errors = jnp.maximum(errors, _unseen(scores, rank, len(X), degree))
         products += rank if which == "singular" else 0
     info = report(scores[:rank], errors, rtol, products, hermitian)
     return dataclasses.replace(basis, info=info)
 
 
+def _unseen(scores: Array, rank: int, rows: int, degree: Array | int) -> Array:
+    """Estimate how far above the wanted values one may hide that a warm start lacks.
+
+    Only the fresh columns can find it. After so many products, their best value falls short
+    by about (log(rows) / (2 degree))² of the spectrum.
+    """
+    shortfall = (math.log(rows) / (2 * jnp.asarray(degree, scores.dtype))) ** 2
+    best = scores[min(rank, len(scores) - 1)]
+    return best + shortfall * (best - jnp.minimum(scores[-1], 0)) - scores[:rank]
+
+
 def _by_solver(
-    A: Operator, key: Array, which: str, full_output: bool, plan: Plan, *options: Any
+    key: Array, A: Operator, which: str, plan: Plan, *options: Any
+) -> Solution:
+    """Run the solver on constants. The image of singular vectors is left to be formed."""
+    A = lax.stop_gradient(A)
+    if which != "singular":
+        return solve_eigenproblem(key, Problem(A, which), plan, *options)
+    X, _, values, info = solve(key, SingularProblem(A), plan, *options)
+    products = 2 * (plan.width + info.products) + plan.rank
+    return Solution(X, None, values, info._replace(products=products))  # type: ignore[arg-type]
+
+
+def _with_tangents(
+    A: Operator,
+    solution: Solution,
+    rank: int,
+    which: str,
+    floor: Array | None,
+    is_default: bool,
+    full_output: bool,
 ) -> Basis:
-    """Run the solver on constants, and give its vectors the derivatives of exact ones."""
-    constant, rank = lax.stop_gradient(A), plan.rank
-    if which == "singular":
-        X, _, values, info = solve(key, SingularProblem(constant), plan, *options)
-        W, products = None, 2 * (plan.width + info.products) + rank
-        info = info._replace(products=products)
-    else:
-        problem = Problem(constant, which)
-        method = solve_filtered if filter_pays(problem, plan) else solve
-        X, W, values, info = method(key, problem, plan, *options)
+    """Give the solver's vectors the derivatives of exact ones."""
+    X, W, values, info = solution
     if not full_output:
-        X, W, values = jax.tree.map(partial(nan_unless, info.converged), (X, W, values))
-    Q, Z, errors = converged_vectors(A, X, W, values, rank=rank, which=which)
+        checked = partial(nan_unless, is_usable(info, is_default))
+        X, W, values = jax.tree.map(checked, (X, W, values))
+    count = None if floor is None else (values[:rank] > floor).sum(dtype=jnp.int32)
+    Q, Z, errors = converged_vectors(A, X, W, values, count, rank=rank, which=which)
     return Basis(Q, Z, values, errors, info if full_output else None)

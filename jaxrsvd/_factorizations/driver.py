@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from jaxrsvd._factorizations.arguments import Call, Check
 from jaxrsvd._operators.base import Operator
@@ -40,7 +41,7 @@ def driver(**checks: Check) -> Callable[[Callable[P, R]], Callable[P, R]]:
         program = compiled(mapped, ("static", "first"))
 
         def convert(arguments: dict[str, Any]) -> tuple[dict, tuple, Call]:
-            call, traced, static = Call(usage, {}), {}, []
+            call, traced, static = Call(usage, arguments, {}), {}, []
             for name, value in arguments.items():
                 value = checks.get(name, _hashable)(value, name, call)
                 if name in checks and not isinstance(value, int | None):
@@ -90,7 +91,7 @@ def _batch_shape(value: Any) -> tuple[int, ...]:
     if isinstance(value, Operator):
         return value.batch_shape
     return max(
-        (leaf.shape[:-2] for leaf in jax.tree.leaves(value)), key=len, default=()
+        (jnp.shape(leaf)[:-2] for leaf in jax.tree.leaves(value)), key=len, default=()
     )
 
 

@@ -2,6 +2,7 @@
 
 from typing import Literal, NamedTuple, Unpack, overload
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
@@ -60,7 +61,7 @@ class Eigh(NamedTuple):
     def solve(self, b: ArrayLike, shift: ArrayLike) -> Array:
         """Solve (V diag(λ) Vᴴ + `shift` I) x = b, for a vector or a block."""
         (values, V), shift = self, check_shift(shift, self.eigenvalues)
-        return solve_shifted(V, values / (values + shift), b, shift)
+        return solve_shifted((scale(V, values), V), V, values, b, shift)
 
     @compiled
     def logdet(self, shift: ArrayLike) -> Array:
@@ -107,20 +108,19 @@ def eigh(
     Only the forward product of `A` is used, and both triangles of an array. A matrix that
     is plainly not Hermitian gives NaN; `check_operator` finds smaller faults.
 
-    Without `rtol` the work is fixed, and errors scale with the length of the whole
-    spectrum. So give `rtol` if the wanted values are clustered, as in a graph, or small
-    beside the others, as the smallest of a definite matrix are.
+    By default, "largest" and "smallest" iterate to `rtol=1e-4`, and "magnitude" works as
+    `svd` does.
 
     Args:
         key: A PRNG key.
         A: Anything that `as_operator` takes, of shape (..., n, n).
         rank: The number of eigenpairs, from 1 to n.
         which: "magnitude", or "largest" or "smallest" by signed value.
-        finder: The method of Stage A. By default block Lanczos, with 8 products, or by
-            magnitude on a GPU or TPU as for `svd`. For a signed `which`, any finder but the
-            two Krylov ones runs twice, once with a shift.
+        finder: A method for fixed work, whose errors scale with the length of the whole
+            spectrum. The two Krylov finders run block Lanczos. For a signed `which`, any
+            other runs twice, once with a shift.
         rtol: The relative accuracy of each eigenvalue, as for `svd`.
-        max_steps: With `rtol`, the most restarts, as for `svd`.
+        max_steps: The most restarts, as for `svd`.
         start: An earlier result for a nearby matrix, as for `svd`.
         full_output: Return `(result, info)`, as for `svd`.
 
@@ -140,7 +140,7 @@ def eigh(
     basis = find_basis(
         key, A, rank, finder, rtol, max_steps, earlier, full_output, which=which
     )
-    result = _separated(basis.Q, inner(basis.Q, basis.Z), basis.values, basis.errors)
+    result = _separated(basis.Q, inner(basis.Q, basis.Z), basis.values)
     return result if basis.info is None else (result, basis.info)
 
 
@@ -177,18 +177,24 @@ def eigh_from_basis(
     return projected_eigh(Q, nan_unless(is_hermitian(H), H), rank, which)
 
 
-def projected_eigh(Q: Array, H: Array, rank: int, which: str = "magnitude") -> Eigh:
-    """Return the wanted eigenpairs of QHQᴴ, for orthonormal columns `Q`."""
+def projected_eigh(
+    Q: Array, H: Array, rank: int, which: str = "magnitude", far: Array | None = None
+) -> Eigh:
+    """Return the wanted eigenpairs of QHQᴴ, for orthonormal columns `Q`.
+
+    If they span only wanted vectors, the value at the `far` end shows the size of rounding.
+    """
     H, errors = hermitian_part(H), no_errors(H)
     spectrum = Spectrum.of(H, rank, which)
     kept = wanted_span(H, spectrum, errors, None, rank=rank, singular=False)
     H = matmul(adjoint(kept), H, kept)
-    return _separated(matmul(Q, kept), H, spectrum.values, errors)
+    values = spectrum.values if far is None else jnp.append(spectrum.values, far)
+    return _separated(matmul(Q, kept), H, values)
 
 
-def _separated(X: Array, H: Array, values: Array, errors: Array) -> Eigh:
+def _separated(X: Array, H: Array, values: Array) -> Eigh:
     """Give eigenvectors X, which move as a span, derivatives of their own. H is XᴴAX."""
-    values, V = diagonal_eigh(hermitian_part(H), values[: len(H)], errors[: len(H)])
+    values, V = diagonal_eigh(hermitian_part(H), values)
     return normalized_eigh(values, times_identity(X, V))
 
 

@@ -6,7 +6,7 @@ and M enters only in the Rayleigh-Ritz step.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,16 +20,18 @@ from jaxrsvd._factorizations.arguments import (
     a_matrix,
     a_rank,
 )
-from jaxrsvd._factorizations.basis import as_tolerance, check_options
+from jaxrsvd._factorizations.basis import TIGHT, as_tolerance, check_options, is_usable
 from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
 from jaxrsvd._finders.base import Finder, Method, choose_finder, method_of
-from jaxrsvd._finders.default import TunedKrylov
 from jaxrsvd._finders.hermitian import search_hermitian
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.start import Start, warmed
-from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, working_dtype
+from jaxrsvd._jax.control import fori_loop
+from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, real_dtype, working_dtype
+from jaxrsvd._jax.randomness import independent
 from jaxrsvd._jax.rules import self_adjoint_solve, with_derivative_of
+from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.eigh import is_hermitian, ordered_eigh, relative_unit, scores_of
 from jaxrsvd._linalg.metric import whitening
 from jaxrsvd._linalg.products import (
@@ -39,20 +41,61 @@ from jaxrsvd._linalg.products import (
     inner,
     matmul,
 )
-from jaxrsvd._linalg.scaling import nan_unless, scale
-from jaxrsvd._operators.base import Operator
+from jaxrsvd._linalg.scaling import column_norms, nan_unless, scale
+from jaxrsvd._operators.algebra import Diagonal, Wrapper
+from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.hermitian import Hermitian, as_hermitian
+from jaxrsvd._sketches.independent import Hashed
+from jaxrsvd._solver.filtering import solve_eigenproblem
 from jaxrsvd._solver.info import Info, Status, report
-from jaxrsvd._solver.lanczos import Plan, solve
+from jaxrsvd._solver.lanczos import Plan, Solution
 from jaxrsvd._solver.problems import GeneralizedProblem
 from jaxrsvd._solver.stopping import rough_errors
+
+# Each product with M⁻¹ is refined to this residual. The solver's restarts do the rest.
+REFINED = 1e-3
+# So many products with so many columns balance the rows of M to within a small factor.
+BALANCING_STEPS, BALANCING_PROBES = 4, 8
+
+
+@serializable
+class GeneralizedEigh(Eigh):
+    """An `Eigh` whose vectors are orthonormal in M, and so stand for no matrix alone."""
+
+    __slots__ = ()
+
+    def as_operator(self, *_: Any, **__: Any) -> NoReturn:
+        """Raise, as `solve` and `logdet` do."""
+        raise TypeError(
+            "The vectors V from `generalized_eigh` are orthonormal in M, which this result "
+            "does not hold. With W = M @ V, `A` is approximated by W diag(λ) Wᴴ."
+        )
+
+    solve = logdet = as_operator  # type: ignore[assignment]
 
 
 class _Pencil(NamedTuple):
     A: Operator
     M: Operator
     M_inverse: Operator
+
+
+@pytree
+class _Inverse(Wrapper):
+    """M⁻¹ for a balanced M by conjugate gradients, or NaN if they fail."""
+
+    preconditioner: Operator
+
+    def matmat(self, X: Array) -> Array:
+        M, zeros = self.operator.matmat, jnp.zeros(X.shape[1], real_dtype(X.dtype))
+        Y = conjugate_gradients(M, self.preconditioner.matmat, X, zeros, REFINED)
+        rounding = 2 * NOISE_LEVEL * epsilon(X.dtype) * column_norms(Y)
+        is_solved = column_norms(M(Y) - X) <= column_norms(X) / 2 + rounding
+        return nan_unless(is_solved.all(), Y)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.matmat(Y)
 
 
 @driver(key=a_key, A=a_matrix, M=a_matrix, M_inverse=a_matrix, rank=a_rank, **ITERATION)
@@ -72,26 +115,26 @@ def generalized_eigh(
 ) -> Eigh | tuple[Eigh, Info]:
     """Compute `rank` extreme solutions of A v = λ M v, with no square root of M.
 
-    Only the forward product of each matrix is used. Derivatives are those of the exact
-    eigenpairs, so give `rtol` if the values decay slowly. They do not reach `M_inverse`,
-    which only steers the search.
+    Only the forward product of each matrix is used. By default it iterates to `rtol=1e-4`.
+    Derivatives are those of the exact eigenpairs, and do not reach `M_inverse`.
 
     Args:
         key: A PRNG key.
         A: A Hermitian matrix: anything that `as_operator` takes, of shape (..., n, n).
         M: A positive definite one of that shape. Another gives NaN, if that shows.
-        M_inverse: The inverse of `M`, such as a solver as a `LinearOperator`.
+        M_inverse: The inverse of `M`, such as a solver as a `LinearOperator`. An inexact
+            one costs more products, and one that is not definite may give NaN.
         rank: The number of eigenpairs, from 1 to n.
         which: "magnitude", or "largest" or "smallest" by signed value.
-        finder: The method of Stage A, as for `eigh`. By default `TunedKrylov()`.
+        finder: A method for fixed work, as for `eigh`.
         rtol: The relative accuracy of each eigenvalue, as for `svd`.
-        max_steps: With `rtol`, the most restarts, as for `svd`.
+        max_steps: The most restarts, as for `svd`.
         start: An earlier result for nearby matrices, as for `svd`.
         full_output: Return `(result, info)`, as for `svd`. It counts the products with `A`.
 
     Returns:
         `eigenvalues`, most wanted first, and `eigenvectors` V with VᴴMV = I. The methods of
-        this `Eigh` refer to V diag(λ) Vᴴ, but `solve` and `logdet` hold only if M = I.
+        an `Eigh` would need M, and raise `TypeError`.
 
     Examples:
         >>> A, M = jnp.diag(jnp.array([1.0, 8.0, 3.0])), jnp.array([1.0, 4.0, 1.0])
@@ -100,53 +143,71 @@ def generalized_eigh(
         [3. 2.] [0.  0.5 0. ]
     """
     check_choice(which, "which", WHICH)
-    check_options(finder, rtol, full_output)
+    check_options(finder, rtol)
     if not A.shape == M.shape == M_inverse.shape:
         raise ValueError(
             f"`A`, `M` and `M_inverse` must have one shape, but have {A.shape}, {M.shape} "
             f"and {M_inverse.shape}."
         )
-    pencil = _Pencil(as_hermitian(A), Hermitian(M), Hermitian(M_inverse))
-    constant = lax.stop_gradient(pencil)
+    if is_default := rtol is None and finder is None:
+        rtol = TIGHT
     one = jnp.ones((), working_dtype(A.dtype, M.dtype, M_inverse.dtype))
-    constant = constant._replace(A=Hermitian(constant.A * one))
-    earlier = Start.read(
-        start, Eigh, constant.A, right=lambda result: result.eigenvectors
-    ).right
-    tolerance, plan = as_tolerance(rtol, constant.A), Plan.of(A, rank)
+    units = _units(key, lax.stop_gradient(M * one))
+    pencil = _balanced(
+        _Pencil(as_hermitian(A) * one, Hermitian(M), Hermitian(M_inverse)), units
+    )
+    A, M, M_inverse = lax.stop_gradient(pencil)
+    constant, units = _Pencil(A, M, _Inverse(M, M_inverse)), units.astype(one.dtype)
+    earlier = Start.read(start, Eigh, A, right=lambda result: result.eigenvectors).right
+    earlier = None if earlier is None else earlier / units
+
+    tolerance, plan = as_tolerance(rtol, A), Plan.of(A, rank)
     if rtol is not None and plan.size < A.shape[0]:
-        problem = GeneralizedProblem(
-            constant.A, which, M=constant.M, M_inverse=constant.M_inverse
-        )
-        steps = jnp.asarray(max_steps).astype(jnp.int32)
-        V, _, _, info = solve(key, problem, plan, tolerance, steps, earlier)
-        V = V[:, :rank]
+        problem = GeneralizedProblem(A, which, M=M, M_inverse=constant.M_inverse)
+        solution = solve_eigenproblem(key, problem, plan, tolerance, max_steps, earlier)
     else:
         # If the solver's basis would fill the space, that of Krylov is exact.
-        finder = choose_finder(
-            finder, TunedKrylov() if rtol is None else BlockKrylov(A.shape[0])
-        )
+        finder = choose_finder(finder, BlockKrylov(A.shape[0]))
         method = method_of(warmed(finder, earlier, rank))
-        V, info = _by_finder(key, constant, method, rank, which, tolerance)
+        solution = _by_finder(key, constant, method, rank, which, tolerance)
 
+    V, values, info = solution.X[:, :rank], solution.values, solution.info
     V = with_derivative_of(functools.partial(_following, which), V, pencil, V)
     V = matmul(V, whitening(inner(V, pencil.M.matmat(V))))
     H = inner(V, pencil.A.matmat(V))
     if not full_output:
-        has_failed = (
-            ~info.converged
-            if rtol is not None
-            else info.status >= int(Status.NOT_FINITE)
-        )
-        return projected_eigh(V, nan_unless(~has_failed, H), rank, which)
-    return projected_eigh(V, H, rank, which), info._replace(
-        products=info.products + rank
+        is_sound = info.status < int(Status.NOT_FINITE)
+        H = nan_unless(is_sound if rtol is None else is_usable(info, is_default), H)
+    result = GeneralizedEigh(*projected_eigh(units * V, H, rank, which, values[-1]))
+    info = info._replace(products=info.products + rank)
+    return (result, info) if full_output else result
+
+
+def _units(key: Array, M: Operator) -> Array:
+    """Return a column of powers of two near 1/√diag(M), from a few products."""
+    probes = Hashed().draw(independent(key), (M.shape[0], BALANCING_PROBES), M.dtype)
+
+    def step(_: Array, units: Array) -> Array:
+        sizes = column_norms(M.matmat(units.astype(M.dtype) * probes).T)[:, None]
+        return jnp.sqrt(units) * lax.rsqrt(sizes / (BALANCING_PROBES / 3) ** 0.5)
+
+    ones = jnp.ones((M.shape[0], 1), real_dtype(M.dtype))
+    units = fori_loop(BALANCING_STEPS, step, ones)
+    return lax.reduce_precision(units, jnp.finfo(units.dtype).nexp, mantissa_bits=0)
+
+
+def _balanced(pencil: _Pencil, units: Array) -> _Pencil:
+    """Return the same problem for the vectors divided by `units`."""
+    D, inverse = Diagonal(units), Diagonal(1 / units)
+    A, M, M_inverse = pencil
+    return _Pencil(
+        *map(Hermitian, (D @ A @ D, D @ M @ D, inverse @ M_inverse @ inverse))
     )
 
 
 def _by_finder(
     key: Array, pencil: _Pencil, method: Method, rank: int, which: str, rtol: Array
-) -> tuple[Array, Info]:
+) -> Solution:
     """Return the wanted Ritz vectors in a subspace of M⁻¹A, as constants."""
     A, M, M_inverse = pencil
     found = search_hermitian(method, key, Hermitian(M_inverse @ A), rank, which)
@@ -160,7 +221,8 @@ def _by_finder(
     scores = scores_of(values * unit, which)
     errors = 0 * scores[:rank] if found.is_whole else rough_errors(scores, norms)
     outcome = found.products + Q.shape[1], is_hermitian(H), found.is_whole
-    return matmul(Q, W), report(scores[:rank], errors, rtol, *outcome)
+    info = report(scores[:rank], errors, rtol, *outcome)
+    return Solution(matmul(Q, W), matmul(AQ, W), values, info)
 
 
 def _following(which: str, pencil: _Pencil, V: Array) -> Array:

@@ -74,18 +74,19 @@ def low_rank(
     start: LowRank | None = None,
     full_output: bool = False,
 ) -> LowRank | tuple[LowRank, Info]:
-    """Approximate `A` by a product of two thin factors, as well as `svd` does.
+    """Return the truncated SVD of `A` as a product of two thin factors.
 
     The factors depend smoothly on `A` even where singular values tie, which single
-    singular vectors do not. Use this to differentiate through a reconstruction.
+    singular vectors do not. By default it iterates to `rtol=1e-4`, unless each product
+    reads a file or computes a kernel.
 
     Args:
         key: A PRNG key.
         A: Anything that `as_operator` takes, of shape (..., m, n).
         rank: The inner dimension, from 1 to min(m, n).
-        finder: The method of Stage A, as for `svd`.
+        finder: A method for fixed work, in place of that.
         rtol: The relative accuracy of each singular value, as for `svd`.
-        max_steps: With `rtol`, the most restarts, as for `svd`.
+        max_steps: The most restarts, as for `svd`.
         start: An earlier result for a nearby matrix, as for `svd`.
         full_output: Return `(result, info)`, as for `svd`.
 
@@ -101,7 +102,9 @@ def low_rank(
     earlier = Start.read(
         start, LowRank, A, left=lambda it: it.left, right=lambda it: adjoint(it.right)
     )
-    basis = find_basis(key, A, rank, finder, rtol, max_steps, earlier, full_output)
+    basis = find_basis(
+        key, A, rank, finder, rtol, max_steps, earlier, full_output, is_truncation=True
+    )
     left, W = smooth_factors(key, *basis.of_columns())
     right = adjoint(W)
     if rank == A.shape[1] < A.shape[0]:
@@ -116,7 +119,7 @@ def low_rank_above(
 ) -> LowRank:
     """Do `low_rank`, with zeros for the values up to `atol`, which then cost no digits."""
     floor = lax.stop_gradient(jnp.asarray(atol, real_dtype(A.dtype)))
-    basis = find_basis(key, A, rank, finder, floor=floor)
+    basis = find_basis(key, A, rank, finder, floor=floor, is_truncation=True)
     Q, Z = basis.of_columns()
     left, W = smooth_factors(key, Q if basis.of_rows else orthonormalize(Q)[0], Z)
     return LowRank(left, adjoint(W))

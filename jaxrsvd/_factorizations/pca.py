@@ -35,11 +35,12 @@ from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, real_dtype, working_dtype
 from jaxrsvd._jax.randomness import independent
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._jax.sparse import is_jax_sparse
-from jaxrsvd._jax.transfer import as_array, snapshot
+from jaxrsvd._jax.transfer import as_array, check_spread, snapshot
 from jaxrsvd._linalg.products import adjoint, inner, matmul, upper_mask
 from jaxrsvd._linalg.scaling import (
     column_norms,
     euclidean_norm,
+    magnitude,
     nan_unless,
     probed_norm,
     reciprocal,
@@ -49,12 +50,11 @@ from jaxrsvd._linalg.scaling import (
 from jaxrsvd._linalg.svd import phases
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.centring import (
-    freedom,
     minus_row,
     shift_entries,
     standardize,
 )
-from jaxrsvd._operators.convert import MatrixLike, as_named_operator
+from jaxrsvd._operators.convert import MatrixLike, as_named_operator, host_sample
 from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._sketches.independent import Rademacher
@@ -167,6 +167,15 @@ class ScaledPCA(NamedTuple):
         return model.as_operator() if X is None else _samples(model, self.transform(X))
 
 
+def _samples_in_rows(value: Any, name: str, call: Call) -> Operator:
+    """Take a matrix whose columns keep their spread in the type of the computation."""
+    X = a_matrix(value, name, call)
+    if real_dtype(X.dtype) == np.float32 and (sample := host_sample(value)) is not None:
+        is_scaled = call.given.get("scale", False) is not False
+        check_spread(sample, name, is_scaled)
+    return X
+
+
 def _divisors(value: Any, name: str, call: Call) -> Array | bool:
     """Take a flag, or a positive divisor for each column."""
     if value is None or isinstance(value, bool | np.bool_):
@@ -240,7 +249,7 @@ def pca(
 ) -> tuple[PCA, Info]: ...
 @driver(
     key=a_key,
-    X=a_matrix,
+    X=_samples_in_rows,
     rank=a_rank,
     scale=_divisors,
     weights=optional(_weights),
@@ -273,11 +282,12 @@ def pca(
         scale: True to give each column unit variance, or an array of their divisors. A
             constant column then counts as zeros. For an operator with no entries to read,
             True takes a product for each column.
-        weights: How often each sample counts, so that a weight of 2 is two samples. Traced
-            weights that are negative, or add up to 1 or less, give NaN.
-        finder: The method of Stage A, as for `svd`.
+        weights: How often each sample counts, so that a weight of 2 is two samples. One
+            of weight 0 may hold NaN. Traced weights that are negative, or add up to 1 or
+            less, give NaN.
+        finder: A method for fixed work, as for `svd`.
         rtol: The relative accuracy of each singular value, as for `svd`.
-        max_steps: With `rtol`, the most restarts, as for `svd`.
+        max_steps: The most restarts, as for `svd`.
         start: An earlier result for a nearby matrix, as for `svd`.
         full_output: Return `(result, info)`, as for `svd`.
 
@@ -291,13 +301,13 @@ def pca(
         >>> print(model.components, model.explained_variance, model.transform(X)[:, 0])
         [[0.6 0.8]] [25.] [ 5.  0. -5.]
     """
-    samples: Any = X.shape[0]
     if weights is not None:
         weights = weights.astype(real_dtype(X.dtype))
         weights = nan_unless((weights.sum() > 1) & (weights.min() >= 0), weights)
-        samples = weights.sum()
     scaling = scale if isinstance(scale, bool) else scale[:, 0]
-    centred, shift, rest, divisors, norm = standardize(X, weights, scaling)
+    centred, shift, rest, divisors, norm, samples, freedom = standardize(
+        X, weights, scaling
+    )
     start = PCA(*start[:-1]) if isinstance(start, ScaledPCA) else start
     earlier = Start.read(start, PCA, X, right=lambda it: adjoint(it.components))
     basis = find_basis(
@@ -319,14 +329,14 @@ def pca(
     else:
         total = (norm * unit) ** 2
         total = jnp.where(total < explained.sum() / 2, explained.sum(), total)
-    spread, V = S / freedom(samples) ** 0.5, (V + correction).conj()
+    spread, V = S / jnp.sqrt(freedom), (V + correction).conj()
     model: Any = PCA(
         _as_components(V),
         spread**2,
         explained * reciprocal(total),
         nan_unless(jnp.isfinite(S[0]), shift + rest)[0],
         jnp.where(resolved & real, spread, 0 * spread),  # NaN stays NaN.
-        S,
+        S if weights is None else S * jnp.sqrt(magnitude(weights)),
     )
     model = model if scale is False else ScaledPCA._make((*model, divisors))
     return model if basis.info is None else (model, basis.info)
@@ -340,7 +350,8 @@ def _as_components(V: Array) -> Array:
 def _above_cancellation(S: Array, V: Array, row: Array, rows: Array | int) -> Array:
     """Tell which values exceed the rounding from subtracting `row` after each product."""
     S, V, row = lax.stop_gradient((S, V, row))
-    size = column_norms(V * row.T) * rows**0.5
+    # The terms are rounded one by one, and the entries of a mean may all lean one way.
+    size = jnp.maximum(column_norms(V * row.T), jnp.abs(matmul(row, V)[0])) * rows**0.5
     return NOISE_LEVEL * epsilon(S.dtype) * size < S
 
 

@@ -36,7 +36,7 @@ def nystrom_preconditioner(
         >>> print(jaxrsvd.nystrom_preconditioner(result, 1.0) @ jnp.ones(3))
         [0.125 0.5   0.5  ]
     """
-    if not isinstance(result, Eigh | PivotedCholesky):
+    if type(result) not in (Eigh, PivotedCholesky):
         raise TypeError(
             "`result` must be the whole result of `nystrom` or `rp_cholesky`, but got a "
             f"`{type(result).__name__}`."

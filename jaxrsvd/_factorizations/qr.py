@@ -13,7 +13,8 @@ from jaxrsvd._factorizations.arguments import (
 )
 from jaxrsvd._factorizations.basis import find_basis
 from jaxrsvd._factorizations.driver import driver
-from jaxrsvd._finders.base import Finder
+from jaxrsvd._finders.base import Finder, choose_finder
+from jaxrsvd._finders.default import default_finder
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.pivoting import complete_permutation, pivot_columns
@@ -47,15 +48,15 @@ class QR(NamedTuple):
 def qr(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) -> QR:
     """Compute a pivoted QR factorization of the best rank-`rank` approximation found.
 
-    Its error is that of `svd`, and so less than that of pivoted QR stopped early. In
-    return the pivot columns are reproduced to that error, not exactly: `column_id` keeps
-    them as they are.
+    Its error is near the least for the rank, and so less than that of pivoted QR stopped
+    early. In return the pivot columns are reproduced to that error, not exactly:
+    `column_id` keeps them as they are.
 
     Args:
         key: A PRNG key.
         A: Anything that `as_operator` takes, of shape (..., m, n).
         rank: The number of columns of `Q`, from 1 to min(m, n).
-        finder: The method of Stage A, as for `svd`.
+        finder: The method of Stage A. By default the fixed work of `svd`.
 
     Returns:
         `Q`, `R` and `permutation`, with `A[:, permutation]` ≈ `Q @ R`.
@@ -65,6 +66,7 @@ def qr(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) ->
         >>> print(Q[:, 0], R, permutation)
         [0.6 0.8] [[10.  5.]] [1 0]
     """
+    finder = choose_finder(finder, default_finder(A, rank))
     Q, Z = find_basis(key, A, rank, finder).of_columns()
     return projected_qr(Q, adjoint(Z))
 

@@ -14,7 +14,7 @@ from jaxrsvd._factorizations.arguments import (
 )
 from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._finders.base import Finder, choose_finder
-from jaxrsvd._finders.default import TunedKrylov
+from jaxrsvd._finders.default import default_krylov
 from jaxrsvd._finders.runner import iterate
 from jaxrsvd._finders.start import completed
 from jaxrsvd._jax.dtypes import epsilon
@@ -36,7 +36,7 @@ def find_range(
         key: A PRNG key.
         A: Anything that `as_operator` takes, of shape (..., m, n).
         rank: How many singular directions the basis must capture.
-        finder: The method. By default `TunedKrylov()`, which gives `rank + 6` to
+        finder: The method. By default a `TunedKrylov`, which gives `rank + 6` to
             `rank + 21` columns.
 
     Returns:
@@ -48,7 +48,9 @@ def find_range(
         >>> bool(jnp.allclose(Q @ (Q.T @ A), A, atol=1e-4))
         True
     """
-    return _whole_basis(A, key, finder=choose_finder(finder, TunedKrylov()), rank=rank)
+    return _whole_basis(
+        A, key, finder=choose_finder(finder, default_krylov(A, rank)), rank=rank
+    )
 
 
 @gathers_outer_products

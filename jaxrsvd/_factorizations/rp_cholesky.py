@@ -39,9 +39,10 @@ from jaxrsvd._linalg.scaling import nan_unless, reciprocal, rescale, scale, squa
 from jaxrsvd._linalg.shifted import (
     check_shift,
     logdet_shifted,
-    regularized_qr,
+    shifted_pivots,
     solve_shifted,
 )
+from jaxrsvd._linalg.svd import thin_svd
 from jaxrsvd._linalg.triangular import triangular_inverse
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
@@ -54,7 +55,7 @@ from jaxrsvd._target.choice import target
 ROUNDINGS = 16
 # Inexact entries show by driving some of the diagonal negative. A pivot must exceed that
 # by this factor, or it would amplify them.
-MARGIN = 5
+MARGIN = 4
 # Columns that measure inherited rounding. More measure it better, and take longer.
 PROBES = 8
 # Entries are rounded many times over, so up to this factor a deficit proves nothing.
@@ -81,15 +82,16 @@ class PivotedCholesky(NamedTuple):
     @compiled
     def solve(self, b: ArrayLike, shift: ArrayLike) -> Array:
         """Solve (FFᴴ + `shift` I) x = b, for a vector or a block, and a positive shift."""
-        shift = check_shift(shift, self.factor)
-        U, squares = regularized_qr(self.factor, shift)
-        return solve_shifted(U, jnp.ones_like(squares), b, shift)
+        F, shift = self.factor, check_shift(shift, self.factor)
+        each = jnp.vectorize(lambda F: thin_svd(F)[:2], signature="(n,k)->(n,k),(k)")
+        U, S = each(lax.stop_gradient(F))
+        return solve_shifted((F, F), U, S**2, b, shift)
 
     @compiled
     def logdet(self, shift: ArrayLike) -> Array:
         """Return log det(FFᴴ + `shift` I), for a positive shift."""
         F, shift = self.factor, check_shift(shift, self.factor)
-        return logdet_shifted(regularized_qr(F, shift)[1], F.shape[-2], shift)
+        return logdet_shifted(shifted_pivots(F, shift), F.shape[-2], shift)
 
 
 class _State(NamedTuple):

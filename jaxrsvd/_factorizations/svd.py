@@ -89,19 +89,20 @@ def svd(
         key: A PRNG key.
         A: Anything that `as_operator` takes, of shape (..., m, n).
         rank: The number of singular values, from 1 to min(m, n).
-        finder: The method of Stage A. By default `TunedKrylov()`, at the cost of at most
-            8 products with `A`. For a dense array on a GPU or TPU, or at a high rank,
-            `ChebyshevIteration`.
+        finder: A method for fixed work. Without it or `rtol`, a sparse matrix in memory, a
+            Hessian or a Jacobian is iterated to `rtol=1e-2`. Any other matrix gets
+            `TunedKrylov`, or a dense array on a GPU or TPU `ChebyshevIteration`, with
+            iterations that grow with the logarithm of its shorter side.
         rtol: If given, iterate until each value is within this fraction of the true one, or
             within 16 eps of the largest. The vectors then have about half the digits, and
             the derivatives of the exact ones. It may be traced, and takes no `finder`.
-        max_steps: With `rtol`, how often the basis may be filled and restarted. If that is
-            not enough the result is NaN, except with `full_output`.
+        max_steps: How often an iteration to a tolerance may restart. If that is not enough
+            the result is NaN, except with `full_output`, or for a default within 5%.
         start: An earlier result for a nearby matrix, whose vectors begin the iteration
             beside fresh random ones. It may have another rank, or hold zeros. Derivatives
             treat it as a constant.
         full_output: Return `(result, info)`: the best factors found, and an `Info` on their
-            accuracy. Without `rtol` that costs one more product.
+            accuracy. After fixed work that costs one more product.
 
     Returns:
         `U`, `S` and `Vh`. No value in `S` exceeds the true one by more than rounding.
@@ -122,8 +123,7 @@ def svd(
 
 def svd_in(basis: Basis) -> tuple[Array, Array, Array]:
     """Return U, S and V of QZᴴ, from the SVD of the thin Z."""
-    errors = basis.errors[: basis.Z.shape[1]]
-    of_Z, S, rotation = thin_svd(basis.Z, errors, is_ritz=True)
+    of_Z, S, rotation = thin_svd(basis.Z, is_ritz=True)
     U, V = basis.sides(rotated(basis.Q, rotation), of_Z)
     return U, S, V
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,6 +29,9 @@ SMALL_SHARE, EXTRA = 1 / 4, 4
 # From this rank on, and from a tenth of the shorter side, the eigendecomposition of four
 # blocks costs more on a CPU than the products that they save.
 HIGH_RANK = 96
+# A side of more blocks than this gets so many iterations for each unit of their logarithm.
+# These bring outliers of any height above a flat bulk within 5%.
+MOST_BLOCKS, KRYLOV_RATE, CHEBYSHEV_RATE = 64, 0.9, 1.45
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,19 +89,40 @@ class TunedKrylov(IterativeFinder):
 
 
 def default_finder(A: Operator, rank: int, which: str = "singular") -> Finder:
-    """Return what `finder=None` stands for, given which values are wanted.
+    """Return the finder for fixed work, given which values are wanted.
 
     Block Krylov gets the most from each product, finds either end of a spectrum, and is
     exact if its basis fills a side. Elsewhere the target may prefer a filter.
     """
-    krylov, blocks = TunedKrylov(), 4 if which == "singular" else 8
-    is_exact = blocks * krylov.width(A, rank) >= min(A.shape)
-    if is_exact or not A._cost().dense or which in ("largest", "smallest"):
-        return krylov
-    if target().filters:
-        return ChebyshevIteration()
-    is_high = which == "singular" and rank >= max(HIGH_RANK, min(A.shape) / 10)
-    return ChebyshevIteration(iterations=3) if is_high else krylov
+    if A._cost().dense and not fills_a_side(A, rank, which):
+        if target().filters:
+            return _lengthened(ChebyshevIteration(), A, rank, CHEBYSHEV_RATE)
+        if which == "singular" and rank >= max(HIGH_RANK, min(A.shape) / 10):
+            return ChebyshevIteration(iterations=4)
+    return default_krylov(A, rank)
+
+
+def default_krylov(A: Operator, rank: int) -> Finder:
+    """Return `TunedKrylov` with enough iterations for the size of `A`."""
+    return _lengthened(TunedKrylov(), A, rank, KRYLOV_RATE)
+
+
+def fills_a_side(A: Operator, rank: int, which: str) -> bool:
+    """Tell whether the default Krylov basis is the whole range, and so exact."""
+    blocks = 4 if which == "singular" else 8
+    return blocks * TunedKrylov().width(A, rank) >= min(A.shape)
+
+
+def _lengthened(finder: IterativeFinder, A: Operator, rank: int, rate: float) -> Finder:
+    """Let the iterations grow with the logarithm of the side over the width.
+
+    A random block holds that much less of a value that stands just above all the others,
+    and each iteration raises its share by a fixed factor.
+    """
+    ratio = min(A.shape) / finder.width(A, rank)
+    if ratio <= MOST_BLOCKS:
+        return finder
+    return dataclasses.replace(finder, iterations=math.ceil(rate * math.log(ratio)))
 
 
 def default_sampler(rank: int) -> Finder:

@@ -2,7 +2,8 @@
 
 JAX may read a NumPy array after the call that took it has returned, or keep using its
 memory. A caller who refills the array would then change an earlier result. So nothing on
-the host reaches JAX except through this module, which copies first.
+the host reaches JAX except through `to_device`, which copies first. It also refuses what
+JAX would change without a word: masked entries, and values that 32 bits cannot hold.
 """
 
 import numbers
@@ -25,20 +26,82 @@ T = TypeVar("T")
 ALIGNMENT = 64
 # An object whose items are still sequences this many levels down has no numbers in it.
 DEEPEST = 8
+# So many rows show whether rounding exceeds this share of a column's standard deviation.
+SAMPLE_ROWS, BLUR = 1024, 0.03
 _ARRAY_PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
 
 
-def to_device(A: np.ndarray) -> Array:
+def to_device(A: np.ndarray, name: str = "An array") -> Array:
     """Return a copy that later changes to `A` do not reach."""
+    A = unmasked(A, name)
     dtype = jax.dtypes.canonicalize_dtype(A.dtype.newbyteorder("="))
     memory = np.empty(A.size * dtype.itemsize + ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % ALIGNMENT
     # JAX transposes several times faster than NumPy.
     is_fortran = A.flags.f_contiguous and not A.flags.c_contiguous
     copy = np.ndarray(A.shape, dtype, memory, start, order="F" if is_fortran else "C")
-    copy[...] = A
+    narrow(A, copy, name)
     on_mesh = not jax.sharding.get_abstract_mesh().empty
     return jnp.asarray(copy) if on_mesh else jax.device_put(copy)
+
+
+def unmasked(source: Any, name: str) -> Any:
+    """Return an array, or a list of them, as plain data if nothing is masked."""
+    if isinstance(source, list | tuple):
+        is_flat = not source or isinstance(source[0], numbers.Number)
+        return source if is_flat else [unmasked(part, name) for part in source]
+    source = np.asanyarray(source)  # A netCDF variable gives a masked array.
+    if np.ma.is_masked(source):
+        raise TypeError(
+            f"{name} has masked entries, and its mask would be ignored. Choose values for "
+            "them, as with `.filled(0)`."
+        )
+    return np.asarray(source)
+
+
+def narrow(A: np.ndarray, copy: np.ndarray, name: str) -> None:
+    """Fill `copy` from `A`, and raise if a narrower type destroys the values."""
+    events: list[str] = []
+    with np.errstate(
+        over="call", under="call", call=lambda event, _: events.append(event)
+    ):
+        copy[...] = A
+    if copy.dtype.kind in "iu" and copy.itemsize < A.itemsize and (copy != A).any():
+        raise _too_narrow(name, f"integers beyond the range of {copy.dtype}")
+    if "overflow" in events:
+        raise _too_narrow(name, f"values too large for {copy.dtype}")
+    # Entries that are negligible beside the largest may vanish.
+    limits = np.finfo(copy.dtype) if events else None
+    if limits and np.abs(A).max() < limits.tiny / limits.eps**0.5:
+        raise _too_narrow(name, f"values too small for {copy.dtype}")
+
+
+def check_spread(X: np.ndarray, name: str, is_scaled: bool = False) -> None:
+    """Raise if single precision blurs a column whose mean is large beside its spread.
+
+    A column that is negligible beside another counts only if each `is_scaled`.
+    """
+    if X.dtype.itemsize < 8 or X.dtype == np.complex64 or not is_numeric(X.dtype):
+        return
+    X = X[:: -(-len(X) // SAMPLE_ROWS)]
+    X = X.reshape(len(X), -1).astype(np.result_type(X.dtype, float))
+    with np.errstate(all="ignore"):
+        spreads = X.std(axis=0)
+        blurs = (X.astype(working_dtype(X.dtype)) - X).std(axis=0)
+        is_real = spreads > 1e4 * np.finfo(float).eps * np.abs(X[0])
+        matters = is_scaled or blurs > 1e-6 * np.nanmax(spreads, initial=0)
+    if (is_lost := is_real & matters & (blurs > BLUR * spreads)).any():
+        cause = f"a column, number {is_lost.argmax()}, whose mean hides its spread"
+        raise _too_narrow(f"`{name}`", cause, " or subtract a typical row first")
+
+
+def _too_narrow(
+    name: str, cause: str, alternative: str = " or rescale it"
+) -> ValueError:
+    return ValueError(
+        f"{name} holds {cause}. JAX computes in 32 bits unless you call "
+        f'`jax.config.update("jax_enable_x64", True)`. Do that,{alternative}.'
+    )
 
 
 def snapshot(tree: T) -> T:
@@ -66,11 +129,6 @@ def on_device(tree: T) -> T:
 
 def as_array(value: Any, name: str) -> Array:
     """Return an array, a number, a list, a frame or a series as a JAX array."""
-    if isinstance(value, np.ma.MaskedArray):
-        raise TypeError(
-            f"`{name}` is a masked array, and its mask would be ignored. Choose values "
-            f"for the masked entries, as in `{name}.filled(0)`."
-        )
     if getattr(value, "__jax_array__", None):
         value = value.__jax_array__()
     if isinstance(value, Array):
@@ -80,12 +138,13 @@ def as_array(value: Any, name: str) -> Array:
     if isinstance(value, list | tuple) and any(isinstance(x, Array) for x in value):
         return jnp.asarray(snapshot(value))
     try:
-        return to_device(_from_host(value, name))
+        return to_device(from_host(value, name), f"`{name}`")
     except jax.errors.TracerArrayConversionError:  # Traced items in a nested list.
         return jnp.asarray(snapshot(value))
 
 
-def _from_host(source: Any, name: str) -> np.ndarray:
+def from_host(source: Any, name: str) -> np.ndarray:
+    """Return an array, a list, a frame or a series as a NumPy array of numbers."""
     if isinstance(source, os.PathLike) or (isinstance(source, str) and "." in source):
         raise TypeError(
             f"`{name}` must be a matrix, but got the text or path {source!r}. Load the "
@@ -94,7 +153,7 @@ def _from_host(source: Any, name: str) -> np.ndarray:
     if not _starts_with_number(source):
         raise _not_numbers(source, name)
     try:
-        A = np.asarray(source)
+        A = np.asarray(unmasked(source, f"`{name}`"))
         if A.dtype == object and A.ndim:  # As from a frame with columns of mixed types.
             A = np.array(A.tolist())
     except ValueError as error:
@@ -102,9 +161,9 @@ def _from_host(source: Any, name: str) -> np.ndarray:
     if not is_numeric(A.dtype):
         cause = "text" if A.dtype.kind in "SUT" else f"dtype {A.dtype}"
         raise _not_numbers(source, name, f" with {cause}")
-    # JAX may wrap 64-bit integers around, and takes no long doubles.
-    if A.dtype.itemsize >= 8:
-        return A.astype(working_dtype(A.dtype.newbyteorder("=")), copy=False)
+    # JAX takes no long doubles, and its 32-bit integers may be too narrow.
+    if A.dtype.itemsize >= 8 and A.dtype.char not in "dFD":
+        return A.astype(complex if A.dtype.kind == "c" else float)
     return A
 
 

@@ -21,6 +21,9 @@ from jaxrsvd._target.choice import target
 # A matrix that misses being Hermitian by this fraction is a mistake. Less may be rounding
 # in a narrow type, or a step of a finite difference.
 ASYMMETRY = 0.03
+# Under a derivative, tied values move apart by this multiple of √eps of their size. That
+# balances the move against rounding. None moves by more than so many of these gaps.
+SPLIT, MOST_GAPS = 1 / 4, 16
 
 
 def relative_unit(values: Array) -> Array:
@@ -82,23 +85,61 @@ def ordered_eigh(H: Array, which: str) -> tuple[Array, Array]:
     return values[order], vectors[:, order]
 
 
-def _diagonal_eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
-    (values, V), errors = diagonal_eigh(*primals), primals[2]
-    change = matmul(adjoint(V), tangents[0], V)
-    unit = relative_unit(values)
-    gaps = values[None, :] * unit - values[:, None] * unit
-    weights = reciprocal(gaps, are_distinct(values * unit, errors * unit))
-    dV = matmul(V, scale(change, unit) * weights.astype(V.dtype))
+def pushed_apart(values: Array, unit: Array, far: Array | float = 0) -> Array:
+    """Return values in the same order, with ties split by a small relative gap.
+
+    A derivative at a tie is taken at the nearby matrix that has these values. The vectors
+    then turn at one over that gap, and their products with the values come out right.
+    No gap is less than rounding at the `far` end of the spectrum, which has this `unit`.
+    """
+    eps, rows = epsilon(values.dtype), np.arange(len(values))
+    sizes, differences = jnp.abs(values) * unit, (values[:, None] - values[None]) * unit
+    gaps = jnp.maximum(SPLIT * eps**0.5 * sizes, NOISE_LEVEL * eps * abs(far) * unit)
+    gaps = jnp.where(sizes > NOISE_LEVEL * eps, gaps, 0)
+    # Of equal values the earlier counts as the larger in magnitude, as results are ordered.
+    is_earlier = (rows[:, None] < rows[None]) == (values > 0)[None]
+    is_above = jnp.where(differences == 0, is_earlier, differences > 0)
+    is_above &= rows[:, None] != rows[None]
+    places = is_above.sum(axis=1, dtype=values.dtype)
+    # Two values must lie a gap apart for each place between them. Raising the upper one
+    # and lowering the lower one both achieve that, and their mean keeps a cluster's sum.
+    widths = jnp.minimum(gaps[:, None], gaps[None]) * (places[:, None] - places[None])
+    overlaps = jnp.where(is_above, jnp.maximum(widths - differences, 0), 0)
+    shifts = (overlaps.max(axis=1) - overlaps.max(axis=0)) / 2
+    widest = (jnp.abs(shifts) * reciprocal(gaps)).max()
+    return values + shifts / jnp.maximum(widest / MOST_GAPS, 1) * reciprocal(unit)
+
+
+def inverse_gaps(values: Array, unit: Array) -> Array:
+    """Return 1/(λⱼ - λᵢ) at (i, j) in this unit, but zero between two values of noise.
+
+    The values have been `pushed_apart`. Subtracting before scaling keeps their gaps exact.
+    """
+    is_live = jnp.abs(values) * unit > NOISE_LEVEL * epsilon(values.dtype)
+    gaps = (values[None] - values[:, None]) * unit
+    return reciprocal(gaps, is_live[None] | is_live[:, None])
+
+
+def _diagonal_eigh_jvp(
+    primals: tuple, tangents: tuple, in_derivative: bool = False
+) -> tuple:
+    values, V = diagonal_eigh(*primals, in_derivative=True)
+    change, unit = matmul(adjoint(V), tangents[0], V), relative_unit(primals[1])
+    dV = matmul(V, scale(change, unit) * inverse_gaps(values, unit).astype(V.dtype))
     return (values, V), (diagonal(change).real, dV)
 
 
 @with_jvp(_diagonal_eigh_jvp)
-def diagonal_eigh(H: Array, values: Array, errors: Array) -> tuple[Array, Array]:
-    """Return the eigenpairs of `H`, which is diagonal up to rounding with these values.
+def diagonal_eigh(
+    H: Array, values: Array, *, in_derivative: bool = False
+) -> tuple[Array, Array]:
+    """Return the eigenpairs of `H`, which is diagonal up to rounding.
 
-    Values within their `errors` of each other are tied.
+    The first `values` are its own. Any further ones show the size of the whole spectrum.
     """
-    return values, scale(identity(len(H), H.dtype), 1 + 0 * values)  # NaN stays NaN.
+    own, unit = values[: len(H)], relative_unit(values)
+    V = scale(identity(len(H), H.dtype), 1 + 0 * own)  # NaN stays NaN.
+    return pushed_apart(own, unit, values[-1]) if in_derivative else own, V
 
 
 def times_identity(X: Array, V: Array) -> Array:

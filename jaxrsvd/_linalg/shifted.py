@@ -1,13 +1,14 @@
 """Solves and determinants with a low-rank matrix plus a multiple of the identity."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd._jax.rules import self_adjoint_solve
 from jaxrsvd._jax.transfer import as_array
 from jaxrsvd._linalg.orthonormalize import orthonormalize
-from jaxrsvd._linalg.products import adjoint, identity, matmul
+from jaxrsvd._linalg.products import adjoint, identity, inner, matmul, project_out
 from jaxrsvd._linalg.scaling import scale
 
 
@@ -18,19 +19,39 @@ def check_shift(shift: ArrayLike, like: Array) -> Array:
     return jnp.asarray(shift, like.real.dtype)
 
 
-def solve_shifted(U: Array, shares: Array, b: ArrayLike, shift: Array) -> Array:
-    """Return (I - U diag(shares) Uᴴ) b / shift, which is Woodbury's form of the inverse.
+def solve_shifted(
+    factors: tuple[Array, Array], V: Array, values: Array, b: ArrayLike, shift: Array
+) -> Array:
+    """Solve (FGᴴ + shift I) x = b, where FGᴴ = V diag(values) Vᴴ with orthonormal V.
 
-    A column with a share of zero has no effect, so its derivative need not mean anything.
+    The parts of b inside and outside the span of V are solved apart, since Woodbury's
+    formula cancels at a small shift. Derivatives come from the equation, through the
+    `factors` F and G, so the vectors of zero values need none.
     """
-    B, n = as_array(b, "b"), U.shape[-2]
+    B, (n, rank) = as_array(b, "b"), V.shape[-2:]
     if B.ndim == 1:
-        return solve_shifted(U, shares, B[:, None], shift)[..., 0]
+        return solve_shifted(factors, V, values, B[:, None], shift)[..., 0]
     if B.shape[-2:-1] != (n,):
         raise ValueError(f"`b` must have {n} rows, but has shape {B.shape}.")
-    U, B = (it.astype(working_dtype(U.dtype, B.dtype)) for it in (U, B))
-    inside = matmul(scale(U, shares), matmul(adjoint(U), B))
-    return scale(jnp.broadcast_to(B, inside.shape) - inside, 1 / shift)
+    dtype = working_dtype(V.dtype, B.dtype)
+    F, G, V, B = (X.astype(dtype) for X in (*factors, lax.stop_gradient(V), B))
+    values, constant = lax.stop_gradient((values, shift))
+
+    def solve(B: Array) -> Array:
+        inside = matmul(adjoint(V), B)
+        X = matmul(scale(V, 1 / (values + constant)), inside)
+        if rank == n:
+            return X
+        # What one projection leaves in the span would be divided by the shift.
+        outside = project_out(V, B - matmul(V, inside))
+        return X + scale(outside, 1 / constant)
+
+    B = jnp.broadcast_to(
+        B, jnp.broadcast_shapes(V.shape[:-2], B.shape[:-2]) + B.shape[-2:]
+    )
+    return self_adjoint_solve(
+        lambda X: matmul(F, inner(G, X)) + scale(X, shift), B, solve
+    )
 
 
 def logdet_shifted(diagonal: Array, n: int, shift: Array) -> Array:
@@ -39,12 +60,11 @@ def logdet_shifted(diagonal: Array, n: int, shift: Array) -> Array:
     return jnp.log(diagonal).sum(axis=-1) + (rest * jnp.log(shift) if rest else 0)
 
 
-def regularized_qr(F: Array, shift: Array) -> tuple[Array, Array]:
-    """Return FR⁻¹ and the squared diagonal of R, where RᴴR = FᴴF + shift I."""
+def shifted_pivots(F: Array, shift: Array) -> Array:
+    """Return the squared diagonal of R, where RᴴR = FᴴF + shift I."""
 
-    def factor(F: Array) -> tuple[Array, Array]:
+    def factor(F: Array) -> Array:
         ridge = scale(identity(F.shape[1], F.dtype), jnp.sqrt(shift))
-        Q, R = orthonormalize(jnp.vstack([F, ridge]))
-        return Q[: len(F)], jnp.diagonal(R).real ** 2
+        return jnp.diagonal(orthonormalize(jnp.vstack([F, ridge]))[1]).real ** 2
 
-    return jnp.vectorize(factor, signature="(n,k)->(n,k),(k)")(F)
+    return jnp.vectorize(factor, signature="(n,k)->(k)")(F)

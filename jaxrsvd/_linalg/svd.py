@@ -6,7 +6,12 @@ from jax import Array, lax
 from jaxrsvd._jax.batching import direct_if_small
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import with_jvp
-from jaxrsvd._linalg.eigh import are_distinct, relative_unit, times_identity
+from jaxrsvd._linalg.eigh import (
+    inverse_gaps,
+    pushed_apart,
+    relative_unit,
+    times_identity,
+)
 from jaxrsvd._linalg.gram_svd import gram_svd
 from jaxrsvd._linalg.orthonormalize import cholesky_qr
 from jaxrsvd._linalg.products import (
@@ -35,21 +40,15 @@ def small_svd(M: Array) -> tuple[Array, Array, Array]:
 
 def _thin_svd_jvp(primals: tuple, tangents: tuple, **options: bool) -> tuple:
     U, S, V = thin_svd(*primals, **options | {"in_derivative": True})
-    (_, errors), (dZ, _) = primals, tangents
     unit, noise = relative_unit(S), NOISE_LEVEL * epsilon(S.dtype)
-    moved, values = matmul(dZ, V), S * unit
+    moved, values = matmul(*tangents, V), S * unit
     change = inner(U, moved)
-    relative = scale(change, unit)
+    half = scale(change, unit / 2)
 
-    def divide(M: Array, by: Array, resolved: Array) -> Array:
-        return M * reciprocal(2 * by, resolved).astype(M.dtype)
-
-    # The Hermitian part rotates U and V together, and is undefined at a tie. The rest
-    # rotates them apart, and needs only non-zero values.
-    gaps, sums = values[None, :] - values[:, None], values[None, :] + values[:, None]
-    distinct = are_distinct(values, errors * unit)
-    together = divide(relative + adjoint(relative), gaps, distinct)
-    apart = divide(relative - adjoint(relative), sums, sums > noise)
+    # The Hermitian part rotates U and V together, and the rest rotates them apart.
+    sums = values[None, :] + values[:, None]
+    together = (half + adjoint(half)) * inverse_gaps(S, unit).astype(U.dtype)
+    apart = (half - adjoint(half)) * reciprocal(sums, sums > noise).astype(U.dtype)
     outside = scale(moved - matmul(U, change), unit)
     dU = matmul(U, together + apart) + scale(
         outside, reciprocal(values, values > noise)
@@ -59,23 +58,24 @@ def _thin_svd_jvp(primals: tuple, tangents: tuple, **options: bool) -> tuple:
 
 @with_jvp(_thin_svd_jvp)
 def thin_svd(
-    Z: Array, errors: Array, *, is_ritz: bool = False, in_derivative: bool = False
+    Z: Array, *, is_ritz: bool = False, in_derivative: bool = False
 ) -> tuple[Array, Array, Array]:
     """Return U, S and V with `Z` = U S Vᴴ, for a panel with no more columns than rows.
 
     Args:
         Z: The panel.
-        errors: How far each value may be off. Those within that of each other are tied.
-        is_ritz: Whether `gram_svd` has made its columns orthogonal already.
-        in_derivative: Whether a backward pass may follow.
+        is_ritz: Whether its columns are orthogonal already, as images of Ritz vectors.
+        in_derivative: Whether a derivative is being taken, for which ties are split.
     """
     if target().svd:
         limit = target().direct_svd[in_derivative]
-        return direct_if_small(small_svd, _through_qr, Z, limit)
-    if is_ritz:
+        U, S, V = direct_if_small(small_svd, _through_qr, Z, limit)
+    elif is_ritz:
         U, S = _normalized(Z)
-        return U, S, scale(identity(len(S), Z.dtype), 1 + 0 * S)  # NaN stays NaN.
-    return small_svd(Z)
+        V = scale(identity(len(S), Z.dtype), 1 + 0 * S)  # NaN stays NaN.
+    else:
+        U, S, V = small_svd(Z)
+    return U, pushed_apart(S, relative_unit(S)) if in_derivative else S, V
 
 
 def rotated(Q: Array, V: Array) -> Array:

@@ -74,8 +74,10 @@ class Adjoint(Wrapper):
     def _moments(self, weights: Array, axis: int = 0) -> Moments | None:
         return self.operator._moments(weights, 1 - axis)
 
-    def _shifted(self, row: Array, axis: int = 0) -> tuple[Operator, Array] | None:
-        result = self.operator._shifted(row, 1 - axis)
+    def _shifted(
+        self, row: Array, kept: Array | None, axis: int = 0
+    ) -> tuple[Operator, Array] | None:
+        result = self.operator._shifted(row, kept, 1 - axis)
         return result and (result[0].H, result[1])
 
     def _transform_rows(self, transform: Transform, axis: int = 0) -> Array | None:

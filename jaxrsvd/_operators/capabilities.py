@@ -32,6 +32,8 @@ class Cost(NamedTuple):
         by_column: Each column is dear, and costs as much in a block as alone.
         dense: It multiplies by one array in memory, and no terms cancel afterwards. So a
             product at a lower precision has errors relative to the matrix itself.
+        converges: Iterating to a loose tolerance costs more than fixed work only where
+            that would be wrong, as for a sparse matrix in memory or a derivative.
     """
 
     dear_pass: bool = False
@@ -39,12 +41,15 @@ class Cost(NamedTuple):
     column: float = math.inf
     by_column: bool = False
     dense: bool = False
+    converges: bool = False
 
     def plus(self, other: "Cost") -> "Cost":
         """Add the product with a second operator, which takes no part in a fused pass."""
         dear_pass = self.dear_pass or other.dear_pass
         by_column = (self.by_column or other.by_column) and not dear_pass
-        return Cost(dear_pass, self.fused, self.column + other.column, by_column)
+        converges = (self.converges or other.converges) and not dear_pass
+        column = self.column + other.column
+        return Cost(dear_pass, self.fused, column, by_column, converges=converges)
 
 
 class Capabilities:
@@ -78,11 +83,14 @@ class Capabilities:
         """
         return None
 
-    def _shifted(self, row: Array, axis: int = 0) -> tuple[Any, Array] | None:
+    def _shifted(
+        self, row: Array, kept: Array | None, axis: int = 0
+    ) -> tuple[Any, Array] | None:
         """Subtract a constant `row` from the entries, in those columns where that can be.
 
         Return the new operator and the row that was subtracted. Subtracting a mean after
         each product cancels when it is large beside the spread. Subtracting first does not.
+        Rows that the column `kept` does not mark become zero, whatever they hold.
         """
         return None
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, real_dtype
 from jaxrsvd._linalg.products import adjoint
-from jaxrsvd._linalg.scaling import euclidean_norm, reciprocal, root
+from jaxrsvd._linalg.scaling import euclidean_norm, magnitude, reciprocal, root
 from jaxrsvd._operators.algebra import Diagonal, Wrapper
 from jaxrsvd._operators.base import Operator, pytree, static
 from jaxrsvd._operators.capabilities import Cost, measured_moments
@@ -22,11 +22,14 @@ class Standardization(NamedTuple):
     """Data minus their mean, which is `shift + rest`, weighted and scaled.
 
     Attributes:
-        operator: The standardized data. Each row is multiplied by the root of its weight.
+        operator: The standardized data. Each row is multiplied by the root of its weight,
+            and here all weights are relative to the largest.
         shift: The part of the mean that is subtracted from the entries, of shape (1, n).
         rest: The part that is subtracted after each product, and so may cancel.
         divisors: What each column is divided by.
         norm: The Frobenius norm of `operator`, if the entries are at hand.
+        total: The sum of the weights.
+        freedom: The divisor of a variance, which is one sample less.
     """
 
     operator: Operator
@@ -34,6 +37,8 @@ class Standardization(NamedTuple):
     rest: Array
     divisors: Array
     norm: Array | None
+    total: Array
+    freedom: Array
 
 
 @pytree
@@ -74,10 +79,17 @@ def standardize(
             column then becomes zero, with a divisor of 1.
     """
     (m, n), real = X.shape, real_dtype(X.dtype)
-    counts = jnp.ones((m, 1), real) if weights is None else weights
+    counts, kept, one = jnp.ones((m, 1), real), None, jnp.ones((), real)
+    if weights is not None:
+        one = 1 / magnitude(weights)
+        counts, kept = weights * one, ~(weights == 0)
     total = counts.sum()
-    mean = adjoint(X.rmatmat((counts / total).astype(X.dtype)))
-    shifted, origin = shift_entries(X, mean)
+    freedom = jnp.where(total > one, total - one, one)
+    data = X if kept is None else shift_entries(X, jnp.zeros((1, n), X.dtype), kept)[0]
+    share = 0.5 ** m.bit_length()  # No sum overflows, and no weight is rounded.
+    sums = adjoint(data.rmatmat((counts * share).astype(X.dtype)))
+    mean = sums / (total * share).astype(X.dtype)
+    shifted, origin = shift_entries(X, mean, kept)
     moments = shifted._moments(counts)
     if moments is None and scale is True:
         moments = measured_moments(shifted, counts)
@@ -86,43 +98,35 @@ def standardize(
     if moments is not None:
         mean, spreads = origin + moments.means[None], moments.norms / jnp.sqrt(total)
         cancels = jnp.any(jnp.abs(mean[0]) > HARMLESS * spreads)
-        shifted, shift = shift_entries(X, jnp.where(cancels, mean, 0))
+        shifted, shift = shift_entries(X, jnp.where(cancels, mean, 0), kept)
         # The barrier keeps XLA from cancelling the rounding that this is meant to catch.
         rest = (origin - lax.optimization_barrier(shift)) + moments.means[None]
 
     if scale is True and moments is not None:
         varies = ~(spreads <= NOISE_LEVEL * epsilon(real) * jnp.abs(moments.means))
-        deviations = moments.norms / jnp.sqrt(freedom(total))
-        divisors, factors = (
-            jnp.where(varies, deviations, 1),
-            reciprocal(deviations, varies),
-        )
+        deviations = moments.norms / jnp.sqrt(freedom)
+        divisors = jnp.where(varies, deviations, 1)
+        factors = reciprocal(deviations, varies)
     else:
         divisors = jnp.ones(n, real) if isinstance(scale, bool) else scale.astype(real)
         factors = 1 / divisors
 
     operator = minus_row(shifted, rest)
     if weights is not None:
-        operator = Diagonal(root(weights)) @ operator
+        operator = Diagonal(root(counts)) @ operator
     if scale is not False:
         operator = operator @ Diagonal(factors[:, None])
     norm = moments and euclidean_norm(moments.norms * factors)
-    return Standardization(
-        Standardized(operator, is_dense), shift, rest, divisors, norm
-    )
+    operator = Standardized(operator, is_dense)
+    return Standardization(operator, shift, rest, divisors, norm, total, freedom)
 
 
-def freedom(samples: Array | int) -> Array | int:
-    """Return the divisor of a variance: one less than the samples, if they are several."""
-    if isinstance(samples, int):
-        return max(samples - 1, 1)
-    return jnp.where(samples > 1, samples - 1, 1)
-
-
-def shift_entries(X: Operator, row: Array) -> tuple[Operator, Array]:
+def shift_entries(
+    X: Operator, row: Array, kept: Array | None = None
+) -> tuple[Operator, Array]:
     """Subtract from the entries as much of `row` as can be, and return that constant."""
     row = lax.stop_gradient(row)
-    return X._shifted(row) or (X, jnp.zeros_like(row))
+    return X._shifted(row, kept) or (X, jnp.zeros_like(row))
 
 
 def minus_row(X: Operator, row: Array) -> Operator:

@@ -3,15 +3,18 @@
 from typing import Any, TypeAlias
 
 import jax
+import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
 from jaxrsvd._jax.dtypes import is_numeric
 from jaxrsvd._jax.sparse import is_jax_sparse
-from jaxrsvd._jax.transfer import as_array, snapshot
+from jaxrsvd._jax.transfer import SAMPLE_ROWS, as_array, from_host, snapshot
+from jaxrsvd._operators.algebra import Adjoint
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.dense import Dense, ExactDense
 from jaxrsvd._operators.host.foreign import from_foreign
+from jaxrsvd._operators.host.reader import Reader
 from jaxrsvd._operators.sparse.matrix import from_jax, from_scipy
 
 MatrixLike: TypeAlias = Any  # Whatever `as_operator` takes.
@@ -69,6 +72,26 @@ def as_named_operator(A: MatrixLike, name: str) -> Operator:
         _check_axes(A.shape, name)
         return from_jax(A)
     return from_foreign(A) or Dense(as_matrix(A, name), lax.Precision.HIGHEST)
+
+
+def host_sample(A: MatrixLike) -> np.ndarray | None:
+    """Return rows of a matrix as the host holds them, with samples along the first axis."""
+    file = A.H if isinstance(A, Adjoint) else A
+    if isinstance(reader := getattr(file, "host", None), Reader):
+        A = reader.sample()
+        A = A.T if A is not None and reader.source.transposed else A
+    if scipy.sparse.issparse(A):
+        if A.dtype.itemsize < 8:
+            return None
+        rows = A.tocsr()[:: -(-A.shape[0] // SAMPLE_ROWS)]
+        # A column with a zero has a spread near its mean.
+        is_full = np.bincount(rows.indices, minlength=A.shape[1]) >= rows.shape[0]
+        return rows[:, is_full].toarray()
+    if A is None or isinstance(A, Operator) or is_jax_sparse(A) or from_foreign(A):
+        return None
+    if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(A)):
+        return None
+    return np.moveaxis(from_host(A, "A"), -2, 0)
 
 
 def as_matrix(A: Any, name: str) -> Array:

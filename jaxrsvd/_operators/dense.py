@@ -15,7 +15,7 @@ from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator, pytree, static
 from jaxrsvd._operators.capabilities import Cost, Transform
 from jaxrsvd._operators.dense_products import multiply, multiply_by_blocks
-from jaxrsvd._operators.rows import Rows
+from jaxrsvd._operators.rows import Rows, masked
 from jaxrsvd._operators.two_sided import two_sided_product
 from jaxrsvd._target.choice import target
 
@@ -71,10 +71,13 @@ class Dense(Operator):
         return jnp.diagonal(self.array).astype(self.dtype)
 
     def _moments(self, weights: Array, axis: int = 0) -> Moments:
-        return _moments(self.array, jnp.zeros((1, 1), self.dtype), weights, axis)
+        return _moments(self.array, jnp.zeros((1, 1), self.dtype), None, weights, axis)
 
-    def _shifted(self, row: Array, axis: int = 0) -> tuple[Operator, Array] | None:
-        return None if axis else (ShiftedDense(self, row, (row == 0).all()), row)
+    def _shifted(
+        self, row: Array, kept: Array | None, axis: int = 0
+    ) -> tuple[Operator, Array] | None:
+        is_plain = (row == 0).all() & (kept is None or kept.all())
+        return None if axis else (ShiftedDense(self, row, kept, is_plain), row)
 
     def _transform_rows(self, transform: Transform, axis: int = 0) -> Array | None:
         if self.batch_shape or is_sharded(self.array):
@@ -103,12 +106,14 @@ class ExactDense(Dense):
 class ShiftedDense(Wrapper):
     """A `Dense` with a constant row subtracted from each of its rows as they are read.
 
-    That copies each block. So if the row `is_zero`, a product takes the array as it is.
+    Rows that are not `kept` become zero. That copies each block. So if nothing changes, the
+    operator `is_plain`, and a product takes the array as it is.
     """
 
     operator: Dense
     row: Array
-    is_zero: Array
+    kept: Array | None
+    is_plain: Array
 
     @property
     def dtype(self) -> np.dtype:
@@ -121,44 +126,50 @@ class ShiftedDense(Wrapper):
         Y = target().batched_like(Y, self.operator.array)
         return self._multiply(Y.conj(), True).conj()
 
+    def to_dense(self) -> Array:
+        return masked(self.operator.array.astype(self.dtype) - self.row, self.kept)
+
     def _moments(self, weights: Array, axis: int = 0) -> Moments | None:
-        return None if axis else _moments(self.operator.array, self.row, weights, 0)
+        A = self.operator.array
+        return None if axis else _moments(A, self.row, self.kept, weights, 0)
 
     def _both_products(self, X: Array, Y: Array) -> tuple[Array, Array]:
         # Only a gradient asks for this, and the row is a constant to it.
-        entries = self.operator.array.astype(self.dtype) - self.row
-        return Dense(entries, self.operator.precision)._both_products(X, Y)
+        return Dense(self.to_dense(), self.operator.precision)._both_products(X, Y)
 
     def _multiply(self, X: Array, transpose: bool) -> Array:
         precision = self.operator.precision
 
-        def whole(A: Array, X: Array, row: Array, _: Array) -> Array:
-            return multiply(A.astype(X.dtype) - row, X, transpose, precision)
+        def whole(A: ShiftedDense, X: Array) -> Array:
+            return multiply(A.to_dense().astype(X.dtype), X, transpose, precision)
 
-        def without_a_copy(A: Array, X: Array, row: Array, is_zero: Array) -> Array:
-            X = vary(X, varying_axes(row))
+        def without_a_copy(A: ShiftedDense, X: Array) -> Array:
+            array, row = A.operator.array, A.row.astype(X.dtype)
+            X = vary(X, varying_axes(A))
             return lax.cond(
-                any_in_batch(~is_zero),
-                lambda: multiply_by_blocks(A, X, transpose, precision, row),
-                lambda: multiply(A, X, transpose, precision),
+                any_in_batch(~A.is_plain),
+                lambda: multiply_by_blocks(array, X, transpose, precision, row, A.kept),
+                lambda: multiply(array, X, transpose, precision),
             )
 
-        arguments = self.operator.array, X, self.row.astype(X.dtype), self.is_zero
-        return differentiate_as(whole, without_a_copy, *arguments)
+        return differentiate_as(whole, without_a_copy, self, X)
 
 
-def _moments(A: Array, row: Array, weights: Array, axis: int) -> Moments:
+def _moments(
+    A: Array, row: Array, kept: Array | None, weights: Array, axis: int
+) -> Moments:
     """Return the moments of the columns of A, or of its adjoint, less `row`."""
 
     def read(block: Array, row: Array) -> Array:
         return (adjoint(block) if axis else block).astype(row.dtype) - row
 
-    def whole(A: Array, row: Array, weights: Array) -> Moments:
-        return column_moments(read(A, row), weights)
+    def whole(A: Array, row: Array, kept: Array | None, weights: Array) -> Moments:
+        return column_moments(masked(read(A, row), kept), weights)
 
-    def by_blocks(A: Array, row: Array, weights: Array) -> Moments:
-        return Rows.of(A, lambda block: read(block, row), axis).moments(weights)
+    def by_blocks(A: Array, row: Array, kept: Array | None, weights: Array) -> Moments:
+        rows = Rows.of(A, lambda block: read(block, row), axis)
+        return rows.only(kept).moments(weights)
 
     if target().fuses_reductions or A.size <= target().small_array:
-        return whole(A, row, weights)
-    return differentiate_as(whole, by_blocks, A, row, weights)
+        return whole(A, row, kept, weights)
+    return differentiate_as(whole, by_blocks, A, row, kept, weights)

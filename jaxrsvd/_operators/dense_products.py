@@ -83,9 +83,10 @@ def multiply_by_blocks(
     transpose: bool,
     precision: lax.Precision,
     row: Array | float = 0,
+    kept: Array | None = None,
 ) -> Array:
     """Multiply a few rows at a time, casting only those and subtracting `row` from each."""
-    rows = Rows.of(A, lambda block: block.astype(X.dtype) - row)
+    rows = Rows.of(A, lambda block: block.astype(X.dtype) - row).only(kept)
     if not transpose:
         return rows.map(lambda block: _rounded_product(block, X, False, precision))
 

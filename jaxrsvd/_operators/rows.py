@@ -74,6 +74,16 @@ class Rows:
             whole.shape, whole.dtype, height, lambda it, i: (block(i + 1), it), block(0)
         )
 
+    def only(self, kept: Array | None) -> Self:
+        """Put zeros in place of the rows that the column `kept` does not mark."""
+
+        def read(cursor: Any, index: Array) -> tuple[Any, Array]:
+            cursor, block = self.read(cursor, index)
+            start, _ = place(index, self.height, self.shape[0])
+            return cursor, masked(block, rows_beside(kept, start, block))  # type: ignore[arg-type]
+
+        return self if kept is None else dataclasses.replace(self, read=read)
+
     def fold(self, add: Callable[[T, Array, Array], T], total: T) -> T:
         """Call `add(total, start, block)` on each block, whose first row is `start`."""
 
@@ -106,6 +116,11 @@ class Rows:
         norms = jnp.zeros(self.shape[1], weights.dtype)
         nothing = Moments(norms.astype(self.dtype), norms), norms[0], jnp.int32(0)
         return self.fold(add, nothing)[0]
+
+
+def masked(X: Array, kept: Array | None) -> Array:
+    """Return `X` with zeros where `kept`, a column or a row, is false. None keeps all."""
+    return X if kept is None else jnp.where(kept, X, 0)
 
 
 def place(index: Array | int, height: int, length: int) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ LARGEST_SHARE = 1 / 4
 
 def at_lower_precision(A: Operator) -> Operator | None:
     """Return `A` at the target's precision for steering, if that is lower and allowed."""
-    dense, _ = _array_in(A)
+    dense, _ = _dense_in(A)
     is_full = type(dense) is Dense and dense.precision == lax.Precision.HIGHEST
     if (
         not is_full
@@ -33,13 +33,13 @@ def at_lower_precision(A: Operator) -> Operator | None:
 
 def in_bfloat16(A: Operator) -> Operator | None:
     """Return `A` with a bfloat16 copy of its array, if reading is most of a product."""
-    dense, row = _array_in(A)
+    dense, entries = _dense_in(A)
     if dense is None or dense.array.dtype != jnp.float32 or A.dtype != jnp.float32:
         return None
     size, tuned = dense.array.size, target()
     if size < tuned.copied_from or 4 * size > LARGEST_SHARE * tuned.memory:
         return None
-    copy = (dense.array - row).astype(jnp.bfloat16)
+    copy = entries.to_dense().astype(jnp.bfloat16)
     return _replaced(A, Dense | ShiftedDense, lambda node: _Copied(node, copy))
 
 
@@ -66,19 +66,12 @@ def _times_copy(transpose: bool) -> Callable[[_Copied, Array], Array]:
     )
 
 
-def _array_in(A: Operator) -> tuple[Any, Array | float]:
-    """Return the `Dense` inside a dense operator, or None, and the row that it loses."""
-    if A._cost().dense:
-        for node in jax.tree.leaves(
-            A, lambda node: isinstance(node, Dense | ShiftedDense)
-        ):
-            if isinstance(node, Dense | ShiftedDense):
-                return (
-                    (node, 0.0)
-                    if isinstance(node, Dense)
-                    else (node.operator, node.row)
-                )
-    return None, 0.0
+def _dense_in(A: Operator) -> tuple[Any, Any]:
+    """Return the `Dense` inside a dense operator and its shifted form, or else None."""
+    for node in jax.tree.leaves(A, lambda node: isinstance(node, Dense | ShiftedDense)):
+        if A._cost().dense and isinstance(node, Dense | ShiftedDense):
+            return node if isinstance(node, Dense) else node.operator, node
+    return None, None
 
 
 def _replaced(A: Operator, kind: Any, replace: Callable[[Any], Operator]) -> Operator:

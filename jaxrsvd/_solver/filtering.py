@@ -12,11 +12,12 @@ sharper one pays, plain restarts finish the work.
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrsvd._jax.control import fori_loop, while_loop
 from jaxrsvd._jax.dtypes import epsilon
@@ -30,18 +31,25 @@ from jaxrsvd._solver.lanczos import (
     State,
     first_block,
     random_block,
+    solve,
 )
 from jaxrsvd._solver.problems import KrylovBasis, Problem
 from jaxrsvd._solver.stopping import GUARDS
 
+T = TypeVar("T")
+
 # From this size on, a filter saves more time than it takes to compile.
 FILTERED_SIZE = 2048
 # The degree grows by a factor. A new basis pays only if it reaches half of that target.
-FIRST_DEGREE, GROWTH, LAST_DEGREE = 8, 3, 216
+FIRST_DEGREE, GROWTH, LAST_DEGREE = 8, 3, 1944
 # The first basis falls short of the far end of the spectrum by less than this share.
 MARGIN = 0.2
 # At each wanted value, the polynomial is at least the hyperbolic cosine of this.
 LEAST_GAIN = 0.5
+# A growth below this multiple of √eps may be all rounding.
+TIED = 8
+# Where products are not cheap, a filter begins only after so many plain steps.
+LATE = 24
 
 
 class Polynomial(NamedTuple):
@@ -55,6 +63,10 @@ class Polynomial(NamedTuple):
         """Multiply by A, shifted and scaled so that the interval becomes [-1, 1]."""
         centre, radius = self.cut / 2 + self.far / 2, self.cut / 2 - self.far / 2
         return scale(AX - scale(X, centre), reciprocal(radius))
+
+
+# The state of the solver, the filter in use, and the next one.
+_Carry = tuple[State, Polynomial, Polynomial]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,49 +97,62 @@ class Filtered:
         return jnp.where((more > 0) & jnp.isfinite(X).all(), X, image)
 
 
-def filter_pays(problem: Problem, plan: Plan) -> bool:
-    """Tell whether narrow blocks cost far less to multiply than to orthogonalize."""
-    n, column = problem.A.shape[0], problem.A._cost().column
-    return (
-        plan.width < plan.checked and n >= FILTERED_SIZE and 2 * column <= n * plan.size
-    )
-
-
-def solve_filtered(
+def solve_eigenproblem(
     key: Array,
     problem: Problem,
     plan: Plan,
     rtol: Array,
-    max_steps: Array,
+    max_steps: ArrayLike,
     start: Array | None = None,
 ) -> Solution:
-    """Do `lanczos.solve` for a problem that is not squared, with a filter chosen after each step."""
+    """Do `lanczos.solve` for a problem that is not squared, with a filter if that pays."""
+    if (delay := _delay(problem, plan)) is None:
+        return solve(key, problem, plan, rtol, max_steps, start)
     plain = Lanczos(key, problem, plan, rtol, max_steps)
 
-    def step(carry: tuple[State, Polynomial]) -> tuple[State, Polynomial]:
-        before, polynomial = carry
+    def step(carry: _Carry) -> _Carry:
+        before, polynomial, proposal = carry
         filtered: Any = Filtered(problem, polynomial)
         state = dataclasses.replace(plain, problem=filtered).step(before)
         filtered_columns = plan.size - before.basis.Q.width - plan.width
         columns = state.columns + (polynomial.degree - 1) * filtered_columns
 
-        sharper, pays = _sharpened(polynomial, problem, state, plan.rank)
+        # The Ritz values of a basis that was built anew give the next filter.
+        is_filtered = polynomial.degree > 1
+        sharper = _sharpened(polynomial.degree, proposal.far, problem, state, plan.rank)
+        proposal = _select(is_filtered | (state.steps == 1), sharper, proposal)
         # With half the digits in hand, a few plain restarts are cheaper than a new basis.
-        pays &= (polynomial.degree > 1) | ((state.steps == 1) & _is_far(state, rtol))
-        anew = pays & state.more & ~state.history.probing
+        is_due = is_filtered | ((state.steps == delay) & _is_far(state, rtol))
+        anew = is_due & (proposal.degree > 1) & state.more & ~state.history.probing
         # A probe keeps only converged vectors, and so can keep the filter.
         degree = jnp.where(state.verdict.finished, polynomial.degree, 1)
         empty = plain.begin(random_block(key, problem, plan, state.steps))
-        after, polynomial = jax.tree.map(
-            lambda *pair: jnp.where(anew, *pair),
-            (empty, sharper),
-            (state, polynomial._replace(degree=degree)),
+        after = _select(anew, empty, state)._replace(columns=columns, steps=state.steps)
+        return (
+            after,
+            _select(anew, proposal, polynomial._replace(degree=degree)),
+            proposal,
         )
-        return after._replace(columns=columns, steps=state.steps), polynomial
 
     state = plain.begin(first_block(key, problem, plan, start))
     none = Polynomial(jnp.int32(1), jnp.ones_like(rtol), -jnp.ones_like(rtol))
-    return plain.end(while_loop(lambda carry: carry[0].more, step, (state, none))[0])
+    return plain.end(
+        while_loop(lambda carry: carry[0].more, step, (state, none, none))[0]
+    )
+
+
+def _delay(problem: Problem, plan: Plan) -> int | None:
+    """Return the steps after which to begin filtering, or None for never."""
+    n, cost = problem.A.shape[0], problem.A._cost()
+    if n >= FILTERED_SIZE and 2 * cost.column <= n * plan.size:
+        return 1  # A block costs far less to multiply than to orthogonalize.
+    # One end of a spectrum may be so dense that restarts alone never resolve it.
+    is_dear = cost.dear_pass or cost.by_column
+    return None if problem.has_two_ends or is_dear else LATE
+
+
+def _select(flag: Array, tree: T, other: T) -> T:
+    return jax.tree.map(lambda *pair: jnp.where(flag, *pair), tree, other)
 
 
 def _is_far(state: State, rtol: Array) -> Array:
@@ -137,17 +162,17 @@ def _is_far(state: State, rtol: Array) -> Array:
 
 
 def _sharpened(
-    old: Polynomial, problem: Problem, state: State, rank: int
-) -> tuple[Polynomial, Array]:
-    """Return the next filter after these Ritz values, and whether it is worth using.
+    degree: Array, far: Array, problem: Problem, state: State, rank: int
+) -> Polynomial:
+    """Return the filter to follow one of this degree. It has degree 1 if none pays.
 
     A Ritz value is never more wanted than the true one in its place. So the cut lies
     beyond all the wanted eigenvalues, whatever the basis has missed.
     """
     values = state.values
     cut, end = values[rank + GUARDS], values[-1]
-    far = jnp.where(state.steps == 1, end + MARGIN * (end - values[0]), old.far)
-    new = Polynomial(old.degree, cut, -cut if problem.has_two_ends else far)
+    far = jnp.where(state.steps == 1, end + MARGIN * (end - values[0]), far)
+    new = Polynomial(degree, cut, -cut if problem.has_two_ends else far)
     wanted = values[jnp.array([0, rank - 1])][None]
     x = jnp.abs(new.mapped(1 + 0 * wanted, wanted))[0]
     # At x beyond the interval, the polynomial is cosh(degree × growth).
@@ -156,8 +181,9 @@ def _sharpened(
     log_precision = -math.log(epsilon(values.dtype))
     spread = jnp.maximum(3 * (first_growth - last_growth), first_growth / 2)
     most = jnp.minimum(log_precision / jnp.maximum(spread, 1e-6), LAST_DEGREE)
-    wish = jnp.maximum(GROWTH * old.degree, FIRST_DEGREE)
+    wish = jnp.maximum(GROWTH * degree, FIRST_DEGREE)
     degree = jnp.minimum(most.astype(jnp.int32), wish)
     # If the cut ties with the last wanted value, the filter would not favour that value.
-    amplifies = degree.astype(x.dtype) * last_growth > LEAST_GAIN
-    return new._replace(degree=degree), (2 * degree >= wish) & amplifies
+    is_apart = last_growth > TIED * epsilon(values.dtype) ** 0.5
+    amplifies = is_apart & (degree.astype(x.dtype) * last_growth > LEAST_GAIN)
+    return new._replace(degree=jnp.where(amplifies & (2 * degree >= wish), degree, 1))

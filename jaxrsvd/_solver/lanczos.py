@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrsvd._jax.control import fori_loop, when, while_loop
 from jaxrsvd._jax.dtypes import real_dtype
@@ -124,7 +125,7 @@ def solve(
     problem: Problem,
     plan: Plan,
     rtol: Array,
-    max_steps: Array,
+    max_steps: ArrayLike,
     start: Array | None = None,
 ) -> Solution:
     """Find the wanted eigenpairs to `rtol`. `start` holds earlier vectors, if any."""
@@ -160,7 +161,7 @@ class Lanczos:
     problem: Problem
     plan: Plan
     rtol: Array
-    max_steps: Array
+    max_steps: ArrayLike
 
     def begin(self, X: Array) -> State:
         """Return the state with an empty basis, whose first block will be `X`."""
@@ -203,7 +204,9 @@ class Lanczos:
 
         hermitian = jnp.bool_(True) if problem.is_squared else is_hermitian(T)
         steps = state.steps + 1
-        more = (~verdict.finished | verdict.doubtful) & (steps < self.max_steps)
+        more = (~verdict.finished | verdict.doubtful) & (
+            steps < jnp.int32(self.max_steps)
+        )
         more &= hermitian & ~jnp.isnan(residuals.norms).any()
         counts = state.columns + room, steps, more
         state = State(basis, ritz.values, V, verdict, history, hermitian, *counts)

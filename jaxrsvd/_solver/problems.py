@@ -71,8 +71,8 @@ class Problem:
         """Return an orthonormal basis for the part of `X` outside the span of `Q`."""
         return orthonormalize(X, Q)[0]
 
-    # What ranks first. These methods must agree on the order, and it must put the value of
-    # largest magnitude first or last.
+    # What ranks first. These methods must agree on the order, and it must put the value
+    # of largest magnitude first or last.
 
     def ritz_pairs(self, T: Array, count: int, rtol: Array) -> tuple[Array, Array]:
         """Return the eigenpairs of the projected matrix, the most wanted first.
@@ -82,7 +82,7 @@ class Problem:
         return ordered_eigh(T, self.which)
 
     def values(self, eigenvalues: Array) -> Array:
-        """Return the values that `rtol` refers to: these, or if `is_squared` their roots."""
+        """Return what `rtol` refers to: these values, or if `is_squared` their roots."""
         return eigenvalues
 
     def scores(self, values: Array) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._linalg.eigh import relative_unit
-from jaxrsvd._linalg.products import column_dots, inner, matmul
+from jaxrsvd._linalg.products import column_dots, diagonal, inner, matmul
 from jaxrsvd._linalg.scaling import scale, squared
 from jaxrsvd._solver.info import allowed_errors
 from jaxrsvd._solver.problems import KrylovBasis, Problem
@@ -77,7 +77,9 @@ def ritz_values(
     unit, eps = relative_unit(eigenvalues), epsilon(T.dtype)
     sizes = jnp.sqrt(jnp.maximum(eigenvalues[: len(norms)] * unit, eps**2))
     # The image of a Ritz vector is a sum of images of the basis, and has their rounding.
-    lengths = squared(scale(T, unit)).sum(axis=0)
+    # That follows their length, and in the basis's share of all directions that of Aᴴq.
+    T, share = scale(T, unit), len(T) / len(residuals.R)
+    lengths = squared(T).sum(axis=0) + share * jnp.abs(diagonal(T))
     rounding = eps * jnp.sqrt(matmul(lengths[None], squared(V[:, :rank]))[0])
     allowed = allowed_errors(sizes[:rank], rtol)
     is_cancelled = jnp.any(rounding > allowed * (sizes[:rank] + allowed))

@@ -30,8 +30,8 @@ WINDOW = 6
 # If a cluster of Ritz values is wider than a block, a missed value exceeds it by at most
 # this many times its extent.
 SPREADS = 4
-# In multiples of eps × the largest value: the error that is not worth reducing, the residual
-# that cannot be reduced, and the residual that restarts may pile up by rounding alone.
+# In multiples of eps × the largest value: the error that is not worth reducing, the
+# residual that cannot be reduced, and what restarts may pile up by rounding alone.
 NEGLIGIBLE, EXACT, RESTART_NOISE = 0.25, 4, 4 * ROUNDINGS
 # Steps without progress before residuals at rounding level count as final: if the errors
 # are within the tolerance by then, and if they are not.
@@ -99,9 +99,11 @@ def judge(
         problem, ritz, history.before * unit, history.probing, rtol, width
     )
     # Products that are noisier than the type move each value, whatever its residual, by
-    # about the part of that noise along one direction.
+    # about the part of that noise along one direction. A last product adds its own.
     jitter = 1.5 * ritz.noise[:rank] / problem.A.shape[0] ** 0.5
-    jitter = jnp.where(jitter > 2 * rounding, jitter, 0)
+    jitter = jnp.where(
+        jitter > 2 * rounding, jitter * (3 if problem.is_squared else 1), 0
+    )
     errors = jnp.maximum(
         jnp.where(stalled, trusting, usual), jnp.maximum(jitter, doubts)
     )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrsvd._jax.control import any_in_batch
 from jaxrsvd._jax.rules import opaque
 from jaxrsvd._jax.sparse import native_csr_product
 from jaxrsvd._target import solvers
@@ -31,6 +32,9 @@ SMALL_PRODUCT = 2**23
 # From this many entries on, reading a panel costs more than the arithmetic on a block.
 DEEP_PANEL = 2**18
 REGISTER_BYTES = 32
+# The sparse kernel adds a row in order, and n equal terms then drift by up to n eps / 4.
+# So in single precision a row longer than the first is added in pieces of the second.
+LONG_ROW, PIECE = 4096, 512
 
 
 class Cpu(Target):
@@ -150,8 +154,26 @@ def _native(
     values = values if order is None else values[order]
     # The kernel is several times slower on columns that do not fill a vector register.
     width, lanes = X.shape[1], max(REGISTER_BYTES // X.dtype.itemsize, 1)
-    X = jnp.pad(X, ((0, 0), (0, -width % lanes)))
-    return native_csr_product(values, columns, pointers, X)[:, :width]
+    arguments = values, columns, pointers, jnp.pad(X, ((0, 0), (0, -width % lanes)))
+    may_be_long = len(values) > LONG_ROW and not 1 < len(X) <= LONG_ROW
+    if not may_be_long or jnp.finfo(X.dtype).bits > 32:
+        return native_csr_product(*arguments)[:, :width]
+    is_long = any_in_batch(jnp.diff(pointers).max() > LONG_ROW)
+    return lax.cond(is_long, _in_pieces, native_csr_product, *arguments)[:, :width]
+
+
+def _in_pieces(values: Array, columns: Array, pointers: Array, X: Array) -> Array:
+    """Cut the rows at every `PIECE` entries, multiply, and add up each row's pieces."""
+    cuts = jnp.arange(0, len(values), PIECE, dtype=pointers.dtype)
+    index = jnp.arange(len(pointers) + len(cuts), dtype=pointers.dtype)
+    # Merge the two sorted lists.
+    starts = index[: len(pointers)] + lax.div(pointers + (PIECE - 1), np.int32(PIECE))
+    places = index[: len(cuts)] + jnp.searchsorted(pointers, cuts, side="right")
+    finer = index.at[starts].set(pointers).at[places].set(cuts)
+    pieces = native_csr_product(values, columns, finer, X)
+    return native_csr_product(
+        jnp.ones(len(pieces), X.dtype), index[:-1], starts, pieces
+    )
 
 
 CPU = Cpu(

@@ -52,7 +52,7 @@ def extract_adapters(
         where: Chooses weights, as in `init_adapters`.
         calibration: As in `init_adapters`. Nearness is then that of each layer's outputs.
         axes: The input axes of the arrays, as in `compress`.
-        finder: The method of Stage A, as in `compress`.
+        finder: A method for fixed work. By default it converges, as `low_rank` does.
 
     Returns:
         Adapters as from `init_adapters`, whose frozen weights are `base` itself.
@@ -147,7 +147,8 @@ def _change(
 ) -> LowRank:
     dtype = working_dtype(W.dtype, tuned.dtype)
     change = decompress(tuned.astype(dtype)) - decompress(W.astype(dtype))
-    return layout.weight(*truncate(key, change, moment, layout=layout, **options)[:2])
+    found = truncate(key, change, moment, layout=layout, converges=True, **options)
+    return layout.weight(found.left, found.right)
 
 
 @functools.partial(compiled, static=("rank",))

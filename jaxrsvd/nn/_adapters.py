@@ -67,7 +67,7 @@ def init_adapters(
         calibration: The result of `calibrate`. It chooses the weights and their axes, and a
             principal start is then the part that makes most of each layer's output.
         axes: The input axes of the arrays, as in `compress`.
-        finder: The method of Stage A, as in `compress`.
+        finder: A method for fixed work. By default it converges, as `low_rank` does.
 
     Returns:
         `adapters`, a tree with a `LowRank` of at least float32 for each chosen weight and
@@ -176,7 +176,13 @@ def _split(
 ) -> tuple[LowRank, Any]:
     """Return the leading part of a weight, and the rest."""
     found = truncate(
-        key, decompress(W), moment, layout=layout, rank=rank, finder=finder
+        key,
+        decompress(W),
+        moment,
+        layout=layout,
+        rank=rank,
+        finder=finder,
+        converges=True,
     )
     if not is_operator(W):
         negated = layout.weight(-found.left, found.right)

@@ -46,7 +46,7 @@ def soft_threshold(
         rank: The most values that can survive, from 1 to min(m, n).
         threshold: A scalar of at least 0, in the units of `A`. It may be traced, and then
             a negative one gives NaN.
-        finder: The method of Stage A, as in `svd`.
+        finder: A method for fixed work. By default it converges, as `low_rank` does.
 
     Returns:
         An operator whose factors have inner dimension `rank`, however few values survive.

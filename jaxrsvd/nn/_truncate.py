@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrsvd import Finder, svd
+from jaxrsvd._factorizations.basis import TIGHT
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, working_dtype
 from jaxrsvd._jax.randomness import hashed_uniform
 from jaxrsvd._linalg.eigh import ordered_eigh
@@ -27,7 +28,14 @@ from jaxrsvd._linalg.products import (
     matmul,
     wide_inner,
 )
-from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared, unscale
+from jaxrsvd._linalg.scaling import (
+    column_norms,
+    magnitude,
+    reciprocal,
+    scale,
+    squared,
+    unscale,
+)
 from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.mesh import on_mesh
 from jaxrsvd._target.choice import target
@@ -60,7 +68,7 @@ class Truncation(NamedTuple):
         return tails[:, 1 : self.left.shape[-1] + 1] / total
 
 
-@functools.partial(compiled, static=("layout", "rank", "finder"))
+@functools.partial(compiled, static=("layout", "rank", "finder", "converges"))
 def truncate(
     key: Array,
     weight: Array,
@@ -69,15 +77,20 @@ def truncate(
     layout: Layout,
     rank: int,
     finder: Finder | None,
+    converges: bool = False,
 ) -> Truncation:
-    """Factor each matrix of a weight, in at least float32."""
+    """Factor each matrix of a weight, in at least float32.
+
+    With no finder, it `converges` to the leading triplets, or else does fixed work.
+    """
+    options = {"rtol": TIGHT} if converges and finder is None else {"finder": finder}
 
     def one(key: Array, W: Array, moment: Array | None) -> Truncation:
         W, size = _normalized(W)
         if finder is None and target().exact_from * rank >= min(W.shape):
             left, right, squares = _exact(W, moment, rank)
         else:
-            left, right, squares = _randomized(key, W, moment, rank, finder)
+            left, right, squares = _randomized(key, W, moment, rank, options)
         return Truncation(*balance(key, left, right, size), squares)
 
     return _each_matrix(one, key, layout.matrices(weight), moment)
@@ -109,7 +122,7 @@ def balance(
     Both zero would be a saddle point that no gradient leaves. There the column is as long
     as the longest, and only the row is zero. The product is multiplied by `size`.
     """
-    columns, rows = (jnp.sqrt(squared(X).sum(i)) for i, X in enumerate((left, right)))
+    columns, rows = column_norms(left), column_norms(right.T)
     S, (m, rank) = columns * rows, left.shape
     spare = hashed_uniform(jax.random.key_data(key), (m, rank)) * (3 / m) ** 0.5
     U = jnp.where(columns[None] == 0, spare.astype(left.dtype), unscale(left, columns))
@@ -140,11 +153,11 @@ def _exact(W: Array, moment: Array | None, rank: int) -> tuple[Array, Array, Arr
 
 
 def _randomized(
-    key: Array, W: Array, moment: Array | None, rank: int, finder: Finder | None
+    key: Array, W: Array, moment: Array | None, rank: int, options: dict
 ) -> tuple[Array, Array, Array]:
     """Do `_exact` with the sum of the squares past the rank in place of each."""
     B = W if moment is None else matmul(_root(moment, W.dtype), W)
-    _, S, Vh = svd(key, B, rank, finder=finder)
+    _, S, Vh = svd(key, B, rank, **options)
     rest = squared(B - matmul(B, adjoint(Vh), Vh)).sum()
     return matmul(W, adjoint(Vh)), Vh, jnp.append(S**2, rest)
 

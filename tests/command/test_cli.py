@@ -235,3 +235,14 @@ def test_the_output_holds_what_was_subtracted_and_divided_by(tmp_path, capsys, f
     np.testing.assert_allclose(saved.pop("scale", 1), scale)
     U, S, Vh = saved.values()
     np.testing.assert_allclose(U * S @ Vh, (A - mean) / scale, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_scaling_makes_nothing_of_long_constant_columns(capsys):
+    A = np.random.default_rng(0).standard_normal((20_000, 30), np.float32)
+    A[:, :5] = 1, 0.1, 255, 2020, 1 / 3
+    np.save("A.npy", A)
+    assert main(["A.npy", "--rank", "2", "--center", "--scale"]) == 0
+    Z = (A[:, 5:] - A[:, 5:].mean(axis=0)) / A[:, 5:].std(axis=0, ddof=1)
+    values = printed_values(capsys.readouterr().out)
+    np.testing.assert_allclose(values, np.linalg.svdvals(Z)[:2], rtol=1e-3)

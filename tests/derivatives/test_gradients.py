@@ -15,6 +15,7 @@ from jaxrsvd import BlockKrylov, PowerIteration, SubspaceIteration
 from tests.support import (
     KEY,
     assert_close,
+    eps,
     floats,
     gaussian,
     haar,
@@ -253,7 +254,8 @@ def test_each_member_of_an_adaptive_batch_has_the_gradient_of_its_own_rank():
         S = jaxrsvd.adaptive_svd(KEY, stack, max_rank=8, atol=0.1, block_size=4).S
         return (S**2).sum() / 2
 
-    assert_close(jax.jit(jax.grad(loss))(stack), stack, 1e-10)
+    # Under a derivative, the three equal values lie √eps/4 apart.
+    assert_close(jax.jit(jax.grad(loss))(stack), stack, eps(float) ** 0.5)
 
 
 def test_a_rank_deficient_factor_has_the_gradient_of_the_product():

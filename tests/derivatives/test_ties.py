@@ -68,7 +68,7 @@ def test_the_vectors_of_a_grid_graph_turn_toward_no_copy_of_their_value(rank, dt
 
     def loss(A, key):
         result = jaxrsvd.eigh(key, A, rank, which="largest", rtol=1e-6)
-        V = result.eigenvectors[:, :2]
+        V = result.eigenvectors
         return (V @ V.T * W.astype(dtype)).sum(), V
 
     gradient = jax.jit(jax.grad(loss, has_aux=True))
@@ -256,3 +256,46 @@ def test_each_factor_alone_moves_no_faster_than_its_values_ask(shape):
         assert np.all(left * np.r_[values, 1, 1, 1][:5] < 10)
         assert np.median([np.linalg.norm(it.right) for it in moves]) < 10
         assert max(np.linalg.norm(it.right) for it in moves) < 1e4
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
+@pytest.mark.parametrize("name", ["svd", "eigh", "nystrom"])
+@pytest.mark.slow(but=2)
+def test_the_product_of_the_factors_has_its_gradient_at_a_tie(name, dtype):
+    C = np.zeros((5, 5), dtype)
+    C[0, 1] = C[1, 0] = 1
+
+    @jax.jit
+    @jax.grad
+    def gradient(A, key):
+        result = getattr(jaxrsvd, name)(key, A, 3)
+        U, S, Vh = result if name == "svd" else (*result[::-1], result[1].conj().T)
+        return (U * S[None].astype(dtype) @ Vh * C).real.sum()
+
+    for key in KEYS:
+        G = gradient(np.diag([5, 5, 2, 0, 0]).astype(dtype), key)
+        assert_close(G, C, 10 * np.finfo(dtype).eps ** 0.5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["eigh", "generalized_eigh"])
+@pytest.mark.parametrize("least", [0, 1e-4, 1e-2])
+@pytest.mark.slow(but=1)
+def test_a_small_repeated_value_far_from_the_rest_keeps_its_projector(
+    name, dtype, least
+):
+    values, W = np.r_[3 * [least], np.linspace(1, 2, 297)], gaussian((300, 300))
+    U, identity = haar(300, 300), np.eye(300, dtype=dtype)
+    metric = (identity, identity) * (name != "eigh")
+
+    @jax.jit
+    @jax.grad
+    def gradient(A, key):
+        _, V = getattr(jaxrsvd, name)(key, A, *metric, 3, which="smallest")
+        return (V @ V.T * W.astype(dtype)).sum()
+
+    expected = projector_gradient(values, np.eye(300, 3), U.T @ W @ U)
+    for key in KEYS:
+        G = wide(gradient((U * values @ U.T).astype(dtype), key))
+        # The copies lie only 32 roundings apart, and turn at one over that gap.
+        assert_close(U.T @ (G + G.T) @ U / 2, expected, 4 / 32)

@@ -86,3 +86,44 @@ def test_bad_matrices_give_nan_or_a_clear_error():
     assert np.isnan(generalized_eigh(KEY, np.tri(5), eye, eye, 2).eigenvalues).all()
     with pytest.raises(ValueError, match="must have one shape"):
         generalized_eigh(KEY, eye, eye, np.eye(4), 2)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"rtol": 1e-4}, {"finder": jaxrsvd.BlockKrylov()}], ids=str
+)
+@pytest.mark.slow(but=1)
+def test_a_discriminant_analysis_does_not_depend_on_units(options):
+    X, means = gaussian((3000, 400)), gaussian((8, 400), seed=1) / 4
+    between, within = means.T @ means / 8, X.T @ X / 3000
+    exact = scipy.linalg.eigvalsh(between, within)[:-4:-1]
+    units = np.r_[1e4, 1e4, 1e4, 1e-4, np.ones(396)]
+    A, M = (units[:, None] * B * units for B in (between, within))
+    matrices = (B.astype(np.float32) for B in (A, M, np.linalg.inv(M)))
+    assert_close(
+        generalized_eigh(KEY, *matrices, 3, **options).eigenvalues, exact, 1e-4
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"finder": jaxrsvd.BlockKrylov(8)}], ids=str)
+@pytest.mark.slow(but=1)
+def test_a_wrong_inverse_costs_products_or_is_reported(options):
+    A, M, inverse = pencil(power_law(N), np.float32)
+    rough, zeros = np.diag(np.diag(inverse)), np.zeros_like(M)
+    values, _ = generalized_eigh(KEY, A, M, rough, 4, **options)
+    assert_close(values, power_law(4), 1e-3)
+    assert np.isnan(generalized_eigh(KEY, A, M, zeros, 4, **options).eigenvalues).all()
+    assert not generalized_eigh(KEY, A, M, zeros, 4, full_output=True, **options)[
+        1
+    ].converged
+
+
+def test_what_would_need_the_second_matrix_is_refused():
+    result = generalized_eigh(KEY, np.eye(3), 2 * np.eye(3), np.eye(3) / 2, 2)
+    for call in (
+        result.as_operator,
+        lambda: result.solve(np.ones(3), 1),
+        lambda: result.logdet(1),
+        lambda: jaxrsvd.nystrom_preconditioner(result, 1),
+    ):
+        with pytest.raises(TypeError, match=r"[gG]eneralized"):
+            call()

@@ -120,3 +120,64 @@ def test_the_gradient_in_the_weights_matches_finite_differences(form):
 def test_bad_divisors_or_weights_get_a_clear_error(options, message):
     with pytest.raises(ValueError, match=message):
         jaxrsvd.pca(KEY, data(float), 3, **options)
+
+
+def variances(X, weights=None):
+    """Return the three largest variances of the standardized data."""
+    Z = standardized(X if weights is None else np.repeat(X, weights, axis=0))[0]
+    return np.linalg.svdvals(Z)[:3] ** 2 / (len(Z) - 1)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow(but=2)
+def test_constant_columns_add_no_variance_however_long(form):
+    X = gaussian((20_000, 30), np.float32)
+    X[:, :10] = 1, 0.1, 255, 2020, -3.7, 1e-3, 1 / 3, 1e6, 7, 0.9
+    X = X[:2000] if "rows" in form else X  # These are read 32 rows at a time.
+    model = jaxrsvd.pca(KEY, FORMS[form](X), 3, scale=True)
+    assert_close(model.explained_variance, variances(X), 1e-4)
+    np.testing.assert_array_equal(model.scale[:10], 1)
+
+
+def awkward(case):
+    """Return data, and weights of which the first is zero."""
+    X = gaussian((90, 20), np.float32) * (gaussian((90, 20), seed=1) > 0)
+    if case == "units":
+        X *= np.logspace(-12, 12, 20, dtype=np.float32)
+    elif case == "constant where it counts":
+        X[COUNTS > 0, :3] = 0.1, 0, 2020
+    elif case == "large mean":
+        X[:, 0] = 1e6 + gaussian(90)
+    else:
+        X[0] = case
+    return X
+
+
+@pytest.mark.parametrize("form", [form for form in FORMS if form != "function"])
+@pytest.mark.slow(but=2)
+def test_no_unit_and_no_sample_of_weight_zero_changes_the_variances(form):
+    for case in ("units", "constant where it counts", "large mean", 1e37, np.nan):
+        X = awkward(case)
+        model = jaxrsvd.pca(KEY, FORMS[form](X), 3, scale=True, weights=COUNTS)
+        assert_close(model.explained_variance, variances(X, COUNTS), 1e-4)
+
+
+@pytest.mark.parametrize("size", [1e20, 1e36])
+def test_large_weights_give_the_variances_of_a_population(size):
+    X = gaussian((900, 5), np.float32)
+    model = jaxrsvd.pca(KEY, X, 2, weights=np.full(900, size, np.float32))
+    exact = np.linalg.eigvalsh(np.cov(X.T, ddof=0))[:2:-1]
+    assert_close(model.explained_variance, exact, 1e-5)
+
+
+@pytest.mark.slow
+def test_the_mean_of_millions_of_one_hot_rows():
+    m, shares = 4 * 10**6, np.array([0.7, 0.2, 0.07, 0.03])
+    classes = np.random.default_rng(0).permutation(
+        np.repeat(range(4), (m * shares).round().astype(int))
+    )
+    X = scipy.sparse.csr_array((np.ones(m, np.float32), classes, np.arange(m + 1)))
+    model = jaxrsvd.pca(KEY, X, 2)
+    assert_close(model.mean, shares, 1e-4)
+    exact = np.linalg.eigvalsh(np.diag(shares) - np.outer(shares, shares))[:1:-1]
+    assert_close(model.explained_variance, exact, 1e-4)

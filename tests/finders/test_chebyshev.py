@@ -238,7 +238,7 @@ def test_a_gradient_keeps_the_values_of_cheap_products_and_is_that_of_exact_ones
     assert_close(value, loss(single), 1e-4)
 
 
-def test_krylov_stays_where_products_are_dear_a_sign_is_wanted_or_it_is_exact():
+def test_krylov_stays_where_products_are_dear_or_it_is_exact():
     A = np.zeros((300, 300), np.float32)
 
     def program(function, A, **options):
@@ -246,18 +246,13 @@ def test_krylov_stays_where_products_are_dear_a_sign_is_wanted_or_it_is_exact():
             jax.make_jaxpr(lambda A: function(KEY, A, 3, **options))(as_operator(A))
         )
 
-    for function, matrix, options in [
-        (jaxrsvd.svd, scipy.sparse.csr_array(A), {}),
-        (
-            jaxrsvd.pca,
-            as_operator(A).T,
-            {},
-        ),  # Its mean would cancel after the rounding.
-        (jaxrsvd.svd, A[:60], {}),
-        (jaxrsvd.eigh, A, {"which": "smallest"}),
+    for function, matrix in [
+        (jaxrsvd.nystrom, scipy.sparse.csr_array(A)),
+        (jaxrsvd.pca, as_operator(A).T),  # Its mean would cancel after the rounding.
+        (jaxrsvd.svd, A[:60]),
     ]:
-        pinned = program(function, matrix, finder=jaxrsvd.TunedKrylov(), **options)
-        assert program(function, matrix, **options) == pinned
+        pinned = program(function, matrix, finder=jaxrsvd.TunedKrylov())
+        assert program(function, matrix) == pinned
 
 
 def test_a_bad_margin_is_named():

@@ -115,7 +115,7 @@ def test_a_shift_gains_accuracy_on_a_flat_spectrum_and_loses_none_on_a_steep_one
     assert error(np.zeros(90), True) == 0
 
 
-ITERATING = ("svd", "eigh", "nystrom", "qr", "low_rank", "pca", "find_range")
+ITERATING = ("svd", "eigh", "nystrom", "qr", "pca", "find_range")
 
 
 @pytest.mark.parametrize("function", ITERATING)

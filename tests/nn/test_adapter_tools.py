@@ -72,3 +72,11 @@ def test_a_wider_type_keeps_a_change_that_bfloat16_would_lose():
     merged = nn.merge_adapters(small.astype(np.float32), W, dtype=np.float32)
     assert merged.dtype == np.float32
     assert_close(merged, np.full((3, 2), 1.001), 1e-7)
+
+
+@pytest.mark.parametrize("weight", [1e20, 1e-25])
+def test_a_combination_takes_weights_of_any_size(weight):
+    first, second = adapter(2, 0, np.float32), adapter(3, 2, np.float32)
+    total = nn.combine_adapters([first, second], [weight, weight], rank=5)
+    exact = weight * (wide(first.to_dense()) + wide(second.to_dense()))
+    assert_close(total.to_dense(), exact, 1e-5)

@@ -139,12 +139,12 @@ def test_a_shifted_complex_matrix_has_the_products_of_the_array(saved, order):
     operator, indices = saved(A, order), jnp.array([4, 0])
     np.testing.assert_array_equal(operator._entries(rows=indices), A[[4, 0]])
     np.testing.assert_array_equal(operator._entries(columns=indices), A[:, [4, 0]])
-    shifted, B = operator._shifted(jnp.asarray(row))[0], A - row
+    shifted, B = operator._shifted(jnp.asarray(row), None)[0], A - row
     image, coimage = shifted._both_products(X, Y)
     assert_close(image, B @ X, 1e-14)
     assert_close(coimage, B.conj().T @ Y, 1e-14)
     assert_close(frobenius_norm(shifted), np.linalg.norm(B), 1e-14)
-    change = jax.jvp(lambda row: operator._shifted(row)[0] @ X, (row,), (row,))[1]
+    change = jax.jvp(lambda row: operator._shifted(row, None)[0] @ X, (row,), (row,))[1]
     assert_close(change, np.tile(-row @ X, (7, 1)), 1e-14)
 
 
@@ -269,8 +269,8 @@ class Sliced:
 @pytest.mark.parametrize(
     ("function", "options", "passes"),
     [
-        ("pca", {"scale": True}, 6),
-        ("pca", {}, 6),
+        ("pca", {"scale": True}, 7),
+        ("pca", {}, 7),
         ("svd", {}, 5),
         ("single_pass_svd", {}, 1),
     ],

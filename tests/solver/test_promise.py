@@ -11,6 +11,7 @@ from jaxrsvd import Status
 from tests.soak_rtol import runs
 from tests.spectra import Trial, draw_values
 from tests.support import (
+    DTYPES,
     KEY,
     assert_close,
     assert_orthonormal,
@@ -279,3 +280,13 @@ def test_pca_of_sparse_data_reaches_the_tolerance():
     model = jaxrsvd.pca(KEY, X, 10, rtol=1e-8)
     exact = np.linalg.svdvals(X.toarray() - X.mean(axis=0))
     np.testing.assert_allclose(model.singular_values, exact[:10], rtol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.slow(but=1)
+def test_values_that_fall_steeply_through_rounding_converge(dtype):
+    for seed, ratio in enumerate(np.geomspace(1e-4, 0.3, 12)):
+        values = ratio ** np.arange(30)
+        A = with_spectrum((222, 189), values, dtype, seed)
+        S = jaxrsvd.svd(jax.random.key(seed), A, 10, rtol=1e-10).S
+        assert_close(S, values[:10], 16 * eps(dtype))

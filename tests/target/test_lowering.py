@@ -1,5 +1,6 @@
 """The programs that GPUs and TPUs get. They are lowered here, and not run."""
 
+import functools
 import re
 
 import jax
@@ -100,7 +101,7 @@ def refresh(key, G, rank):
     ("function", "width"),
     [
         (jaxrsvd.svd, 80),
-        (jaxrsvd.low_rank, 80),
+        (functools.partial(jaxrsvd.low_rank, finder=jaxrsvd.ChebyshevIteration()), 80),
         (jaxrsvd.pca, 80),
         (jaxrsvd.eigh, 160),
         (jaxrsvd.nystrom, 80),

@@ -47,7 +47,7 @@ class _InTurn(Wrapper):
         return self._map(self.operator.rmatmat, Y)
 
     def _cost(self) -> Cost:
-        return Cost(by_column=self.width <= 2)
+        return Cost(by_column=self.width <= 2, converges=True)
 
     def _map(self, multiply: Callable[[Array], Array], X: Array) -> Array:
         if X.shape[1] <= self.width:

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxrsvd._jax.control import scan
 from jaxrsvd._jax.dtypes import working_dtype
-from jaxrsvd._jax.transfer import as_array, snapshot
+from jaxrsvd._jax.transfer import as_array, check_spread, snapshot
 from jaxrsvd._linalg.products import matmul
 from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.capabilities import Cost
@@ -193,12 +193,15 @@ def _as_indices(indices: Any, n: int) -> Array:
     return snapshot(near.astype(np.int32))
 
 
-def _points(points: ArrayLike, name: str) -> Array:
-    is_labels = isinstance(points, np.ndarray) and points.dtype.kind in "iu"
-    points = jnp.asarray(snapshot(points)) if is_labels else as_array(points, name)
-    if not points.ndim or not len(points):
+def _points(points: Any, name: str) -> Array:
+    is_host = isinstance(points, np.ndarray)
+    is_labels = is_host and points.dtype.kind in "iu"
+    array = jnp.asarray(snapshot(points)) if is_labels else as_array(points, name)
+    if not array.ndim or not len(array):
         raise ValueError(
             f"`{name}` must hold at least one point along its first axis, but has shape "
-            f"{points.shape}."
+            f"{array.shape}."
         )
-    return points
+    if is_host and not is_labels and array.itemsize < points.itemsize:
+        check_spread(np.asarray(points), name)  # Kernels depend on differences.
+    return array

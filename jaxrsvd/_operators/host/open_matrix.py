@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxrsvd._checks import check_flag, check_integer
+from jaxrsvd._jax.transfer import narrow
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.host.reader import Reader, SparseReader
 from jaxrsvd._operators.host.sources import NpyFile, Sliceable, Source
@@ -64,6 +65,11 @@ def open_matrix(
     progress = check_flag(progress, "progress")
     kind, reader = (SparseStored, SparseReader) if rows.is_sparse else (Stored, Reader)
     A = kind(reader(rows, _choose_dtype(rows.dtype, dtype), height, progress))
+    is_narrowed = rows.dtype.kind in "fc" and A.dtype.itemsize < rows.dtype.itemsize
+    if dtype is None and is_narrowed:
+        first = A.host.sample()  # JAX will narrow the values, so see that they survive.
+        values = first.data if rows.is_sparse else first
+        narrow(values, np.empty(values.shape, A.dtype), "`source`")
     return A.H if rows.transposed else A
 
 

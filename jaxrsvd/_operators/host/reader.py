@@ -46,6 +46,10 @@ class Reader(Host):
             if key[0] == self and (blocks := _passes.pop(key, None)):
                 blocks.close()
 
+    def sample(self) -> Any:
+        """Return the first block as it is stored, if that is in 64 bits, for checks."""
+        return self.source.read(0, self.height) if self.dtype.itemsize >= 8 else None
+
     def rows(self, start: int, stop: int, dtype: np.dtype) -> Any:
         """Return those rows in the given type."""
         rows = self.source.read(start, stop)

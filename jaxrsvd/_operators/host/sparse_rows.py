@@ -1,12 +1,14 @@
 """A stored matrix whose rows come sparse.
 
 No block's number of entries is known ahead, so no device could take it in a fixed shape.
-SciPy multiplies each where it is read, and one callback makes a whole pass.
+SciPy multiplies each where it is read, and one callback makes a whole pass. It works in
+double precision, so that neither long sums nor a large mean cost single precision a digit.
 """
 
+import abc
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,89 +24,159 @@ from jaxrsvd._operators.host import packing
 from jaxrsvd._operators.host.callbacks import call_host
 from jaxrsvd._operators.host.hosted import Hosted
 from jaxrsvd._operators.host.reader import SparseReader
+from jaxrsvd._operators.host.shifted import Shifted
 
 
-@pytree
-class SparseStored(Hosted):
-    """A matrix whose rows a `SparseReader` delivers."""
+class _SparseRows(Operator):
+    """What sparse stored rows can do in one pass, shifted or not."""
 
-    def multiply(self, X: Array, adjoint: bool) -> Array:
-        none = jnp.zeros((self.shape[adjoint], 0), X.dtype)
-        return (self._both(none, X) if adjoint else self._both(X, none))[adjoint]
+    @abc.abstractmethod
+    def _parts(self) -> tuple[SparseReader, Array, Array | None]:
+        """Return the reader, the row or column to subtract, and what is kept."""
 
     def _cost(self) -> Cost:
         return Cost(dear_pass=True, fused=True, column=self.shape[0] * self.shape[1])
 
     def _both_products(self, X: Array, Y: Array) -> tuple[Array, Array]:
-        X, Y = (it.astype(working_dtype(self.dtype, X.dtype, Y.dtype)) for it in (X, Y))
-        return differentiate_as(Operator._both_products, SparseStored._both, self, X, Y)
+        X, Y = (B.astype(working_dtype(self.dtype, X.dtype, Y.dtype)) for B in (X, Y))
+        return differentiate_as(Operator._both_products, _both, self, X, Y)
 
     def _moments(self, weights: Array, axis: int = 0) -> Moments:
         def smooth(A: Operator, weights: Array) -> Moments:
             return measured_moments(A.H if axis else A, weights)
 
-        def fast(A: SparseStored, weights: Array) -> Moments:
+        def fast(A: _SparseRows, weights: Array) -> Moments:
             shape, kinds = (A.shape[1 - axis],), (A.dtype, weights.dtype)
             results = [jax.ShapeDtypeStruct(shape, kind) for kind in kinds]
-            measure = functools.partial(_moments, dtype=A.dtype, axis=axis)
-            return Moments(*A._on_host(measure, results, weights[:, 0]))
+            measure = functools.partial(_moments, axis=axis)
+            return Moments(*_on_host(A, measure, results, weights[:, 0]))
 
         return differentiate_as(smooth, fast, self, weights)
 
     def gram_pass(self, X: Array, others: Array) -> tuple[Array, Array]:
         """Return Y = AX + `others` and AᴴY, from one pass. It has no derivative."""
-        return self._on_host(_gram_pass, [others, X], X, others)
+        return _on_host(self, _gram_pass, [others, X], X, others)
 
-    def _both(self, X: Array, Y: Array) -> Any:
-        shapes = (len(Y), X.shape[1]), (len(X), Y.shape[1])
-        results = [jax.ShapeDtypeStruct(shape, X.dtype) for shape in shapes]
-        return self._on_host(_both_products, results, X, Y)
 
-    def _on_host(self, function: Callable, results: list, *arrays: Array) -> tuple:
-        """Return `function(reader, *arrays)`, a tuple of arrays like `results`."""
-        reader, kinds = self.host, [it.dtype for it in results]
-        given = [it.dtype for it in arrays]
+@pytree
+class SparseStored(Hosted, _SparseRows):
+    """A matrix whose rows a `SparseReader` delivers."""
 
-        def call(*packed: np.ndarray) -> list:
-            with np.errstate(all="ignore"):  # Infinity in gives NaN out.
-                found = function(reader, *map(packing.unpack_on_host, packed, given))
+    def multiply(self, X: Array, adjoint: bool) -> Array:
+        return _product(self, X, adjoint)
+
+    def _parts(self) -> tuple[SparseReader, Array, None]:
+        return self.host, jnp.zeros((1, self.shape[1]), self.dtype), None
+
+    def _shifted(
+        self, row: Array, kept: Array | None, axis: int = 0
+    ) -> tuple[Operator, Array]:
+        return ShiftedSparse.of(self, row, kept, axis), row
+
+
+@pytree
+class ShiftedSparse(_SparseRows, Shifted):
+    """A shifted `SparseStored`."""
+
+    def multiply(self, X: Array, adjoint: bool) -> Array:
+        return _product(self, X, adjoint)
+
+    def _parts(self) -> tuple[SparseReader, Array, Array | None]:
+        return self.operator.host, self.shift, self.kept
+
+
+def _product(A: _SparseRows, X: Array, adjoint: bool) -> Array:
+    none = jnp.zeros((A.shape[adjoint], 0), X.dtype)
+    return (_both(A, none, X) if adjoint else _both(A, X, none))[adjoint]
+
+
+def _both(A: _SparseRows, X: Array, Y: Array) -> Any:
+    shapes = (len(Y), X.shape[1]), (len(X), Y.shape[1])
+    results = [jax.ShapeDtypeStruct(shape, X.dtype) for shape in shapes]
+    return _on_host(A, _both_products, results, X, Y)
+
+
+def _on_host(
+    A: _SparseRows, function: Callable, results: list, *arrays: Array
+) -> tuple:
+    """Return `function(blocks, *arrays)`, a tuple of arrays like `results`."""
+    reader, shift, kept = A._parts()
+    mask = jnp.ones((1, 1), np.float32) if kept is None else kept.astype(np.float32)
+    arrays = shift, mask, *arrays
+    kinds, given = ([X.dtype for X in group] for group in (results, arrays))
+
+    def call(*packed: np.ndarray) -> list:
+        shift, mask, *rest = map(packing.unpack_on_host, packed, given)
+        with np.errstate(all="ignore"):  # Infinity in gives NaN out.
+            found = function(_blocks(reader, shift, mask), *rest)
             return list(map(packing.pack_on_host, map(np.asarray, found, kinds)))
 
-        shapes = [packing.packed_like(it.shape, it.dtype) for it in results]
-        packed = call_host(reader, call, shapes, *map(packing.pack, arrays))
-        return tuple(map(packing.unpack, packed, kinds))
+    shapes = [packing.packed_like(X.shape, X.dtype) for X in results]
+    packed = call_host(reader, call, shapes, *map(packing.pack, arrays))
+    return tuple(map(packing.unpack, packed, kinds))
 
 
-def _both_products(reader: SparseReader, X: np.ndarray, Y: np.ndarray) -> tuple:
-    image, Z = (
-        np.empty((len(Y), X.shape[1]), X.dtype),
-        np.zeros((len(X), Y.shape[1]), X.dtype),
-    )
-    for own, block in reader.each(X.dtype):
-        image[own] = block @ X
-        Z += block.T @ Y[own].conj()
-    return image, Z.conj()
+class _Block(NamedTuple):
+    """The rows at `place`, which are `entries` less the product of a column and a row."""
+
+    place: slice
+    entries: Any
+    column: np.ndarray
+    row: np.ndarray
+
+    def times(self, X: np.ndarray) -> np.ndarray:
+        return self.entries @ X - self.column * (self.row @ X)
+
+    def adjoint_times(self, Y: np.ndarray) -> np.ndarray:
+        Y = Y.conj()
+        return (self.entries.T @ Y - self.row.T * (self.column.T @ Y)).conj()
 
 
-def _gram_pass(reader: SparseReader, X: np.ndarray, others: np.ndarray) -> tuple:
-    Y, Z = others.copy(), np.zeros_like(X)
-    for own, block in reader.each(X.dtype):
-        Y[own] += block @ X
-        Z += block.T @ Y[own].conj()
-    return Y, Z.conj()
+def _blocks(
+    reader: SparseReader, shift: np.ndarray, mask: np.ndarray
+) -> Iterator[_Block]:
+    """Make one pass. The shift and the mask are each a row or a column."""
+    (m, n), double = reader.shape, np.promote_types(shift.dtype, float)
+    column, row = (mask, shift) if shift.shape == (1, n) else (shift, mask)
+    column, row = np.broadcast_to(column, (m, 1)), np.broadcast_to(row, (1, n))
+    for place, entries in reader.each(double):
+        if not mask.all():
+            rows = place.start + np.repeat(
+                np.arange(entries.shape[0]), np.diff(entries.indptr)
+            )
+            is_kept = np.broadcast_to(mask, (m, n))[rows, entries.indices] > 0
+            entries.data = np.where(is_kept, entries.data, 0)
+        yield _Block(place, entries, column[place].astype(double), row.astype(double))
 
 
-def _moments(
-    reader: SparseReader, weights: np.ndarray, dtype: np.dtype, axis: int
-) -> tuple:
-    """Pool the moments of the blocks, in double precision."""
-    double, length = np.promote_types(dtype, float), reader.shape[1 - axis]
-    means, norms, total = np.zeros(length, double), np.zeros(length), 0.0
-    for own, block in reader.each(dtype):
-        if axis:
-            means[own], norms[own] = _block_moments(block.conj().T, weights, double)
-        elif added := weights[own].sum(dtype=float):
-            mean, norm = _block_moments(block, weights[own], double)
+def _both_products(blocks: Iterator[_Block], X: np.ndarray, Y: np.ndarray) -> tuple:
+    image, Z = np.empty((len(Y), X.shape[1]), X.dtype), np.zeros((len(X), Y.shape[1]))
+    for block in blocks:
+        image[block.place] = block.times(X)
+        Z = Z + block.adjoint_times(Y[block.place])
+    return image, Z
+
+
+def _gram_pass(blocks: Iterator[_Block], X: np.ndarray, others: np.ndarray) -> tuple:
+    Y, Z = others.copy(), np.zeros(X.shape)
+    for block in blocks:
+        Y[block.place] += block.times(X)
+        Z = Z + block.adjoint_times(Y[block.place])
+    return Y, Z
+
+
+def _moments(blocks: Iterator[_Block], weights: np.ndarray, axis: int) -> tuple:
+    """Join the moments of blocks that hold whole columns, or else pool them."""
+    weights = weights.astype(float)
+    if axis:
+        parts = [
+            _block_moments(B.entries.conj().T, weights, B.column.conj()) for B in blocks
+        ]
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+    means, norms, total = 0.0, 0.0, 0.0
+    for block in blocks:
+        if added := weights[block.place].sum():
+            mean, norm = _block_moments(block.entries, weights[block.place], block.row)
             step, share = mean - means, added / (total + added)
             norms = np.hypot(
                 np.hypot(norms, norm), np.abs(step) * (total * share) ** 0.5
@@ -113,16 +185,20 @@ def _moments(
     return means, norms
 
 
-def _block_moments(block: Any, weights: np.ndarray, dtype: np.dtype) -> tuple:
-    block, weights = block.tocsr().astype(dtype), weights.astype(float)
+def _block_moments(block: Any, weights: np.ndarray, shift: np.ndarray) -> tuple:
+    block = block.tocsr(copy=True)
     block.sum_duplicates()
     add = functools.partial(np.bincount, block.indices, minlength=block.shape[1])
     own, total = np.repeat(weights, np.diff(block.indptr)), weights.sum()
-    means, sizes = block.T @ weights / total, add(own * np.abs(block.data)) / total
+    sizes = add(own * np.abs(block.data)) / total
     sizes = np.where(sizes == 0, 1, sizes)  # In these units no square overflows.
+    zeros = np.where(
+        add(own > 0) < np.count_nonzero(weights), total - add(own), 0
+    ).clip(0)
+    # A second sum corrects the mean, so that a constant column has no spread.
+    means, shifted = block.T @ weights / total, block.copy()
+    shifted.data = block.data - means[block.indices]
+    means = means + (shifted.T @ weights - zeros * means) / total
     deviations = (block.data - means[block.indices]) / sizes[block.indices]
-    zeros = np.where(add(own > 0) < np.count_nonzero(weights), total - add(own), 0)
-    squares = (
-        add(own * np.abs(deviations) ** 2) + zeros.clip(0) * np.abs(means / sizes) ** 2
-    )
-    return means, sizes * np.sqrt(squares)
+    squares = add(own * np.abs(deviations) ** 2) + zeros * np.abs(means / sizes) ** 2
+    return means - shift.ravel(), sizes * np.sqrt(squares)

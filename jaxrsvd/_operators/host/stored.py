@@ -1,7 +1,6 @@
 """The device's side of a pass over stored rows: a loop that multiplies block by block."""
 
 import abc
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +11,12 @@ from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.rules import differentiate_as
 from jaxrsvd._linalg.moments import Moments, column_moments
 from jaxrsvd._linalg.products import adjoint, matmul
-from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.capabilities import Cost
 from jaxrsvd._operators.host import packing
 from jaxrsvd._operators.host.callbacks import call_host
 from jaxrsvd._operators.host.hosted import Hosted
-from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._operators.host.shifted import Shifted
 from jaxrsvd._operators.rows import Rows, add_rows, place, rows_beside
 from jaxrsvd._target.choice import target
 
@@ -27,8 +25,8 @@ class _ReadInBlocks(Operator):
     """What a stored matrix can do in one pass, shifted or not."""
 
     @abc.abstractmethod
-    def _parts(self) -> tuple["Stored", tuple[Array, ...]]:
-        """Return the stored matrix, and the rows or columns to subtract from it."""
+    def _parts(self) -> tuple[Hosted, Array | None, Array | None]:
+        """Return the stored matrix, the row or column that it loses, and what is kept."""
 
     def _moments(self, weights: Array, axis: int = 0) -> Moments:
         rows = _rows(self, self.dtype)
@@ -41,10 +39,6 @@ class _ReadInBlocks(Operator):
 
         means, norms = rows.map(measure).T
         return Moments(means, norms.real)
-
-    def _shifted(self, row: Array, axis: int = 0) -> tuple["ShiftedStored", Array]:
-        stored, shifts = self._parts()
-        return ShiftedStored(stored, (*shifts, adjoint(row) if axis else row)), row
 
     def _both_products(self, X: Array, Y: Array) -> tuple[Array, Array]:
         if not X.dtype == Y.dtype == working_dtype(self.dtype, X.dtype):
@@ -72,8 +66,13 @@ class Stored(Hosted, _ReadInBlocks):
     def multiply(self, X: Array, adjoint: bool) -> Array:
         return _product(self, X, adjoint)
 
-    def _parts(self) -> tuple["Stored", tuple[Array, ...]]:
-        return self, ()
+    def _parts(self) -> tuple["Stored", None, None]:
+        return self, None, None
+
+    def _shifted(
+        self, row: Array, kept: Array | None, axis: int = 0
+    ) -> tuple[Operator, Array]:
+        return ShiftedStored.of(self, row, kept, axis), row
 
     def _entries(
         self, rows: Array | None = None, columns: Array | None = None
@@ -92,42 +91,19 @@ class Stored(Hosted, _ReadInBlocks):
 
 
 @pytree
-class ShiftedStored(_ReadInBlocks, Wrapper):
-    """A `Stored` with rows or columns subtracted, one after another, as it is read."""
+class ShiftedStored(_ReadInBlocks, Shifted):
+    """A shifted `Stored`."""
 
-    operator: Stored
-    shifts: tuple[Array, ...]
+    def multiply(self, X: Array, adjoint: bool) -> Array:
+        return _product(self, X, adjoint)
 
-    @property
-    def dtype(self) -> np.dtype:
-        return working_dtype(self.operator.dtype, *(s.dtype for s in self.shifts))
-
-    def matmat(self, X: Array) -> Array:
-        fast = functools.partial(_product, transpose=False)
-        return differentiate_as(lambda A, X: A.lazy().matmat(X), fast, self, X)
-
-    def rmatmat(self, Y: Array) -> Array:
-        fast = functools.partial(_product, transpose=True)
-        return differentiate_as(lambda A, Y: A.lazy().rmatmat(Y), fast, self, Y)
-
-    def _parts(self) -> tuple[Stored, tuple[Array, ...]]:
-        return self.operator, self.shifts
-
-    def lazy(self) -> Operator:
-        """Return the same matrix, with the shifts subtracted after each product."""
-        A: Operator = self.operator
-        for shift in self.shifts:
-            ones = functools.partial(jnp.ones, dtype=shift.dtype)
-            if shift.shape == (1, self.shape[1]):
-                A -= LowRank(ones((self.shape[0], 1)), shift)
-            else:
-                A -= LowRank(shift, ones((1, self.shape[1])))
-        return A
+    def _parts(self) -> tuple[Hosted, Array, Array | None]:
+        return self.operator, self.shift, self.kept
 
 
 def _rows(A: _ReadInBlocks, dtype: np.dtype) -> Rows:
     """Return the shifted rows. The cursor is the reader's ticket for this pass."""
-    stored, shifts = A._parts()
+    stored, shift, kept = A._parts()
     reader, (m, n), read_as = stored.host, A.shape, stored.dtype
     packed = packing.packed_like((reader.height, n), read_as)
     results = jax.ShapeDtypeStruct((), np.int32), packed
@@ -139,11 +115,15 @@ def _rows(A: _ReadInBlocks, dtype: np.dtype) -> Rows:
     def read(ticket: Array, index: Array) -> tuple[Array, Array]:
         ticket, bits = call_host(reader, fetch, results, ticket, index)
         rows = packing.unpack(bits, read_as).astype(dtype)
+        if shift is None:
+            return ticket, rows
         start, is_new = place(index, reader.height, m)
-        for shift in shifts:
-            own = shift if len(shift) == 1 else rows_beside(shift, start, rows)
-            rows = jnp.where(is_new, rows - own.astype(dtype), 0)
-        return ticket, rows
+
+        def beside(X: Array) -> Array:
+            return X if len(X) == 1 else rows_beside(X, start, rows)
+
+        is_used = is_new if kept is None else is_new & beside(kept)
+        return ticket, jnp.where(is_used, rows - beside(shift).astype(dtype), 0)
 
     return Rows((m, n), dtype, reader.height, read, jnp.int32(0))
 

@@ -74,7 +74,7 @@ class Sparse(Operator):
         return (self.values, self.by_rows), (self.values, self.by_columns)
 
     def _cost(self) -> Cost:
-        return Cost(column=self.values.shape[-1])
+        return Cost(column=self.values.shape[-1], converges=True)
 
     def _entries(
         self, rows: Array | None = None, columns: Array | None = None
@@ -112,15 +112,18 @@ class Sparse(Operator):
 
         def average(terms: Array) -> Array:
             weighted = own.astype(terms.dtype) * terms
-            return scale(_sum_by(columns, count, weighted)[None], reciprocal(total))[0]
+            sums = _row_sums(weighted, pattern.pointers, columns)
+            return scale(sums[None], reciprocal(total))[0]
 
         # Deviations from a first mean, in units of each column's own size.
         rough, size = lax.stop_gradient((average(values), average(jnp.abs(values))))
+        size = jnp.where(size == 0, 1, size)
         unit = reciprocal(size).astype(self.dtype)
         stored, of_zeros = (values - rough[columns]) * unit[columns], -rough * unit
         counted = _sum_by(columns, count, (own > 0).astype(jnp.int32))
         is_full = counted == (weights > 0).sum(dtype=jnp.int32)
-        zeros = 1 - average(jnp.ones_like(own))  # Their share of the weight.
+        # The share of the weight that the zeros have.
+        zeros = (total - _row_sums(own, pattern.pointers, columns)) * reciprocal(total)
         zeros -= lax.stop_gradient(jnp.where(is_full, zeros, 0))
         offset = average(stored) + zeros.astype(self.dtype) * of_zeros
         variances = (
@@ -129,14 +132,20 @@ class Sparse(Operator):
         norms = size * root(jnp.where(variances < 0, 0, variances) * total)
         return Moments(rough + offset * size.astype(self.dtype), norms)
 
-    def _shifted(self, row: Array, axis: int = 0) -> tuple[Operator, Array] | None:
+    def _shifted(
+        self, row: Array, kept: Array | None, axis: int = 0
+    ) -> tuple[Operator, Array] | None:
         if axis or row.dtype != self.dtype:
             return None
+        (values, is_used), pattern = self._merged(), self.by_columns
+        height = self.shape[0] if kept is None else kept.sum(dtype=jnp.int32)
+        if kept is not None:
+            is_used &= kept[pattern.columns, 0]
         # Only full columns: one with a zero has a spread of at least its mean over √m.
-        (values, is_first), pattern = self._merged(), self.by_columns
-        counts = _sum_by(pattern.rows, self.shape[1], is_first.astype(jnp.int32))
-        row = jnp.where(counts[None] == self.shape[0], row, 0)
-        values = jnp.where(is_first, values - row[0, pattern.rows], 0)
+        counts = _sum_by(pattern.rows, self.shape[1], is_used.astype(jnp.int32))
+        is_full = counts == height
+        row = jnp.where(is_full[None], row, 0)
+        values = jnp.where(is_used, values - row[0, pattern.rows], 0)
         values = _scattered(values, pattern.positions)
         return presorted(Sparse(values, self.by_rows, self.by_columns)), row
 
@@ -199,19 +208,23 @@ def _sum_by(groups: Array, count: int, values: Array) -> Array:
     """Sum the values of each group, in a fixed order. The groups ascend."""
     if target().scatters_in_order or not jnp.issubdtype(values.dtype, jnp.inexact):
         return jnp.zeros(count, values.dtype).at[groups].add(values)
-    # The matrix with a one in row `groups[j]` of each column j.
-    edges, ones = jnp.arange(len(groups) + 1, dtype=jnp.int32), jnp.ones_like(values)
     pointers = jnp.searchsorted(groups, jnp.arange(count + 1, dtype=jnp.int32))
-    by_rows = Pattern(pointers.astype(jnp.int32), edges[:-1], edges[:0])
-    by_columns = Pattern(edges, groups, edges[:0])
-    return csr_product(ones, ones, values[:, None], by_rows, by_columns)[:, 0]
+    return _row_sums(values, pointers.astype(jnp.int32), groups)
+
+
+def _row_sums(values: Array, pointers: Array, rows: Array) -> Array:
+    """Sum each row of a CSR matrix as a product does, which keeps long sums accurate."""
+    by_rows = Pattern(pointers, jnp.zeros_like(rows), rows[:0])
+    by_columns = Pattern(jnp.array([0, len(rows)], pointers.dtype), rows, rows[:0])
+    one = jnp.ones((1, 1), values.dtype)
+    return csr_product(values, values, one, by_rows, by_columns)[:, 0]
 
 
 def from_scipy(A: Any) -> Sparse:
     """Convert any SciPy sparse matrix, and leave it unchanged."""
     _check_size(A.shape, A.nnz)
     # Cast first, so that duplicate entries of a small integer type cannot wrap around.
-    dtype = working_dtype(A.dtype)
+    dtype = A.dtype if A.dtype.char in "dD" else working_dtype(A.dtype)
     if A.format == "coo":
         A = scipy.sparse.coo_array((A.data.astype(dtype), A.coords), shape=A.shape)
     A = scipy.sparse.csr_array(A)
@@ -220,7 +233,7 @@ def from_scipy(A: Any) -> Sparse:
     A.check_format()  # The native kernels would read out of bounds.
     positions = np.arange(A.nnz, dtype=np.int32)
     patterns = _host_patterns(A.indptr, A.indices, positions, A.shape)
-    return Sparse(to_device(A.data.astype(dtype, copy=False)), *patterns)
+    return Sparse(to_device(A.data.astype(dtype, copy=False), "`A`"), *patterns)
 
 
 def from_jax(A: Any) -> Sparse:
