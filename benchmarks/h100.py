@@ -129,8 +129,10 @@ def grid() -> Iterator[Case]:
             yield Case(name, function, sparse(dtype, SIDE, 2**22))
             continue
         shape = (2, SIDE, SIDE) if storage == 1 else (SIDE, SIDE)
-        # A gradient is as large as the matrix, and for bfloat16 is formed in float32.
-        copies = (8 if dtype == "bfloat16" else 4) if is_gradient else 0
+        # A gradient is as large as the matrix, and for bfloat16 is formed in float32. Two
+        # of them add up several such terms. A copy in each product would make over 20.
+        copies = 4 * is_gradient * (1 + (dtype == "bfloat16"))
+        copies += 5 * (name in ("gradient of pca", "gradient of nystrom"))
         yield Case(name, function, dense(dtype, *shape), written=copies + 0.9)
 
 

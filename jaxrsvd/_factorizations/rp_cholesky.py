@@ -55,7 +55,7 @@ from jaxrsvd._target.choice import target
 ROUNDINGS = 16
 # Inexact entries show by driving some of the diagonal negative. A pivot must exceed that
 # by this factor, or it would amplify them.
-MARGIN = 4
+MARGIN = 5
 # Columns that measure inherited rounding. More measure it better, and take longer.
 PROBES = 8
 # Entries are rounded many times over, so up to this factor a deficit proves nothing.

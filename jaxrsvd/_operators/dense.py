@@ -170,6 +170,8 @@ def _moments(
         rows = Rows.of(A, lambda block: read(block, row), axis)
         return rows.only(kept).moments(weights)
 
-    if target().fuses_reductions or A.size <= target().small_array:
+    # XLA stores complex deviations, whose absolute values are dear to compute twice.
+    is_fused = target().fuses_reductions and not jnp.iscomplexobj(A)
+    if is_fused or A.size <= target().small_array:
         return whole(A, row, kept, weights)
     return differentiate_as(whole, by_blocks, A, row, kept, weights)

@@ -68,6 +68,7 @@ def test_outliers_are_found_at_a_side_of_a_million():
     np.testing.assert_allclose(S, values[:4], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_least_eigenvalues_of_a_grid():
     path = chain(200, 2, -1)
     own = 4 * np.sin(np.pi * np.arange(1, 6) / 402) ** 2
