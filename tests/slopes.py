@@ -120,7 +120,10 @@ class Truncation:
             slope, tolerance = difference(along)
             tolerance += self.rounding(values)
             if self.name in CONVERGING and not self.finder and min(m, n) > 64:
-                tolerance += 1e-2 * np.linalg.norm(slope)  # The root of their `rtol`.
+                # By the manual their vectors are off by √(rtol/gap), with `rtol=1e-4`.
+                last, following = values[self.rank - 1 : self.rank + 1]
+                gap = 1 - following / last if last else 1
+                tolerance += min((1e-4 / gap) ** 0.5, WORST) * np.linalg.norm(slope)
             yield "difference", np.linalg.norm(dB - slope), tolerance
             error = abs((gradient * D).real.sum() - (T * slope).real.sum())
             yield "difference in reverse", error, 4 * tolerance
