@@ -94,7 +94,9 @@ def pushed_apart(values: Array, unit: Array, far: Array | float = 0) -> Array:
     """
     eps, rows = epsilon(values.dtype), np.arange(len(values))
     sizes, differences = jnp.abs(values) * unit, (values[:, None] - values[None]) * unit
-    gaps = jnp.maximum(SPLIT * eps**0.5 * sizes, NOISE_LEVEL * eps * abs(far) * unit)
+    gaps = jnp.maximum(
+        SPLIT * eps**0.5 * sizes, NOISE_LEVEL * eps * jnp.abs(far) * unit
+    )
     gaps = jnp.where(sizes > NOISE_LEVEL * eps, gaps, 0)
     # Of equal values the earlier counts as the larger in magnitude, as results are ordered.
     is_earlier = (rows[:, None] < rows[None]) == (values > 0)[None]
