@@ -10,11 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Inexact, Int
 
 from jaxrsvd._checks import check_choice, check_integer, check_strategy
-from jaxrsvd._factorizations.arguments import (
-    ADAPTIVE,
-    a_key,
-    a_matrix,
-)
+from jaxrsvd._factorizations.arguments import ADAPTIVE, a_key, a_matrix
 from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.svd import SVD, normalized_svd, svd_in
 from jaxrsvd._factorizations.tolerance import Search

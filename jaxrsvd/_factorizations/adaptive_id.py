@@ -8,11 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Inexact, Int
 
 from jaxrsvd._factorizations.adaptive import concrete_rank, leading, tolerances
-from jaxrsvd._factorizations.arguments import (
-    ADAPTIVE,
-    a_key,
-    a_matrix,
-)
+from jaxrsvd._factorizations.arguments import ADAPTIVE, a_key, a_matrix
 from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.interpolative import ColumnID
 from jaxrsvd._factorizations.skeleton import fit, interpolate

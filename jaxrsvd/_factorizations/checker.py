@@ -5,10 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrsvd._checks import check_flag, check_key, check_tolerance
-from jaxrsvd._factorizations.arguments import (
-    a_key,
-    a_matrix,
-)
+from jaxrsvd._factorizations.arguments import a_key, a_matrix
 from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._linalg.products import adjoint, inner, matmul

@@ -8,10 +8,7 @@ from jaxtyping import Float
 
 from jaxrsvd._checks import check_integer
 from jaxrsvd._derivatives.spans import leading_svd
-from jaxrsvd._factorizations.arguments import (
-    a_key,
-    a_matrix,
-)
+from jaxrsvd._factorizations.arguments import a_key, a_matrix
 from jaxrsvd._factorizations.basis import prefers_rows
 from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._finders.krylov import BlockKrylov

@@ -14,12 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxrsvd._checks import check_choice
 from jaxrsvd._derivatives.sylvester import conjugate_gradients
-from jaxrsvd._factorizations.arguments import (
-    ITERATION,
-    a_key,
-    a_matrix,
-    a_rank,
-)
+from jaxrsvd._factorizations.arguments import ITERATION, a_key, a_matrix, a_rank
 from jaxrsvd._factorizations.basis import TIGHT, as_tolerance, check_options, is_usable
 from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
@@ -34,13 +29,7 @@ from jaxrsvd._jax.rules import self_adjoint_solve, with_derivative_of
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.eigh import is_hermitian, ordered_eigh, relative_unit, scores_of
 from jaxrsvd._linalg.metric import whitening
-from jaxrsvd._linalg.products import (
-    adjoint,
-    column_dots,
-    hermitian_part,
-    inner,
-    matmul,
-)
+from jaxrsvd._linalg.products import adjoint, column_dots, hermitian_part, inner, matmul
 from jaxrsvd._linalg.scaling import column_norms, nan_unless, scale
 from jaxrsvd._operators.algebra import Diagonal, Wrapper
 from jaxrsvd._operators.base import Operator, pytree

@@ -7,11 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Inexact, Int
 
-from jaxrsvd._factorizations.arguments import (
-    a_key,
-    a_matrix,
-    a_rank,
-)
+from jaxrsvd._factorizations.arguments import a_key, a_matrix, a_rank
 from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.skeleton import interpolate, interpolate_panel
 from jaxrsvd._finders.base import Finder, choose_finder, project

@@ -17,10 +17,7 @@ from jaxrsvd._factorizations.arguments import (
 )
 from jaxrsvd._factorizations.basis import find_basis
 from jaxrsvd._factorizations.driver import driver
-from jaxrsvd._factorizations.eigh import (
-    Eigh,
-    normalized_eigh,
-)
+from jaxrsvd._factorizations.eigh import Eigh, normalized_eigh
 from jaxrsvd._finders.base import Finder, choose_finder, method_of, project
 from jaxrsvd._finders.default import default_finder
 from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz

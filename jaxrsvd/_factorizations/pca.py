@@ -49,11 +49,7 @@ from jaxrsvd._linalg.scaling import (
 )
 from jaxrsvd._linalg.svd import phases
 from jaxrsvd._operators.base import Operator
-from jaxrsvd._operators.centring import (
-    minus_row,
-    shift_entries,
-    standardize,
-)
+from jaxrsvd._operators.centring import minus_row, shift_entries, standardize
 from jaxrsvd._operators.convert import MatrixLike, as_named_operator, host_sample
 from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.low_rank import LowRank

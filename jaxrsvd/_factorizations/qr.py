@@ -6,11 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Inexact, Int
 
-from jaxrsvd._factorizations.arguments import (
-    a_key,
-    a_matrix,
-    a_rank,
-)
+from jaxrsvd._factorizations.arguments import a_key, a_matrix, a_rank
 from jaxrsvd._factorizations.basis import find_basis
 from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._finders.base import Finder, choose_finder

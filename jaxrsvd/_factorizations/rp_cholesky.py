@@ -20,11 +20,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Inexact, Int
 
-from jaxrsvd._factorizations.arguments import (
-    a_key,
-    a_matrix,
-    a_rank,
-)
+from jaxrsvd._factorizations.arguments import a_key, a_matrix, a_rank
 from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.nystrom import INDEFINITE
 from jaxrsvd._jax.control import fori_loop, while_loop

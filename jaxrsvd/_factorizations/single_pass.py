@@ -6,13 +6,7 @@ from jaxtyping import Inexact
 
 from jaxrsvd._checks import check_choice, check_integer, check_strategy
 from jaxrsvd._derivatives.spans import leading_subspace, no_errors
-from jaxrsvd._factorizations.arguments import (
-    a_key,
-    a_matrix,
-    a_panel,
-    a_rank,
-    optional,
-)
+from jaxrsvd._factorizations.arguments import a_key, a_matrix, a_panel, a_rank, optional
 from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.eigh import WHICH, Eigh, projected_eigh
 from jaxrsvd._factorizations.svd import SVD, projected_svd

@@ -7,11 +7,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxrsvd._checks import check_integer
-from jaxrsvd.bounds._spectrum import (
-    check_scheme,
-    check_spectrum,
-    weigh_tail,
-)
+from jaxrsvd.bounds._spectrum import check_scheme, check_spectrum, weigh_tail
 
 
 def srft_oversample(n: int, rank: int) -> int:

@@ -14,12 +14,7 @@ from jax import Array, lax
 from jax.sharding import auto_axes
 
 from jaxrsvd import Finder
-from jaxrsvd._checks import (
-    check_flag,
-    check_integer,
-    check_keyword_key,
-    check_strategy,
-)
+from jaxrsvd._checks import check_flag, check_integer, check_keyword_key, check_strategy
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._weights.choice import (

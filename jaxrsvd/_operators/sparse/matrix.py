@@ -14,12 +14,7 @@ from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._jax.sparse import coordinates
 from jaxrsvd._jax.transfer import snapshot, to_device
 from jaxrsvd._linalg.moments import Moments
-from jaxrsvd._linalg.scaling import (
-    reciprocal,
-    root,
-    scale,
-    squared,
-)
+from jaxrsvd._linalg.scaling import reciprocal, root, scale, squared
 from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.capabilities import Cost
 from jaxrsvd._operators.sparse.csr import Pattern, csr_product
