@@ -37,26 +37,24 @@ def check_integer(value: Any, name: str, minimum: int) -> int:
 
 
 def check_flag(value: Any, name: str) -> bool:
-    """Return `value` as a Python boolean."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False, but got {value!r}.")
     return bool(value)
 
 
 def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
-    """Raise unless `value` is one of `choices`."""
     if value not in choices:
         raise ValueError(f"`{name}` must be one of {choices}, but got {value!r}.")
 
 
 def check_tolerance(value: Any, name: str) -> Any:
-    """Return a real scalar, which must not be negative if that can be known."""
+    """Return a real scalar that is not negative. The sign of a JAX array is not checked."""
     dtype = getattr(value, "dtype", np.dtype(type(value)))
     if dtype.kind not in "iuf" or np.ndim(value):
         raise TypeError(f"`{name}` must be a real scalar, but got {value!r}.")
     if not isinstance(value, Array) and not value >= 0:
         raise ValueError(f"`{name}` must be at least 0, but got {value}.")
-    # Each type of number would compile a program of its own.
+    # One Python type for all numbers, since each type would compile a program of its own.
     return float(value) if isinstance(value, numbers.Real) else value
 
 
@@ -96,7 +94,6 @@ def check_rank(value: Any, shape: tuple[int, ...], name: str = "rank") -> int:
 
 
 def check_shape(shape: Any) -> tuple[int, int]:
-    """Return `shape` as a pair of positive integers."""
     if not isinstance(shape, tuple | list) or len(shape) != 2:
         raise TypeError(f"`shape` must be a pair (rows, columns), but got {shape!r}.")
     m, n = (check_integer(shape[axis], f"shape[{axis}]", 1) for axis in (0, 1))
@@ -104,7 +101,6 @@ def check_shape(shape: Any) -> tuple[int, int]:
 
 
 def check_batches(batches: Any) -> Iterable[Any]:
-    """Return an iterable of batches."""
     if isinstance(batches, Mapping | str) or not isinstance(batches, Iterable):
         raise TypeError(
             "`batches` must be a list or a generator of batches, but got a "
@@ -135,7 +131,7 @@ def check_key(key: Any, call: str) -> Array:
 
 
 def check_keyword_key(key: Any) -> Array:
-    """Do `check_key` for a function that takes its key by name."""
+    """Like `check_key`, for a function that takes its key by keyword."""
     try:
         return check_key(key, "")
     except TypeError:  # Its advice to put the key first does not hold here.
@@ -153,7 +149,6 @@ class Strategy(abc.ABC):  # noqa: B024
 
 
 def check_strategy(value: Any, kind: type, example: str) -> None:
-    """Raise unless `value` is an instance of `kind`."""
     if not isinstance(value, kind):
         if isinstance(value, type) and issubclass(value, kind):
             example = f"{value.__name__}()"  # Only the brackets are missing.

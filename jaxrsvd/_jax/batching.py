@@ -24,7 +24,7 @@ def is_sharded(X: Array) -> bool:
 def direct_if_small(
     direct: Callable[[Array], T], general: Callable[[Array], T], Y: Array, limit: int
 ) -> T:
-    """Return `general(Y)`, or the like result of `direct` for one small, unsharded panel.
+    """Return `general(Y)`, or the equivalent `direct(Y)` for one small, unsharded panel.
 
     Small means that rows × columns² is at most `limit`.
     """
@@ -71,13 +71,13 @@ def define_vmap(primitive: Primitive, rule: Callable[..., tuple]) -> None:
 
 
 def map_in_turn(function: Callable[..., T], arguments: Any, axes: Any) -> T:
-    """Do `jax.vmap(function, axes)(*arguments)` by a loop."""
+    """Map `function` over `axes` like `jax.vmap`, but in a loop."""
     stacks = {
         i: jnp.moveaxis(arguments[i], axis, 0)
         for i, axis in enumerate(axes)
         if axis is not None
     }
     return lax.map(
-        lambda own: function(*(own.get(i, it) for i, it in enumerate(arguments))),
+        lambda item: function(*(item.get(i, x) for i, x in enumerate(arguments))),
         stacks,
     )

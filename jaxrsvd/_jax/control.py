@@ -33,9 +33,8 @@ def when(needed: Array, update: Callable[[T], T], value: T) -> T:
 
 
 def while_loop(more: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-    """Do `lax.while_loop`."""
     axes = _carried_axes(lambda state: (step(state), more(state)), state)
-    return lax.while_loop(more, lambda it: vary(step(it), axes), vary(state, axes))
+    return lax.while_loop(more, lambda old: vary(step(old), axes), vary(state, axes))
 
 
 def scan(
@@ -44,8 +43,6 @@ def scan(
     items: Any = None,
     length: int | None = None,
 ) -> tuple[T, Any]:
-    """Do `lax.scan`."""
-
     def first_step(state: T) -> T:
         return step(
             state, jax.tree.map(lambda stack: stack.sum(0, stack.dtype), items)
@@ -60,11 +57,11 @@ def scan(
 
 
 def fori_loop(steps: Array | int, step: Callable[[Array, T], T], state: T) -> T:
-    """Do `lax.fori_loop` from zero, with a 32-bit index."""
+    """Run `lax.fori_loop` from zero, with a 32-bit index."""
     axes = _carried_axes(functools.partial(step, jnp.int32(0)), state)
     axes |= varying_axes(steps)
     bounds = np.int32(0), np.int32(steps) if isinstance(steps, int) else steps
-    return lax.fori_loop(*bounds, lambda *it: vary(step(*it), axes), vary(state, axes))
+    return lax.fori_loop(*bounds, lambda *a: vary(step(*a), axes), vary(state, axes))
 
 
 @custom_vmap
@@ -80,7 +77,7 @@ def _any_in_batch_vmap(size: int, _: list, flags: Array) -> tuple[Array, bool]:
 
 @custom_vmap
 def _own_flag(flag: Array) -> Array:
-    """Return a flag that is known to be set, unless batched, as a constant to fold."""
+    """Return `flag` under `vmap`, and otherwise a constant True that XLA can fold."""
     return vary(jnp.bool_(True), varying_axes(flag))
 
 
@@ -100,7 +97,7 @@ def varying_axes(tree: Any) -> frozenset:
         leaf if hasattr(leaf, "manual_axis_type") else jax.typeof(leaf)
         for leaf in jax.tree.leaves(tree)
     )
-    kinds = (it.manual_axis_type for it in types)
+    kinds = (array_type.manual_axis_type for array_type in types)
     return frozenset().union(*(kind.varying for kind in kinds if kind))
 
 
@@ -114,7 +111,7 @@ def vary(tree: T, axes: frozenset) -> T:
 
 
 def _carried_axes(step: Callable[[T], Any], state: T) -> frozenset:
-    """Return the mesh axes along which a state comes to vary."""
+    """Return the mesh axes along which a loop's state varies, at first or after a step."""
     if not in_shard_map():
         return frozenset()
     return varying_axes((state, jax.eval_shape(step, state)))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-# A direction this many roundings below the largest is noise, and carries no tangent.
+# A direction below this many eps of the largest is rounding noise, and has no tangent.
 NOISE_LEVEL = 32
 
 
@@ -31,10 +31,8 @@ def is_numeric(dtype: DTypeLike) -> bool:
 
 
 def real_dtype(dtype: DTypeLike) -> np.dtype:
-    """Return the type of the real part of a floating type."""
     return jnp.finfo(dtype).dtype
 
 
 def epsilon(dtype: DTypeLike) -> float:
-    """Return the spacing of a floating type at 1."""
     return float(jnp.finfo(dtype).eps)

@@ -1,4 +1,4 @@
-"""Cheap random-looking matrices, and keys that repeat no others."""
+"""Cheap pseudorandom matrices, and independent keys."""
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ def hashed_uniform(words: Array, shape: tuple[int, ...], salt: int = 0) -> Array
 
 
 def _mix(bits: Array) -> Array:
-    """Make each bit depend on all, one to one, with the constants of MurmurHash3."""
+    """Scramble the bits by a bijection, with the constants of MurmurHash3."""
     for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = (bits ^ (bits >> shift)) * np.uint32(factor)
     return bits ^ (bits >> 16)

@@ -1,9 +1,9 @@
-"""Derivative rules, and `opaque`: the call with a rule and a lowering of its own.
+"""Derivative rules, and `opaque`: a call with its own derivative rule and lowering.
 
 JAX's own tools fall short. The reverse derivative of a `scan` drops a `custom_jvp` in its
-body, which spoils second derivatives without a word. Under `vmap`, such a rule and its
-function may disagree on the batch axes of their results. And `lax.platform_dependent`
-traces every variant, and leaves a branch in the program.
+body, which silently spoils second derivatives. Under `vmap`, such a rule and its function
+may disagree on the batch axes of their results. And `lax.platform_dependent` traces every
+variant, and leaves a branch in the program.
 """
 
 import functools
@@ -20,12 +20,12 @@ T = TypeVar("T")
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# The variable that holds the target. JAX traces a function again when it changes.
+# The current `Target`: the tuning for one kind of device. It is part of JAX's cache key.
 tuning = jax.make_user_context(None)
 
 
 def with_this_target(rule: Callable[P, R]) -> Callable[P, R]:
-    """Give the present target to a rule, which JAX may call after the context has ended."""
+    """Bind the current target to a rule, which JAX may call after the context has ended."""
     target = tuning.value
 
     @functools.wraps(rule)
@@ -39,7 +39,7 @@ def with_this_target(rule: Callable[P, R]) -> Callable[P, R]:
 def with_jvp(
     rule: Callable[..., tuple], *, symbolic_zeros: bool = False
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Do `jax.custom_jvp`, so that the rule holds to any order and under any transform.
+    """Like `jax.custom_jvp`, but the rule holds to any order and under any transform.
 
     Keyword arguments are static, and `rule(primals, tangents)` gets them as well. With
     `symbolic_zeros`, the tangent of a constant is an `ad.Zero`.
@@ -62,9 +62,9 @@ def with_jvp(
 
 
 def with_zeros(tangents: T) -> T:
-    """Return tangents with arrays in place of their symbolic zeros."""
+    """Replace symbolic zero tangents by arrays."""
     return jax.tree.map(
-        ad.instantiate_zeros, tangents, is_leaf=lambda it: isinstance(it, ad.Zero)
+        ad.instantiate_zeros, tangents, is_leaf=lambda leaf: isinstance(leaf, ad.Zero)
     )
 
 
@@ -80,7 +80,7 @@ def differentiate_as(
 
 
 def with_derivative_of(smooth: Callable[..., T], value: T, *arguments: Any) -> T:
-    """Do `differentiate_as` for a value that is already at hand."""
+    """Return `value`, with the derivatives of `smooth(*arguments)`, which it must equal."""
     return differentiate_as(
         lambda _, *rest: smooth(*rest),
         lambda value, *_: value,
@@ -120,10 +120,10 @@ def opaque(
     cpu: Callable[..., T] | None = None,
     exportable: bool = True,
 ) -> Callable[..., T]:
-    """Wrap a function of pytrees.
+    """Wrap a function of pytrees in one primitive, which keeps its rule under transforms.
 
     Args:
-        function: What runs.
+        function: The portable implementation.
         rule: Maps primals and tangents, of which some may be `ad.Zero`, to the result and
             its tangent. By default `function` is differentiated.
         cpu: A function with the same results, to run in its place on a CPU.
@@ -148,7 +148,7 @@ def opaque(
                 map(results.flatten_up_to, rule(*map(structure.unflatten, pair)))
             )
 
-        if any(isinstance(it, jax.core.Tracer) for it in program.consts):
+        if any(isinstance(const, jax.core.Tracer) for const in program.consts):
             return results.unflatten(_with_captured(program, flat_rule, leaves))
         return results.unflatten(
             _call_p.bind(
@@ -165,13 +165,16 @@ def opaque(
 
 
 def push_forward(function: Callable, primals: tuple, tangents: tuple) -> tuple:
-    """Do `jax.jvp` without filling in symbolic zeros, which may be as large as A."""
+    """Like `jax.jvp`, but never fill in symbolic zeros, which may be as large as A."""
     merge, moving, changes = moving_part(primals, tangents)
     return jax.jvp(lambda moving: function(*merge(moving)), (moving,), (changes,))
 
 
 def moving_part(primals: tuple, tangents: tuple) -> tuple[Callable, dict, dict]:
-    """Pick the leaves that have a tangent. Return how to put them back, them, and it."""
+    """Return `merge`, the leaves that have a tangent, and their tangents, by leaf index.
+
+    `merge(leaves)` rebuilds `primals` with new values for those leaves.
+    """
     structure: Any
     leaves, structure = jax.tree.flatten(primals)
     changes = {
@@ -187,7 +190,7 @@ def moving_part(primals: tuple, tangents: tuple) -> tuple[Callable, dict, dict]:
 
 
 def _with_captured(program: ClosedJaxpr, rule: Callable, leaves: list) -> list:
-    """Pass the traced values that a user's finder or operator holds as arguments."""
+    """Bind `program`, with the tracers captured from a user's object as arguments."""
 
     def own_rule(primals: tuple, tangents: tuple) -> tuple:
         if jax.tree.leaves(tangents[0]):
@@ -242,7 +245,7 @@ _call_p.def_impl(_evaluate)
 _call_p.def_effectful_abstract_eval(
     lambda *_, program, **__: (program.out_avals, program.effects)
 )
-# JAX expands its high-level primitives before lowering. Those in here wait for `_lower`.
+# JAX expands high-level primitives before lowering. Leave the inner ones to `_lower`.
 _call_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 ad.primitive_jvps[_call_p] = lambda *pair, rule, **_: rule(*pair)
 batching.fancy_primitive_batchers[_call_p] = _batch

@@ -32,5 +32,5 @@ def _encode(fields: Any) -> bytes:
 
 
 def _decode(text: bytes) -> tuple:
-    fields = json.loads(text, object_hook=lambda it: lax.Precision[it["precision"]])
-    return tuple(tuple(it) if isinstance(it, list) else it for it in fields)
+    fields = json.loads(text, object_hook=lambda obj: lax.Precision[obj["precision"]])
+    return tuple(tuple(field) if isinstance(field, list) else field for field in fields)

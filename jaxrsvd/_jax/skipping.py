@@ -21,7 +21,10 @@ T = TypeVar("T")
 
 
 def if_needed(needed: Array, compute: Callable[[], T]) -> T:
-    """Return `compute()`, which is linear in its tangents. If not needed, perhaps zeros."""
+    """Return `compute()`, which must be linear in the tangents that it captures.
+
+    Unless `needed`, the result may be zeros instead.
+    """
     program, shapes = jax.make_jaxpr(compute, return_shape=True)()
     # From JAX 0.12 on a jaxpr holds its constants, which would keep their tracers alive.
     bare = ClosedJaxpr(program.jaxpr, [0.0] * len(program.consts)).jaxpr
@@ -40,19 +43,19 @@ def _types(*_: Any, program: Jaxpr) -> list:
 def _run(needed: Array, *operands: Any, program: Jaxpr) -> list:
     def zeros(*_: Any) -> list:
         types = _types(program=program)
-        return [vary(jnp.zeros(it.shape, it.dtype), varying_axes([it])) for it in types]
+        return [vary(jnp.zeros(t.shape, t.dtype), varying_axes([t])) for t in types]
 
     return lax.cond(needed, _always(program), zeros, needed, *operands)
 
 
 def _transpose(cotangents: list, needed: Array, *operands: Any, program: Jaxpr) -> list:
-    linear = {i: it.aval for i, it in enumerate(operands) if ad.is_undefined_primal(it)}
+    linear = {i: x.aval for i, x in enumerate(operands) if ad.is_undefined_primal(x)}
 
     def function(tangents: dict) -> list:
         merged = [tangents.get(i, operand) for i, operand in enumerate(operands)]
         return jax.core.eval_jaxpr(program, merged)
 
-    cotangents = [ad.instantiate_zeros(it) for it in cotangents]
+    cotangents = [ad.instantiate_zeros(cotangent) for cotangent in cotangents]
     (results,) = if_needed(
         needed, lambda: jax.linear_transpose(function, linear)(cotangents)
     )
@@ -72,7 +75,7 @@ _skip_p.def_impl(_run)
 _skip_p.def_effectful_abstract_eval(
     lambda *_, program: (_types(program=program), program.effects)
 )
-# As in `opaque`, the high-level primitives inside wait until it is lowered.
+# As in `opaque`, inner high-level primitives are expanded only at lowering.
 _skip_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 mlir.register_lowering(_skip_p, mlir.lower_fun(_run))
 ad.primitive_jvps[_skip_p] = lambda primals, tangents, program: push_forward(

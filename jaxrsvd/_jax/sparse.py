@@ -8,7 +8,6 @@ from jax.experimental import sparse
 
 
 def is_jax_sparse(A: object) -> bool:
-    """Tell whether `A` is a BCOO or a BCSR array."""
     return isinstance(A, sparse.BCOO | sparse.BCSR)
 
 

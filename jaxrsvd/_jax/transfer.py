@@ -3,7 +3,7 @@
 JAX may read a NumPy array after the call that took it has returned, or keep using its
 memory. A caller who refills the array would then change an earlier result. So nothing on
 the host reaches JAX except through `to_device`, which copies first. It also refuses what
-JAX would change without a word: masked entries, and values that 32 bits cannot hold.
+JAX would silently change: masked entries, and values that 32 bits cannot hold.
 """
 
 import numbers
@@ -26,7 +26,8 @@ T = TypeVar("T")
 ALIGNMENT = 64
 # An object whose items are still sequences this many levels down has no numbers in it.
 DEEPEST = 8
-# So many rows show whether rounding exceeds this share of a column's standard deviation.
+# The rows that `check_spread` samples, and the rounding error that it allows as a share of
+# a column's standard deviation.
 SAMPLE_ROWS, BLUR = 1024, 0.03
 _ARRAY_PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
 
@@ -77,9 +78,10 @@ def narrow(A: np.ndarray, copy: np.ndarray, name: str) -> None:
 
 
 def check_spread(X: np.ndarray, name: str, is_scaled: bool = False) -> None:
-    """Raise if single precision blurs a column whose mean is large beside its spread.
+    """Raise if single precision would blur a column whose mean is large beside its spread.
 
-    A column that is negligible beside another counts only if each `is_scaled`.
+    Blur that is negligible beside the widest column is allowed, unless the data
+    `is_scaled`.
     """
     if X.dtype.itemsize < 8 or X.dtype == np.complex64 or not is_numeric(X.dtype):
         return
@@ -105,7 +107,7 @@ def _too_narrow(
 
 
 def snapshot(tree: T) -> T:
-    """Put the NumPy arrays of a pytree on the device. A tree with none stays itself."""
+    """Put the NumPy arrays of a pytree on the device. Return a tree with none unchanged."""
 
     def is_on_host(leaf: Any) -> bool:
         # JAX keeps the literals of a trace in a subclass, which may be weakly typed.
@@ -118,7 +120,7 @@ def snapshot(tree: T) -> T:
 
 
 def on_device(tree: T) -> T:
-    """Do `snapshot`, and place numbers too, which a transfer guard would stop later."""
+    """Like `snapshot`, but move scalars too, which a transfer guard would refuse later."""
 
     def place(leaf: Any) -> Any:
         is_number = isinstance(leaf, int | float | complex | np.number | np.ndarray)
@@ -168,9 +170,9 @@ def from_host(source: Any, name: str) -> np.ndarray:
 
 
 def _starts_with_number(value: Any, depth: int = DEEPEST) -> bool:
-    """Look at the first entry of nested sequences. NumPy would fetch them all first.
+    """Tell whether nested sequences hold numbers, by their first entry alone.
 
-    What NumPy does not take apart passes, and is judged by the type that it gets.
+    NumPy would fetch them all first. Array-likes pass, and their dtype is checked later.
     """
     if isinstance(value, list | tuple):
         return not value or _starts_with_number(value[0], depth)
@@ -198,15 +200,14 @@ def _is_sparse(value: Any) -> bool:
 
 
 def _not_numbers(source: Any, name: str, cause: str = "") -> TypeError:
-    """Return the error for what is no dense array, with the way to get one."""
+    """Return the error for an argument that is not a dense array, with the fix."""
     wrap = f"or to multiply an operator by it, wrap it as `as_operator({name})`"
     if _is_sparse(source):
         fix = f"Only a dense array will do here. Pass `{name}.todense()`, {wrap}."
     elif hasattr(source, "matvec") or hasattr(source, "mv"):  # SciPy's, or lineax's.
         fix = f"Pass `as_operator({name}).to_dense()`, {wrap}."
-    elif hasattr(source, "to_memory") and not hasattr(
-        source, "X"
-    ):  # Of a backed AnnData.
+    # A backed AnnData's matrix has `to_memory`. So has the AnnData, which holds it as `X`.
+    elif hasattr(source, "to_memory") and not hasattr(source, "X"):
         fix = f"For a matrix on disk, pass `open_matrix({name})`."
     elif callable(source) or hasattr(source, "solve"):
         fix = "Wrap a function or a solver in a `LinearOperator`: SciPy's, for NumPy code."
