@@ -1,7 +1,7 @@
 """Adjoints, multiples, sums and products of operators, which are never formed.
 
-The adjoint of a combination is the combination of the adjoints. So each has to say only how
-it multiplies from the left, and what its parts can do reaches it on both sides.
+The adjoint of a combination is built as the combination of the adjoints. So the optional
+methods of the parts (see `capabilities.py`) serve Aᴴ as well as A.
 """
 
 import abc
@@ -92,11 +92,11 @@ class Adjoint(Wrapper):
 
 
 class _Entrywise(Wrapper):
-    """An operator whose every entry follows from those of its parts in the same place."""
+    """An operator whose entry (i, j) depends only on the entries (i, j) of its parts."""
 
     @abc.abstractmethod
     def _combine(self, read: Read) -> Array:
-        """Return the entries that `read` would take from this operator."""
+        """Apply `read`, which extracts entries, to each part, and combine the results."""
 
     def _entries(
         self, rows: Array | None = None, columns: Array | None = None
@@ -113,8 +113,6 @@ class _Entrywise(Wrapper):
 @serializable
 @pytree
 class Conjugate(_Entrywise):
-    """The entrywise conjugate of an operator."""
-
     @property
     def H(self) -> Operator:
         return Conjugate(self.operator.H)
@@ -132,8 +130,6 @@ class Conjugate(_Entrywise):
 @serializable
 @pytree
 class Scaled(_Entrywise):
-    """An operator times a scalar."""
-
     factor: Array
 
     @property
@@ -172,8 +168,6 @@ class Scaled(_Entrywise):
 @serializable
 @pytree
 class Sum(_Entrywise):
-    """The sum of two operators."""
-
     other: Operator
 
     @property
@@ -199,7 +193,7 @@ class Sum(_Entrywise):
         return dear.plus(cheap)
 
     def _both_products(self, X: Array, Y: Array) -> tuple[Array, Array]:
-        X, Y = (it.astype(working_dtype(self.dtype, it.dtype)) for it in (X, Y))
+        X, Y = (B.astype(working_dtype(self.dtype, B.dtype)) for B in (X, Y))
         one, other = self.operator._both_products(X, Y), self.other._both_products(X, Y)
         return one[0] + other[0], one[1] + other[1]
 
@@ -207,7 +201,7 @@ class Sum(_Entrywise):
 @serializable
 @pytree
 class Product(Wrapper):
-    """The product of two operators."""
+    """The product `operator @ other`."""
 
     other: Operator
 
@@ -230,7 +224,7 @@ class Product(Wrapper):
         return self.other.rmatmat(self.operator.rmatmat(Y))
 
     def _cost(self) -> Cost:
-        # In AᴴA, only the two products with the left factor are adjacent.
+        # In AᴴA only the products with the left factor are adjacent, and can be fused.
         return self.operator._cost().plus(self.other._cost())
 
     def _layout(self) -> tuple:
@@ -241,8 +235,6 @@ class Product(Wrapper):
 @serializable
 @pytree
 class ScaledIdentity(Operator):
-    """A scalar times the identity."""
-
     factor: Array
     size: int = static()
 

@@ -46,7 +46,7 @@ def _checked_product(multiply: Callable, axis: int) -> Callable:
                 f"({length}, columns) but got shape {X.shape}."
             )
         X = X.astype(working_dtype(operator.dtype, X.dtype))
-        # A real matrix takes the two parts side by side, so it is never cast to complex.
+        # Split complex X into real and imaginary parts, so that a real A is never cast.
         split = jnp.iscomplexobj(X) and jnp.dtype(operator.dtype).kind != "c"
         if split:
             X = jnp.concatenate([X.real, X.imag], axis=-1)
@@ -209,7 +209,7 @@ class Operator(Capabilities, abc.ABC):
         return snapshot(Scaled(self, self._scalar(factor, "*")))
 
     def _scalar(self, factor: ArrayLike, use: str) -> Array:
-        """Return a number in the type that it gives this operator, for each of a batch."""
+        """Cast `factor` to the type of its product with A, and give it A's batch axes."""
         if isinstance(factor, Operator) or jnp.ndim(factor) != 0:
             raise TypeError(
                 f"`{use}` takes a scalar. Use `@` for a matrix product, and `+` with an "

@@ -18,7 +18,7 @@ from jaxrsvd._linalg.products import adjoint, diagonal
 from jaxrsvd._linalg.scaling import euclidean_norm
 from jaxrsvd._operators.rows import map_tiles
 
-# A linear map that treats each row of a block alone.
+# A linear map that acts on each row of a block separately.
 Transform = Callable[[Array], Array]
 
 
@@ -26,14 +26,14 @@ class Cost(NamedTuple):
     """What a product costs.
 
     Attributes:
-        dear_pass: Getting at the entries costs more than multiplying a block by them.
-        fused: `gram_product` gets at the entries once for both of its products.
+        dear_pass: Reading or computing the entries costs more than multiplying by them.
+        fused: `gram_product` makes one pass over the entries for both of its products.
         column: The multiplications for each column, or infinity if a user's code runs.
-        by_column: Each column is dear, and costs as much in a block as alone.
-        dense: It multiplies by one array in memory, and no terms cancel afterwards. So a
-            product at a lower precision has errors relative to the matrix itself.
-        converges: Iterating to a loose tolerance costs more than fixed work only where
-            that would be wrong, as for a sparse matrix in memory or a derivative.
+        by_column: Each column is expensive, and costs as much in a block as alone.
+        dense: The product is with one array in memory, and no terms cancel afterwards. So
+            a product at a lower precision has errors relative to the matrix itself.
+        converges: The default should iterate to a loose tolerance, which costs more than
+            fixed work only where that is inaccurate: for sparse matrices and derivatives.
     """
 
     dear_pass: bool = False
@@ -44,7 +44,7 @@ class Cost(NamedTuple):
     converges: bool = False
 
     def plus(self, other: "Cost") -> "Cost":
-        """Add the product with a second operator, which takes no part in a fused pass."""
+        """Add the cost of a second operator, which takes no part in a fused pass."""
         dear_pass = self.dear_pass or other.dear_pass
         by_column = (self.by_column or other.by_column) and not dear_pass
         converges = (self.converges or other.converges) and not dear_pass
@@ -53,10 +53,10 @@ class Cost(NamedTuple):
 
 
 class Capabilities:
-    """The optional methods of `Operator`. An `axis` of 1 asks for that of the adjoint."""
+    """The optional methods of `Operator`. With `axis=1` a method acts on the adjoint."""
 
     def _cost(self) -> Cost:
-        """Return what a product costs, by which methods choose their blocks and sides."""
+        """Return the cost of a product, by which methods choose their blocks and sides."""
         return Cost()
 
     def _entries(
@@ -86,20 +86,20 @@ class Capabilities:
     def _shifted(
         self, row: Array, kept: Array | None, axis: int = 0
     ) -> tuple[Any, Array] | None:
-        """Subtract a constant `row` from the entries, in those columns where that can be.
+        """Subtract a constant `row` from the entries, in the columns whose storage allows.
 
-        Return the new operator and the row that was subtracted. Subtracting a mean after
-        each product cancels when it is large beside the spread. Subtracting first does not.
-        Rows that the column `kept` does not mark become zero, whatever they hold.
+        Return the new operator and the row that was subtracted. This avoids the
+        cancellation of subtracting a large mean after each product. Rows where the boolean
+        column `kept` is false become zero, even if they hold NaN.
         """
         return None
 
     def _transform_rows(self, transform: Transform, axis: int = 0) -> Array | None:
-        """Apply `transform` to the rows, if they are at hand. It needs no derivative."""
+        """Return `transform(A)` if the rows are in memory. It needs no derivative rule."""
         return None
 
     def _both_products(self: Any, X: Array, Y: Array) -> tuple[Array, Array]:
-        """Return AX and AᴴY."""
+        """Return AX and AᴴY, from one pass over the entries if the storage allows."""
         return self.matmat(X), self.rmatmat(Y)
 
     def _layout(self: Any) -> tuple:
@@ -130,5 +130,5 @@ def frobenius_norm(A: Any) -> Array | None:
 
 
 def _picks(indices: Any, size: int, dtype: np.dtype) -> Array:
-    """Return columns of the identity. `one_hot` counts in the type of the indices."""
+    """Return the columns of the identity at `indices`. `one_hot` needs them in 32 bits."""
     return jax.nn.one_hot(indices.astype(np.int32), size, dtype=dtype, axis=0)

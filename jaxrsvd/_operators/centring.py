@@ -1,4 +1,4 @@
-"""Centre and scale the columns of an operator, without a copy and without cancelling."""
+"""Centre and scale the columns of an operator, without a copy or cancellation."""
 
 from typing import NamedTuple
 
@@ -13,8 +13,8 @@ from jaxrsvd._operators.base import Operator, pytree, static
 from jaxrsvd._operators.capabilities import Cost, measured_moments
 from jaxrsvd._operators.low_rank import LowRank
 
-# Subtracting a mean of up to so many standard deviations after each product costs two bits
-# at most. Subtracting it from the entries costs a copy of each block, in every product.
+# A mean of up to this many standard deviations is subtracted after each product, which
+# loses two bits at most. Subtracting it from the entries costs a copy of each block.
 HARMLESS = 4
 
 
@@ -25,11 +25,11 @@ class Standardization(NamedTuple):
         operator: The standardized data. Each row is multiplied by the root of its weight,
             and here all weights are relative to the largest.
         shift: The part of the mean that is subtracted from the entries, of shape (1, n).
-        rest: The part that is subtracted after each product, and so may cancel.
+        rest: The part that is subtracted after each product, where it may cancel digits.
         divisors: What each column is divided by.
         norm: The Frobenius norm of `operator`, if the entries are at hand.
         total: The sum of the weights.
-        freedom: The divisor of a variance, which is one sample less.
+        freedom: The degrees of freedom of a variance: `total` less one sample.
     """
 
     operator: Operator
@@ -69,8 +69,8 @@ def standardize(
 ) -> Standardization:
     """Subtract the mean row from `X`, weight its rows, and divide its columns.
 
-    A first sum finds the mean up to its own rounding. The moments of what is left then hold
-    more digits than those of `X` could.
+    A first pass finds the mean to rounding. The moments of the data shifted by that mean
+    then correct it, and are more accurate than those of `X` could be.
 
     Args:
         X: The data.
@@ -99,7 +99,7 @@ def standardize(
         mean, spreads = origin + moments.means[None], moments.norms / jnp.sqrt(total)
         cancels = jnp.any(jnp.abs(mean[0]) > HARMLESS * spreads)
         shifted, shift = shift_entries(X, jnp.where(cancels, mean, 0), kept)
-        # The barrier keeps XLA from cancelling the rounding that this is meant to catch.
+        # The barrier keeps XLA from simplifying away the rounding error of `shift`.
         rest = (origin - lax.optimization_barrier(shift)) + moments.means[None]
 
     if scale is True and moments is not None:
@@ -124,7 +124,7 @@ def standardize(
 def shift_entries(
     X: Operator, row: Array, kept: Array | None = None
 ) -> tuple[Operator, Array]:
-    """Subtract from the entries as much of `row` as can be, and return that constant."""
+    """Subtract as much of `row` as the storage allows. Return the result and that part."""
     row = lax.stop_gradient(row)
     return X._shifted(row, kept) or (X, jnp.zeros_like(row))
 

@@ -57,7 +57,7 @@ def as_operator(A: MatrixLike, *, precision: str | None = None) -> Operator:
 
 
 def as_named_operator(A: MatrixLike, name: str) -> Operator:
-    """Do `as_operator` for the argument of that name."""
+    """Like `as_operator`, with the argument's `name` for error messages."""
     if isinstance(A, Operator):
         if jax.tree_util.all_leaves([A]):
             raise TypeError(
@@ -75,7 +75,7 @@ def as_named_operator(A: MatrixLike, name: str) -> Operator:
 
 
 def host_sample(A: MatrixLike) -> np.ndarray | None:
-    """Return rows of a matrix as the host holds them, with samples along the first axis."""
+    """Return rows of `A` as the host holds them, to check their precision, or None."""
     file = A.H if isinstance(A, Adjoint) else A
     if isinstance(reader := getattr(file, "host", None), Reader):
         A = reader.sample()
@@ -84,7 +84,7 @@ def host_sample(A: MatrixLike) -> np.ndarray | None:
         if A.dtype.itemsize < 8:
             return None
         rows = A.tocsr()[:: -(-A.shape[0] // SAMPLE_ROWS)]
-        # A column with a zero has a spread near its mean.
+        # Only full columns can lose their spread to rounding: a zero entry widens it.
         is_full = np.bincount(rows.indices, minlength=A.shape[1]) >= rows.shape[0]
         return rows[:, is_full].toarray()
     if A is None or isinstance(A, Operator) or is_jax_sparse(A) or from_foreign(A):

@@ -99,15 +99,15 @@ class Dense(Operator):
 @serializable
 @pytree
 class ExactDense(Dense):
-    """A `Dense` whose user has asked for full precision in every product."""
+    """A `Dense` whose user asked for "highest", which rules out cheaper products."""
 
 
 @pytree
 class ShiftedDense(Wrapper):
     """A `Dense` with a constant row subtracted from each of its rows as they are read.
 
-    Rows that are not `kept` become zero. That copies each block. So if nothing changes, the
-    operator `is_plain`, and a product takes the array as it is.
+    Rows that are not `kept` become zero. Shifting copies each block. `is_plain` says that
+    the row is zero and all rows are kept, so that a product can use the array directly.
     """
 
     operator: Dense
@@ -134,7 +134,7 @@ class ShiftedDense(Wrapper):
         return None if axis else _moments(A, self.row, self.kept, weights, 0)
 
     def _both_products(self, X: Array, Y: Array) -> tuple[Array, Array]:
-        # Only a gradient asks for this, and the row is a constant to it.
+        # Only gradients call this. They treat `row` as a constant.
         return Dense(self.to_dense(), self.operator.precision)._both_products(X, Y)
 
     def _multiply(self, X: Array, transpose: bool) -> Array:
@@ -170,7 +170,7 @@ def _moments(
         rows = Rows.of(A, lambda block: read(block, row), axis)
         return rows.only(kept).moments(weights)
 
-    # XLA stores complex deviations, whose absolute values are dear to compute twice.
+    # With complex entries XLA would not fuse: it stores the deviations, as large as A.
     is_fused = target().fuses_reductions and not jnp.iscomplexobj(A)
     if is_fused or A.size <= target().small_array:
         return whole(A, row, kept, weights)

@@ -40,7 +40,7 @@ def _multiply_jvp(
     if not isinstance(dA, SymbolicZero):
         terms.append(plain_product(dA.astype(X.dtype), X, transpose, precision))
     if not isinstance(dX, SymbolicZero):
-        # Without the detour, the backward pass of A X would be the slow `A.T @ Y`.
+        # Transposing twice keeps the backward pass of A X from being the slow `A.T @ Y`.
         dX = dX if transpose else target().transpose(dX).mT
         terms.append(plain_product(A.astype(X.dtype), dX, transpose, precision))
     return multiply(A, X, transpose, precision), sum(terms[1:], terms[0])
@@ -61,12 +61,15 @@ def plain_product(
 def _rounded_product(
     A: Array, X: Array, transpose: bool, precision: lax.Precision
 ) -> Array:
-    A, X = (target().rounded(it.astype(X.dtype), precision) for it in (A, X))
+    A, X = (target().rounded(M.astype(X.dtype), precision) for M in (A, X))
     return plain_product(A, X, transpose, precision)
 
 
 def _by_parts(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> Array:
-    """Multiply bfloat16 as it is stored. Three such numbers hold all of a float32."""
+    """Multiply a bfloat16 A without a cast, by splitting X into a sum of bfloat16 parts.
+
+    Three parts hold all the bits of a float32.
+    """
     parts = []
     for _ in range(3 if precision == lax.Precision.HIGHEST else 2):
         # XLA may skip the rounding of a cast there and back.

@@ -24,7 +24,7 @@ with jax.core.eval_context():
 
 
 def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable[P, R]:
-    """Do `jax.jit`, with the arguments named in `static` passed by keyword.
+    """Like `jax.jit`, with the arguments named in `static` passed by keyword.
 
     The program is traced for the device of its arguments, sees host memory as it is at the
     call, raises what a host operator raises, and is cached no longer than the user's
@@ -52,10 +52,10 @@ def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable
         arguments = on_device(arguments)
         (weak, owners), chosen = borrowed(arguments), target(arguments)
         if owners and _is_staging():
-            # The outer program may be compiled after the objects die, so it owns them.
+            # An outer `jit` may compile after the objects die, so keep strong references.
             program, weak = function, arguments
         elif hosts_in(arguments) and _is_transformed(arguments):
-            # So may a backward pass.
+            # A backward pass may run after they die too.
             program, weak = programs[NO_OWNERS](()), arguments
         else:
             program = programs[owners](_usable(chosen.compiler_options))
@@ -80,7 +80,7 @@ def _usable(options: Options) -> Options:
 
 @functools.cache
 def _are_known(options: Options) -> bool:
-    """XLA renames and drops options without notice, and refuses those it does not know."""
+    """Tell whether XLA accepts these options. It renames and drops them without notice."""
     probe = jax.jit(lambda x: x, compiler_options=dict(options))
     try:
         probe.lower(jax.ShapeDtypeStruct((), np.float32)).compile()

@@ -1,4 +1,4 @@
-"""The product with AᴴA, for which a file is read once and not twice."""
+"""The product with the Gram matrix AᴴA, for which a file is read only once."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,7 +20,7 @@ def gram_product(A: Operator, X: Array, unit: Array) -> tuple[Array, Array]:
 
 
 def gram_unit(image: Array) -> Array:
-    """Return a `unit` from any product with A, such that small squares do not underflow."""
+    """Choose `unit` from any product with A, so that small squares do not underflow."""
     size, least = magnitude(image), 1000 * jnp.finfo(image.dtype).tiny
     return 1 / jnp.maximum(size * jnp.minimum(size, 1), least)
 

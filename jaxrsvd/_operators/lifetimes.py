@@ -18,10 +18,10 @@ T = TypeVar("T")
 
 
 class Reference:
-    """Refers to an object, and equals another reference only while that is alive."""
+    """A strong or weak reference, compared by the identity of its live object."""
 
     def __init__(self, target: Any, weak: bool = False) -> None:
-        # A bound method is made anew at each access, so it goes by its parts.
+        # A bound method is a new object at each access, so identify it by its parts.
         is_method = inspect.ismethod(target)
         parts = (target.__self__, target.__func__) if is_method else (target,)
         self._identity = weak, *map(id, parts)
@@ -54,7 +54,8 @@ Borrow = Callable[[Any], Reference]
 def borrowed(tree: T) -> tuple[T, frozenset[Reference]]:
     """Return `tree` with weak references for the user's objects, and those references.
 
-    A node that holds such objects says so with a method `borrowed(borrow)`.
+    A pytree node that holds such objects defines `borrowed(borrow)`, which returns a copy
+    with `borrow(object)` in place of each.
     """
     owners = set()
 

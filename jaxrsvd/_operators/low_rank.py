@@ -70,7 +70,7 @@ class LowRank(Operator):
     def rmatmat(self, Y: Array) -> Array:
         """Return AᴴY for a block of columns."""
         left, right = self._factors(Y.dtype)
-        # For `x @ W` the transposes cancel. XLA would copy factors that it must transpose.
+        # For `x @ W` these transposes cancel. Transposing the factors would copy them.
         return adjoint(matmul(adjoint(Y), left, right))
 
     def to_dense(self) -> Array:

@@ -16,7 +16,7 @@ from jaxrsvd._operators.base import Operator
 
 R = TypeVar("R")
 
-# The fields of results whose rows follow the rows of A, and whose columns its columns.
+# The result fields that are sharded like the rows of A, and like its columns.
 ALONG_ROWS = ("", "U", "Q", "X", "left", "factor", "eigenvectors")
 ALONG_COLUMNS = ("Vh", "X", "right", "components", "mean", "scale")
 
@@ -36,7 +36,7 @@ def on_mesh(function: Callable[[dict], R], arguments: dict, matrix: Any) -> R:
     )
     with jax.sharding.use_abstract_mesh(mesh):
         if any(batch) and not (rows or columns or mesh.auto_axes):
-            # Each device then loops until its own matrices are done, and tells no other.
+            # Each device then iterates on its own matrices, with no communication.
             specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, arguments)
             by_batch = PartitionSpec(*batch)
             return jax.shard_map(
@@ -55,7 +55,7 @@ def on_mesh(function: Callable[[dict], R], arguments: dict, matrix: Any) -> R:
                 spec[-1] = columns
             return NamedSharding(mesh, PartitionSpec(*batch, *spec))
 
-        # Traced once, and used twice.
+        # The `jit` lets `eval_shape` and the real call share one trace.
         run = functools.partial(
             auto_axes(jax.jit(function), axes=mesh.explicit_axes), arguments
         )

@@ -1,8 +1,8 @@
 """Work through a matrix a block of rows at a time, so that no copy of it is made.
 
 `Rows` serves arrays and files, which are too large to pad. Its reverse derivative is slow,
-so callers substitute their own. `map_tiles` serves what is computed from a list of points
-or indices, which it can pad, and has a fast one.
+so callers substitute their own. `map_tiles` serves entries computed from a list of points
+or indices. It pads the list, and has a fast reverse derivative.
 """
 
 import dataclasses
@@ -29,11 +29,11 @@ class Rows:
     The last block overlaps the one before, and has zeros in the rows that it repeats.
 
     Attributes:
-        shape: That of the matrix.
-        dtype: That of a block.
-        height: The rows of a block.
+        shape: The shape of the matrix.
+        dtype: The type of a block.
+        height: The number of rows in a block.
         read: Takes a cursor and the index of a block. Returns a new cursor, and the block.
-        cursor: What `read` begins with.
+        cursor: The first state of `read`, such as a prefetched block.
     """
 
     shape: tuple[int, int]
@@ -46,7 +46,7 @@ class Rows:
     def of(
         cls, A: Array, convert: Callable[[Array], Array], axis: int = 0, copies: int = 1
     ) -> Self:
-        """Read an array.
+        """Return the row blocks of an array in memory.
 
         Args:
             A: The array.
@@ -69,13 +69,17 @@ class Rows:
 
         if copies == 1:
             return cls(whole.shape, whole.dtype, height, lambda _, i: (None, block(i)))
-        # Read a step ahead, or XLA fuses the slice into slow, strided reads of A.
+        # Prefetch the next block, or XLA fuses the slice into slow, strided reads of A.
         return cls(
-            whole.shape, whole.dtype, height, lambda it, i: (block(i + 1), it), block(0)
+            whole.shape,
+            whole.dtype,
+            height,
+            lambda ahead, i: (block(i + 1), ahead),
+            block(0),
         )
 
     def only(self, kept: Array | None) -> Self:
-        """Put zeros in place of the rows that the column `kept` does not mark."""
+        """Zero the rows where the boolean column `kept` is false."""
 
         def read(cursor: Any, index: Array) -> tuple[Any, Array]:
             cursor, block = self.read(cursor, index)
@@ -98,10 +102,10 @@ class Rows:
         return fori_loop(count, step, state)[1]
 
     def map(self, function: Callable[[Array], Array]) -> Array:
-        """Apply a function that treats each row alone, and keeps one of zeros zero."""
+        """Apply a function that acts on each row separately, and maps zero rows to zero."""
         image = jax.eval_shape(function, jax.ShapeDtypeStruct(self.shape, self.dtype))
         zeros = jnp.zeros(image.shape, image.dtype)
-        return self.fold(lambda Y, start, it: add_rows(Y, start, function(it)), zeros)
+        return self.fold(lambda Y, start, X: add_rows(Y, start, function(X)), zeros)
 
     def moments(self, weights: Array) -> Moments:
         """Return the moments of the columns, given a column with the weight of each row."""
@@ -124,7 +128,7 @@ def masked(X: Array, kept: Array | None) -> Array:
 
 
 def place(index: Array | int, height: int, length: int) -> tuple[Array, Array]:
-    """Return the first row of a block, and a column that marks its new rows."""
+    """Return a block's first row, and a mask of its rows not in the previous block."""
     start = jnp.minimum(index * height, length - height).astype(jnp.int32)
     return start, (jnp.arange(height, dtype=jnp.int32) >= index * height - start)[
         :, None
@@ -132,12 +136,12 @@ def place(index: Array | int, height: int, length: int) -> tuple[Array, Array]:
 
 
 def rows_beside(Y: Array, start: Array, block: Array) -> Array:
-    """Return the rows of `Y` that lie beside a block."""
+    """Return the rows of `Y` with the same indices as `block`, which begins at `start`."""
     return Y if len(block) == len(Y) else lax.dynamic_slice_in_dim(Y, start, len(block))
 
 
 def add_rows(Y: Array, start: Array | int, rows: Array) -> Array:
-    """Add `rows` to those of `Y` from `start` on."""
+    """Return `Y` with `rows` added from row `start` on."""
     if len(rows) == len(Y):
         return Y + rows
     total = lax.dynamic_slice_in_dim(Y, start, len(rows)) + rows
@@ -145,14 +149,14 @@ def add_rows(Y: Array, start: Array | int, rows: Array) -> Array:
 
 
 def tiles(X: Array, most: int, mode: str = "edge") -> Array:
-    """Cut the first axis into equal tiles. By default the last entry fills the last one."""
+    """Cut the first axis into equal tiles of up to `most` entries, padded by `mode`."""
     count = -(-len(X) // most)
     padding = [(0, -len(X) % count)] + [(0, 0)] * (X.ndim - 1)
     return jnp.pad(X, padding, mode).reshape(count, -(-len(X) // count), *X.shape[1:])
 
 
 def map_tiles(function: Callable[..., T], most: int, *lists: Array) -> T:
-    """Join a function's results on tiles of at most so many. A derivative stores none."""
+    """Map `function` over tiles of up to `most` entries. A derivative recomputes each."""
     each = jax.checkpoint(lambda tile: function(*tile))
     results = lax.map(each, [tiles(X, max(most, 1)) for X in lists])
     return jax.tree.map(lambda Y: lax.collapse(Y, 0, 2)[: len(lists[0])], results)

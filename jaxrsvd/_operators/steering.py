@@ -1,4 +1,7 @@
-"""Cheaper versions of a dense operator, for products that only steer a basis."""
+"""Cheaper versions of a dense operator, for products that only steer a basis.
+
+Such a product chooses the next block. Final values never come from it.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +22,7 @@ LARGEST_SHARE = 1 / 4
 
 
 def at_lower_precision(A: Operator) -> Operator | None:
-    """Return `A` at the target's precision for steering, if that is lower and allowed."""
+    """Return `A` at the target's steering precision, or None unless lower and allowed."""
     dense, _ = _dense_in(A)
     is_full = type(dense) is Dense and dense.precision == lax.Precision.HIGHEST
     if (
@@ -32,7 +35,7 @@ def at_lower_precision(A: Operator) -> Operator | None:
 
 
 def in_bfloat16(A: Operator) -> Operator | None:
-    """Return `A` with a bfloat16 copy of its array, if reading is most of a product."""
+    """Return `A` with a bfloat16 copy of its array, or None if that would not pay."""
     dense, entries = _dense_in(A)
     if dense is None or dense.array.dtype != jnp.float32 or A.dtype != jnp.float32:
         return None
@@ -45,7 +48,7 @@ def in_bfloat16(A: Operator) -> Operator | None:
 
 @pytree
 class _Copied(Wrapper):
-    """Multiplies by a bfloat16 copy. A batch, which may fill the device, makes none."""
+    """Multiplies by a bfloat16 copy, except under `vmap`: a batch may fill the device."""
 
     copy: Array
 
@@ -67,7 +70,7 @@ def _times_copy(transpose: bool) -> Callable[[_Copied, Array], Array]:
 
 
 def _dense_in(A: Operator) -> tuple[Any, Any]:
-    """Return the `Dense` inside a dense operator and its shifted form, or else None."""
+    """Return the `Dense` inside `A`, and the same with any shift. None if not dense."""
     for node in jax.tree.leaves(A, lambda node: isinstance(node, Dense | ShiftedDense)):
         if A._cost().dense and isinstance(node, Dense | ShiftedDense):
             return node if isinstance(node, Dense) else node.operator, node

@@ -21,37 +21,34 @@ from jaxrsvd._operators.lifetimes import (
 )
 from jaxrsvd._target.choice import target
 
-# JAX traces a `Partial` once. Giving it the same program again spares a compilation.
+# JAX caches the trace of a `Partial`. Reusing its jaxpr here avoids a recompilation.
 _programs: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 _callers: PerOwner[Callable] = PerOwner(lambda: lambda function, x: function(x))
 
 
 @pytree
 class Hoisted:
-    """A traced function. Left in a closure, its arrays would be compiled in."""
+    """A jaxpr and the arrays that it captured, which a closure would compile in."""
 
     arrays: tuple[Array, ...]
     program: Reference = static()
 
     def borrowed(self, borrow: Borrow) -> "Hoisted":
-        """Return a copy that refers to the program through `borrow`."""
         return Hoisted(self.arrays, borrow(self.program))
 
     @property
     def input(self) -> Any:
-        """The shape and type of the argument."""
         return self.program.get().invars[-1].aval
 
     @property
     def output(self) -> Any:
-        """The shape and type of the result."""
         return self.program.get().outvars[0].aval
 
     def __call__(self, x: Array) -> Array:
         return self.apply(x.astype(self.input.dtype))
 
     def apply(self, *arguments: Array) -> Array:
-        """Run it on the leaves of its argument, in the types that it was traced for."""
+        """Evaluate the jaxpr on flat arguments of the types that it was traced for."""
         arguments = vary(arguments, varying_axes([self.input]))
         return jax.core.eval_jaxpr(self.program.get(), (), *self.arrays, *arguments)[0]
 
@@ -90,7 +87,6 @@ class BlockFunction:
         return cls(traced, structure)
 
     def borrowed(self, borrow: Borrow) -> "BlockFunction":
-        """Return a copy that refers to the function through `borrow`."""
         structure = self.structure
         if structure is not None:
             function = structure.unflatten([0] * structure.num_leaves)
@@ -118,9 +114,8 @@ def hoist(function: Callable, argument: Any, name: str) -> Hoisted:
     bound = jax.tree.leaves(function) if isinstance(function, Partial) else []
     with jax.default_matmul_precision("highest"):
         traced, output = trace(function, argument)
-        if axes := varying_axes(
-            traced.out_avals
-        ):  # Then so will the vectors that it meets.
+        # Inside `shard_map`, the input must vary along the same mesh axes as the output.
+        if axes := varying_axes(traced.out_avals):
             example = vary(jax.tree.map(jnp.zeros_like, argument), axes)
             traced, output = trace(function, example)
     if not hasattr(output, "shape"):
@@ -134,7 +129,7 @@ def hoist(function: Callable, argument: Any, name: str) -> Hoisted:
 
 
 def trace(function: Callable, argument: Any) -> tuple[Any, Any]:
-    """Return the jaxpr of a call and the shape of its result. A `Partial`'s are cached."""
+    """Return the jaxpr of a call and its result's shape, cached only for a `Partial`."""
     if not isinstance(function, Partial):
         return jax.make_jaxpr(fresh(function), return_shape=True)(argument)
     weak, owners = borrowed(function)
@@ -142,7 +137,7 @@ def trace(function: Callable, argument: Any) -> tuple[Any, Any]:
 
 
 def fresh(function: Callable) -> Callable:
-    """Hide `function` from JAX's caches, which would miss a variable bound anew."""
+    """Wrap `function` anew, since a cached trace would miss a rebound captured variable."""
     if isinstance(function, jax.stages.Wrapped):  # A jit would hide what it captures.
         function = getattr(function, "__wrapped__", function)
     return lambda *arguments: function(*arguments)

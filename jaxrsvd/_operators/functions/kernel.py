@@ -79,7 +79,7 @@ class KernelMatrix(Operator):
         )
 
     def _layout(self) -> tuple:
-        return tuple(jax.typeof(it).sharding.spec[0] for it in (self.X, self._right))
+        return tuple(jax.typeof(P).sharding.spec[0] for P in (self.X, self._right))
 
     def _cost(self) -> Cost:
         return Cost(dear_pass=True)
@@ -90,8 +90,8 @@ class KernelMatrix(Operator):
 
     @property
     def _tile_size(self) -> int:
-        """Count the entries of a tile, whose every entry may take a point's memory."""
-        point = max(*(it.size // len(it) for it in (self.X, self._right)), 4)
+        """The entries in a tile. Computing each may take as much memory as a point."""
+        point = max(*(P.size // len(P) for P in (self.X, self._right)), 4)
         return max(target().tile // point, 64)
 
     def _evaluate(self, X: Array, Y: Array) -> Array:
@@ -157,8 +157,7 @@ def kernel_operator(
         )
     X, Y = _points(X, "X"), None if Y is None else _points(Y, "Y")
     pair = tuple(
-        jax.ShapeDtypeStruct(it.shape[1:], it.dtype)
-        for it in (X, X if Y is None else Y)
+        jax.ShapeDtypeStruct(P.shape[1:], P.dtype) for P in (X, X if Y is None else Y)
     )
     if isinstance(kernel, Partial):
         function: Any = Partial(_of_pair, kernel)
@@ -179,7 +178,7 @@ def _of_pair(kernel: Callable, pair: tuple[Array, Array]) -> Array:
 
 
 def _as_indices(indices: Any, n: int) -> Array:
-    """Return integers of any type as int32. One outside ±`n` stays outside."""
+    """Return integer indices as int32. An index out of range stays out of range."""
     # JAX would wrap the host's 64-bit integers around.
     is_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(indices))
     indices = jnp.asarray(snapshot(indices)) if is_jax else np.asarray(indices)

@@ -136,7 +136,7 @@ def _choose(vector: Any, block: Any, prefix: str) -> tuple[Any, str, tuple[int, 
 
 
 def _infer_dtype(matvec: Any, matmat: Any, length: int) -> np.dtype:
-    """Return the type that the function gives to a vector with no type of its own."""
+    """Return the type of the function's result on a weakly typed vector."""
     function, name, tail = _choose(matvec, matmat, "")
     failures = []
     # `lax` functions do not promote, so they may refuse all but one type.

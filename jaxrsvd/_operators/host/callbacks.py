@@ -31,7 +31,7 @@ class Host:
     dtype: np.dtype
 
     def identity(self) -> Hashable:
-        """Return all that tells this host from others of its class."""
+        """Return a value that distinguishes this host from others of its class."""
         raise NotImplementedError
 
     def borrowed(self, borrow: Borrow) -> "Host":
@@ -69,7 +69,7 @@ def hosts_in(tree: Any) -> set[Host]:
 
 
 def supervised(program: Callable[[], R], hosts: set[Host]) -> R:
-    """Call a compiled program so that Ctrl-C and its hosts' exceptions end it as usual.
+    """Run a compiled program so that Ctrl-C and its hosts' exceptions reach the caller.
 
     Left to itself, JAX logs the exception of a callback and raises one of its own.
     """
@@ -128,8 +128,8 @@ def _call(*arguments: Array, function: Callable, types: tuple) -> list:
 def _describe(first: Any, *_: Any, function: Callable, types: tuple) -> list:
     whole = first.sharding.update(spec=jax.P())
     return [
-        first.update(shape=it.shape, dtype=it.dtype, weak_type=False, sharding=whole)
-        for it in types
+        first.update(shape=t.shape, dtype=t.dtype, weak_type=False, sharding=whole)
+        for t in types
     ]
 
 

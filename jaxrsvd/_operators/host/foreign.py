@@ -34,7 +34,7 @@ def from_foreign(A: Any) -> Operator | None:
 
 
 def _is_instance(A: Any, module: str, name: str) -> bool:
-    """No instance can exist before its module is imported, so this imports nothing."""
+    """Test `isinstance` without an import: an unloaded module has no instances."""
     return isinstance(A, getattr(sys.modules.get(module), name, ()))
 
 
@@ -44,7 +44,7 @@ class _SciPyHost(Host):
         dtype = operator.dtype  # A subclass may leave it out.
         if dtype is None:
             dtype = operator.matvec(np.zeros(self.shape[1])).dtype
-        # SciPy infers a missing type from a vector of int8, which tells no precision.
+        # SciPy infers a missing dtype from an int8 vector, which implies no precision.
         self.dtype = np.dtype(dtype if np.dtype(dtype).kind in "fc" else float)
         self._lock = threading.RLock()  # The user's functions may share a workspace.
 

@@ -38,10 +38,9 @@ class Hosted(Operator):
 
     @abc.abstractmethod
     def multiply(self, X: Array, adjoint: bool) -> Array:
-        """Return AX or AᴴX in the type of `X`, with no need for a derivative."""
+        """Return AX or AᴴX in the type of `X`. It need not be differentiable."""
 
     def borrowed(self, borrow: Borrow) -> "Hosted":
-        """Return a copy that refers to the user's object through `borrow`."""
         return type(self)(self.host.borrowed(borrow))
 
     def matmat(self, X: Array) -> Array:

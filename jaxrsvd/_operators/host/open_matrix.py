@@ -19,9 +19,9 @@ from jaxrsvd._operators.host.stored import Stored
 BLOCK_ENTRIES = 2**22
 # A block grows by up to this factor to hold a whole chunk, which is then decoded once.
 MAX_GROWTH = 16
-# Sparse rows are judged by the first few, but taken to hold at least one entry in so many.
+# Sparse density is estimated from the first rows, and is at least 1 / MAX_SPARSITY.
 SAMPLE_ROWS, MAX_SPARSITY = 64, 100
-# With its index and the temporaries of SciPy, a sparse entry counts as so many.
+# A sparse entry counts as this many dense ones, for its index and SciPy's temporaries.
 SPARSE_ENTRY = 8
 
 
@@ -34,8 +34,9 @@ def open_matrix(
 ) -> Operator:
     """Return an operator that reads its matrix a block at a time, whenever it is used.
 
-    The next block is read while the last one is multiplied. `svd` passes over the data
-    five times by default, and the single-pass functions once. No file is kept open.
+    The next block is read while the last one is multiplied. `svd` makes five passes by
+    default, or more if both sides are long, and the single-pass functions one. No file is
+    kept open.
 
     Args:
         source: The path of a `.npy` file, or anything with `shape`, `dtype` and row
@@ -67,7 +68,7 @@ def open_matrix(
     A = kind(reader(rows, _choose_dtype(rows.dtype, dtype), height, progress))
     is_narrowed = rows.dtype.kind in "fc" and A.dtype.itemsize < rows.dtype.itemsize
     if dtype is None and is_narrowed:
-        first = A.host.sample()  # JAX will narrow the values, so see that they survive.
+        first = A.host.sample()  # JAX will narrow the values: check that they survive.
         values = first.data if rows.is_sparse else first
         narrow(values, np.empty(values.shape, A.dtype), "`source`")
     return A.H if rows.transposed else A

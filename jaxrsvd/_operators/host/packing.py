@@ -1,7 +1,7 @@
-"""Carry floating arrays through a callback with all their bits.
+"""Pass double-precision arrays through a callback without losing bits.
 
 `jax.enable_x64` holds for one thread, and a callback that runs on another has its doubles
-cut short. So they cross as 32-bit words, along a new last axis.
+rounded to single precision. So they cross as 32-bit words, along a new last axis.
 """
 
 import jax
@@ -14,14 +14,12 @@ from jaxrsvd._target.choice import lacks_doubles
 
 
 def packed_like(shape: tuple[int, ...], dtype: np.dtype) -> jax.ShapeDtypeStruct:
-    """Describe the packed form of an array."""
     if _is_single(dtype):
         return jax.ShapeDtypeStruct(shape, dtype)
     return jax.ShapeDtypeStruct((*shape, dtype.itemsize // 4), np.uint32)
 
 
 def pack(X: Array) -> Array:
-    """Pack an array on the device."""
     if _is_single(X.dtype):
         return X
     parts = jnp.stack([X.real, X.imag], axis=-1) if jnp.iscomplexobj(X) else X
@@ -31,7 +29,6 @@ def pack(X: Array) -> Array:
 
 
 def unpack(bits: Array, dtype: np.dtype) -> Array:
-    """Unpack an array on the device."""
     if _is_single(dtype):
         return bits
     if dtype.kind == "c":
@@ -46,13 +43,11 @@ def unpack(bits: Array, dtype: np.dtype) -> Array:
 
 
 def pack_on_host(X: np.ndarray) -> np.ndarray:
-    """Pack a NumPy array."""
     X = np.ascontiguousarray(X)
     return X if _is_single(X.dtype) else X[..., None].view(np.uint32)
 
 
 def unpack_on_host(bits: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Unpack a NumPy array."""
     if _is_single(dtype):
         return bits
     return np.ascontiguousarray(bits).view(dtype)[..., 0]

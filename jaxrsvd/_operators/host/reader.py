@@ -12,13 +12,14 @@ from jaxrsvd._operators.host.callbacks import Host
 from jaxrsvd._operators.host.sources import Source
 from jaxrsvd._operators.lifetimes import Borrow
 
-# The passes that are between two blocks. Their tickets keep concurrent programs apart.
+# Passes in progress, by reader, ticket and next block. A ticket numbers one pass, which
+# keeps concurrent programs apart.
 _passes: dict[tuple["Reader", int, int], Generator[np.ndarray, None, None]] = {}
 _tickets = itertools.count()
 
 
 class Reader(Host):
-    """The stored rows in blocks of one height. A transposed source is conjugated too.
+    """Reads stored rows in blocks of one height. A transposed source is conjugated too.
 
     The last block ends at the last row, and has zeros in place of the rows that it shares
     with the block before.
@@ -47,18 +48,17 @@ class Reader(Host):
                 blocks.close()
 
     def sample(self) -> Any:
-        """Return the first block as it is stored, if that is in 64 bits, for checks."""
+        """Return the first block as stored, for precision checks. None for narrow types."""
         return self.source.read(0, self.height) if self.dtype.itemsize >= 8 else None
 
     def rows(self, start: int, stop: int, dtype: np.dtype) -> Any:
-        """Return those rows in the given type."""
         rows = self.source.read(start, stop)
         with np.errstate(over="ignore", invalid="ignore"):  # Infinity in gives NaN out.
             rows = rows.astype(dtype, casting="same_kind", copy=False)
         return rows.conj() if self.source.transposed and dtype.kind == "c" else rows
 
     def fetch(self, ticket: int, index: int, dtype: np.dtype) -> tuple[int, np.ndarray]:
-        """Return the ticket for the next block, and this block. Index 0 needs no ticket."""
+        """Return the ticket of the pass and block `index`. Index 0 draws a new ticket."""
         if index == 0:
             ticket = next(_tickets) % 2**31
         blocks = _passes.pop((self, ticket, index), None) or self._pass(index, dtype)
@@ -98,7 +98,7 @@ class SparseReader(Reader):
     """A reader of sparse rows. Its blocks stay on the host, so the last may be shorter."""
 
     def each(self, dtype: np.dtype) -> Iterator[tuple[slice, Any]]:
-        """Make one pass, and yield the place of each block with it."""
+        """Make one pass, and yield each block's slice of rows with the block."""
         with contextlib.closing(self._pass(0, dtype)) as blocks:
             for index, block in enumerate(blocks):
                 yield slice(index * self.height, (index + 1) * self.height), block

@@ -19,7 +19,7 @@ from jaxrsvd._operators.low_rank import LowRank
 
 @pytree
 class Shifted(Wrapper):
-    """A stored matrix less a row or a column, with zeros for what is not `kept`."""
+    """A stored matrix minus a row or a column, with zeros where `kept` is false."""
 
     operator: Hosted
     shift: Array
@@ -27,7 +27,7 @@ class Shifted(Wrapper):
 
     @classmethod
     def of(cls, A: Hosted, row: Array, kept: Array | None, axis: int) -> Self:
-        """Lay the arguments of `_shifted` beside the stored rows."""
+        """Take the arguments of `_shifted`, and transpose them to match the stored rows."""
         if not axis:
             return cls(A, row, kept)
         return cls(A, adjoint(row), None if kept is None else kept.T)
@@ -38,7 +38,7 @@ class Shifted(Wrapper):
 
     @abc.abstractmethod
     def multiply(self, X: Array, adjoint: bool) -> Array:
-        """Multiply in one pass that shifts the entries. It needs no derivative."""
+        """Multiply in one pass that shifts the entries. It need not be differentiable."""
 
     def matmat(self, X: Array) -> Array:
         fast = functools.partial(type(self).multiply, adjoint=False)

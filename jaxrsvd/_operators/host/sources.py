@@ -29,7 +29,7 @@ class Source(abc.ABC):
     Attributes:
         shape: The shape as stored.
         dtype: The type as stored.
-        identity: What tells it from other sources.
+        identity: A value that distinguishes it from other sources.
         transposed: Whether the stored rows are the columns of the user's matrix.
         chunk_rows: Reads are cheapest in multiples of this.
         is_sparse: Whether its rows come as SciPy sparse arrays.
@@ -46,10 +46,9 @@ class Source(abc.ABC):
 
     @abc.abstractmethod
     def read(self, start: int, stop: int) -> Any:
-        """Return those rows, in an array of their own."""
+        """Return a copy of the rows from `start` to `stop`."""
 
     def borrowed(self, borrow: Borrow) -> "Source":
-        """Return a source that refers to the user's object, if any, through `borrow`."""
         return self
 
     def unchanged(self) -> contextlib.AbstractContextManager:
@@ -165,7 +164,7 @@ class Sliceable(Source):
         return super().unchanged()
 
     def _reads_on_another_thread(self) -> bool:
-        """Try it, unless the answer is known. A read that waits ends with the lock."""
+        """Tell whether another thread can read. A blocked trial ends with the lock."""
         array = self._array.get()
         if isinstance(array, np.ndarray | sys.modules["h5py"].Dataset):
             return isinstance(array, np.ndarray)
@@ -206,7 +205,7 @@ class Sliceable(Source):
 
 
 def _sample(array: Any) -> Any:
-    """Return an example of a slice. A failure is for the first read to report."""
+    """Return an example of a slice, or None. The first real read reports any failure."""
     if hasattr(array, "compute"):
         return getattr(array, "_meta", None)  # Dask's empty example of a chunk.
     for stop in (0, 1):
@@ -216,6 +215,6 @@ def _sample(array: Any) -> Any:
 
 
 def _holds_lock_of_h5py() -> bool:
-    """h5py has no public way to ask, so a release that lacks this one counts as no."""
+    """Tell whether this thread holds h5py's private lock, if h5py still has one."""
     lock = getattr(sys.modules.get("h5py._objects"), "phil", None)
     return getattr(lock, "_is_owned", bool)()

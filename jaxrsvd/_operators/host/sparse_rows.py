@@ -1,8 +1,8 @@
 """A stored matrix whose rows come sparse.
 
-No block's number of entries is known ahead, so no device could take it in a fixed shape.
-SciPy multiplies each where it is read, and one callback makes a whole pass. It works in
-double precision, so that neither long sums nor a large mean cost single precision a digit.
+A block's number of entries is not known ahead, so it has no static shape for a device.
+SciPy multiplies each block on the host, and one callback makes a whole pass. It works in
+double precision, so that long sums and a large mean cost a float32 result no digits.
 """
 
 import abc
@@ -28,11 +28,11 @@ from jaxrsvd._operators.host.shifted import Shifted
 
 
 class _SparseRows(Operator):
-    """What sparse stored rows can do in one pass, shifted or not."""
+    """The one-pass methods that plain and shifted sparse stored matrices share."""
 
     @abc.abstractmethod
     def _parts(self) -> tuple[SparseReader, Array, Array | None]:
-        """Return the reader, the row or column to subtract, and what is kept."""
+        """Return the reader, the row or column to subtract, and the mask `kept`."""
 
     def _cost(self) -> Cost:
         return Cost(dear_pass=True, fused=True, column=self.shape[0] * self.shape[1])
@@ -76,8 +76,6 @@ class SparseStored(Hosted, _SparseRows):
 
 @pytree
 class ShiftedSparse(_SparseRows, Shifted):
-    """A shifted `SparseStored`."""
-
     def multiply(self, X: Array, adjoint: bool) -> Array:
         return _product(self, X, adjoint)
 
@@ -117,7 +115,7 @@ def _on_host(
 
 
 class _Block(NamedTuple):
-    """The rows at `place`, which are `entries` less the product of a column and a row."""
+    """The rows at `place` of the shifted matrix: `entries - column @ row`."""
 
     place: slice
     entries: Any
@@ -166,7 +164,7 @@ def _gram_pass(blocks: Iterator[_Block], X: np.ndarray, others: np.ndarray) -> t
 
 
 def _moments(blocks: Iterator[_Block], weights: np.ndarray, axis: int) -> tuple:
-    """Join the moments of blocks that hold whole columns, or else pool them."""
+    """Return the moments of the columns, or with `axis=1` those of the adjoint."""
     weights = weights.astype(float)
     if axis:
         parts = [

@@ -22,11 +22,11 @@ from jaxrsvd._target.choice import target
 
 
 class _ReadInBlocks(Operator):
-    """What a stored matrix can do in one pass, shifted or not."""
+    """The one-pass methods that plain and shifted stored matrices share."""
 
     @abc.abstractmethod
     def _parts(self) -> tuple[Hosted, Array | None, Array | None]:
-        """Return the stored matrix, the row or column that it loses, and what is kept."""
+        """Return the stored matrix, the row or column to subtract, and the mask `kept`."""
 
     def _moments(self, weights: Array, axis: int = 0) -> Moments:
         rows = _rows(self, self.dtype)
@@ -92,8 +92,6 @@ class Stored(Hosted, _ReadInBlocks):
 
 @pytree
 class ShiftedStored(_ReadInBlocks, Shifted):
-    """A shifted `Stored`."""
-
     def multiply(self, X: Array, adjoint: bool) -> Array:
         return _product(self, X, adjoint)
 
@@ -133,7 +131,7 @@ def _add_image(Y: Array, start: Array, rows: Array, X: Array) -> Array:
 
 
 def _times_rows(Y: Array, rows: Array) -> Array:
-    """Return the block's term of YᴴA, in the layout that spares transposing the block."""
+    """Return the block's term of YᴴA. Forming AᴴY would transpose the block."""
     return matmul(target().transpose(Y.conj()), rows)
 
 

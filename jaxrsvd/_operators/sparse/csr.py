@@ -25,7 +25,7 @@ from jaxrsvd._target.choice import target
 
 @serializable
 class Pattern(NamedTuple):
-    """Where the entries of a matrix lie, row by row."""
+    """The CSR structure of a matrix, without its values."""
 
     pointers: Array  # Row i holds the entries pointers[i]:pointers[i + 1].
     columns: Array
@@ -34,12 +34,12 @@ class Pattern(NamedTuple):
 
     @property
     def rows(self) -> Array:
-        """The row of each entry."""
+        """The row index of each entry."""
         starts = jnp.zeros(len(self.columns), self.pointers.dtype)
         return jnp.cumsum(starts.at[self.pointers[1:]].add(1, mode="drop"))
 
     def in_order(self) -> "Pattern":
-        """Return the pattern for values that have been put in its order."""
+        """Return the pattern for values that are already sorted by rows."""
         return self._replace(positions=self.positions[..., :0])
 
 
@@ -49,8 +49,8 @@ def csr_product(
     """Multiply a matrix by `X`.
 
     Args:
-        values: The entries that `own` refers to.
-        mirrored: The same entries as `transposed` refers to them, for a reverse derivative.
+        values: The entries, as `own` indexes them.
+        mirrored: The same entries as `transposed` indexes them, for a reverse derivative.
         X: A block.
         own: The pattern of the matrix.
         transposed: The pattern of its transpose.

@@ -24,9 +24,9 @@ T = TypeVar("T")
 Order = tuple[Array, Pattern]
 
 MAX_INDEX = np.iinfo(np.int32).max
-# Two more copies of more values than this would crowd a device.
+# `presorted` keeps two more copies of the values. Above this count they crowd a device.
 MAX_PRESORTED = 2**27
-# What is known of the indices of a permutation, which spares XLA a copy of them.
+# Promises about the indices of a permutation, which spare XLA a copy of them.
 _PERMUTATION: dict[str, Any] = {
     "unique_indices": True,
     "mode": "promise_in_bounds",
@@ -110,14 +110,14 @@ class Sparse(Operator):
             sums = _row_sums(weighted, pattern.pointers, columns)
             return scale(sums[None], reciprocal(total))[0]
 
-        # Deviations from a first mean, in units of each column's own size.
+        # Work with deviations from a rough mean, scaled by each column's mean magnitude.
         rough, size = lax.stop_gradient((average(values), average(jnp.abs(values))))
         size = jnp.where(size == 0, 1, size)
         unit = reciprocal(size).astype(self.dtype)
         stored, of_zeros = (values - rough[columns]) * unit[columns], -rough * unit
         counted = _sum_by(columns, count, (own > 0).astype(jnp.int32))
         is_full = counted == (weights > 0).sum(dtype=jnp.int32)
-        # The share of the weight that the zeros have.
+        # The share of the weight on each column's implicit zeros.
         zeros = (total - _row_sums(own, pattern.pointers, columns)) * reciprocal(total)
         zeros -= lax.stop_gradient(jnp.where(is_full, zeros, 0))
         offset = average(stored) + zeros.astype(self.dtype) * of_zeros
@@ -136,7 +136,8 @@ class Sparse(Operator):
         height = self.shape[0] if kept is None else kept.sum(dtype=jnp.int32)
         if kept is not None:
             is_used &= kept[pattern.columns, 0]
-        # Only full columns: one with a zero has a spread of at least its mean over √m.
+        # Shift only full columns. One with a zero has a spread of at least its mean over
+        # √m.
         counts = _sum_by(pattern.rows, self.shape[1], is_used.astype(jnp.int32))
         is_full = counts == height
         row = jnp.where(is_full[None], row, 0)
@@ -145,7 +146,10 @@ class Sparse(Operator):
         return presorted(Sparse(values, self.by_rows, self.by_columns)), row
 
     def _merged(self) -> tuple[Array, Array]:
-        """Return the values by columns, duplicates added to the first, and its mask."""
+        """Return the values by columns, duplicates summed into the first, and a mask.
+
+        The mask marks the first entry at each position. The others become zero.
+        """
         pattern = self.by_columns  # Sorted both ways, so duplicates are adjacent.
         steps = (
             jnp.diff(index, prepend=jnp.int32(-1)) != 0
@@ -195,7 +199,6 @@ def _multiply(own: Order, transposed: Order, X: Array) -> Array:
 
 
 def _scattered(values: Array, positions: Array) -> Array:
-    """Put each value at its position."""
     return jnp.zeros_like(values).at[positions].set(values, **_PERMUTATION)
 
 
