@@ -1,1 +1,1 @@
-"""Derivative rules for bases: their spans, their breakdowns and their outer products."""
+"""Derivative rules for bases: invariant subspaces, breakdown, and batched products."""

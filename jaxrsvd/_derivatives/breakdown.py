@@ -1,11 +1,11 @@
 """The derivative of Ritz vectors when a basis breaks down.
 
 Once a basis holds an invariant subspace, as for a matrix of exactly low rank, its further
-columns are rounding errors and their tangents mean nothing. The wanted vectors are still
-smooth: they have converged, so they move as the exact ones do. When a basis is near such
-a breakdown, each converged vector therefore takes its derivative from the eigenvalue
-equation, and only the others take it from the iteration. So it does where the rank cuts a
-repeated value, since the iteration would turn the kept copies toward the rest.
+columns are rounding errors and their tangents mean nothing. But the wanted Ritz vectors
+have converged, so they vary as smoothly as the exact ones. Near such a breakdown, each
+converged vector therefore takes its tangent from the eigenvalue equation, and only the
+others from the iteration. The same is done where the rank splits a repeated value, since
+the iteration's tangent would rotate the kept vectors toward the discarded ones.
 """
 
 import functools
@@ -39,22 +39,22 @@ from jaxrsvd._linalg.products import (
 from jaxrsvd._linalg.scaling import reciprocal, scale, squared
 from jaxrsvd._operators.base import Operator
 
-# A residual of this many roundings in the largest value counts as converged.
+# A residual below this many eps of the largest value counts as converged.
 CONVERGED = 2 * NOISE_LEVEL
-# A gap is in doubt if the squared residual of its vector exceeds this share of it.
+# The gap to a Ritz value is unreliable if its squared residual exceeds this share of it.
 VAGUE = 0.01
 
 
 class _Problem(NamedTuple):
-    """The constants of the solve. Values are in units of the largest."""
+    """Constants of the Sylvester equation, in units of the largest value."""
 
     Q: Array
     spectrum: Spectrum
     unit: Array
     converged: Array
-    ties: Array  # The equation has no solution along a gap up to this.
-    inside: Array  # Inverts the equation within the span of Q, in its Ritz vectors.
-    outside: Array  # Roughly inverts the equation off the span of Q. Zero for noise.
+    ties: Array  # Gaps up to this count as zero: the equation is singular there.
+    inside: Array  # The preconditioner in the span of Q: inverse gaps of Ritz values.
+    outside: Array  # The preconditioner outside that span. Zero for noise.
     near_breakdown: Array
 
 
@@ -71,7 +71,7 @@ def ritz_vectors(
 ) -> tuple[Array, Array, Array]:
     """Return the wanted Ritz vectors X, AᴴX, and the errors within which values tie.
 
-    The spectrum is that of M, the matrix projected onto Q. `rayleigh_ritz` has the rest.
+    `spectrum` is that of M, the projection of A onto Q. See `rayleigh_ritz` for the rest.
     """
     singular, used = which == "singular", rank if count is None else count
 
@@ -80,7 +80,7 @@ def ritz_vectors(
         return matmul(Q, kept), matmul(Z, kept)
 
     is_exact = Q.shape[1] == len(Q) and count is None
-    if is_exact or not isinstance(A, Recorder):  # Or no derivative is being taken.
+    if is_exact or not isinstance(A, Recorder):  # Only derivatives pass a `Recorder`.
         return *moving_as_a_span(no_errors(Z)), no_errors(Z)
 
     near = _is_near_breakdown(Q, Z, spectrum.values, singular, block)
@@ -105,9 +105,9 @@ def converged_vectors(
     rank: int,
     which: str,
 ) -> tuple[Array, Array, Array]:
-    """Do `ritz_vectors` for constant X and W = AᴴX that move as the exact ones do.
+    """Like `ritz_vectors`, for converged constants X and W = AᴴX, with exact tangents.
 
-    If W is None it is formed here, and without a derivative only its wanted columns.
+    If W is None it is formed here: only its wanted columns, unless a derivative is taken.
     """
 
     def wanted(panel: Array) -> Array:
@@ -136,7 +136,8 @@ def _is_near_breakdown(
     unit, limit = relative_unit(values), epsilon(Z.dtype) ** (1 / 3)
     small = jnp.abs(values) * unit < limit
     if width is not None and width < Z.shape[1]:
-        # The projected matrix is banded, and its outermost diagonal holds the divisors.
+        # The projected matrix is banded. Its outermost diagonal holds the norms that the
+        # orthonormalization divided by.
         Z = scale(Z, unit)
         earlier, later = Z[:, :-width], (Z if singular else Q)[:, width:]
         lengths = column_dots(earlier, earlier) if singular else 1
@@ -157,7 +158,7 @@ def _with_exact_tangents(
 ) -> tuple[Array, Array]:
     """Return the Ritz vectors X and AᴴX again, with exact tangents where converged.
 
-    Of the vectors, `count` are not padding. Without `near_breakdown`, all have converged.
+    Columns from `count` on are padding. If `near_breakdown` is None, all have converged.
     """
     (X, W), unit = pair, relative_unit(spectrum.values)
     Q, rank, singular = lax.stop_gradient(Q), X.shape[1], which == "singular"
@@ -172,18 +173,18 @@ def _with_exact_tangents(
     if near_breakdown is None:
         near_breakdown = jnp.bool_(True)
     else:
-        # With half its digits, a vector moves more as the exact one than the basis shows.
+        # Once a vector has half its digits, the exact tangent beats the iteration's.
         limit = noise + epsilon(Q.dtype) ** 0.5 * jnp.abs(values)
         is_settled = measured.cuts_tie & (errors[:rank] > 0)
         near_breakdown |= measured.cuts_tie
         sound &= near_breakdown & ((measured.residuals[:rank] <= limit) | is_settled)
-    # Only leading vectors count, so that the solve is definite.
+    # Count a vector only if all before it have converged, so that the system is definite.
     converged = jnp.all(sound[None] | ~upper_mask(rank).T, axis=1)
 
     ties = jnp.maximum(tie_width(values), errors[:rank])
     ties *= 2 * values if singular else 1
     inside = spectrum.inverse_gaps(converged, measured.errors, singular)
-    # A vague vector may be a copy of the value, which a weight of its own would distort.
+    # An unreliable gap may be a tie, where its inverse would distort the preconditioner.
     is_vague = jnp.abs(inside) * measured.residuals[:, None] ** 2 > VAGUE
     inside = jnp.where(is_vague, outside[None], inside)
     problem = _Problem(
@@ -222,7 +223,7 @@ def _ritz_pair_jvp(primals: tuple, tangents: tuple, *, singular: bool) -> tuple:
             project_out(kept, scale(force, converged)),
             functools.partial(_solve, problem),
         )
-        # The others move as the iteration's span does, and stay orthogonal to those.
+        # Unconverged vectors keep the iteration's tangent, and stay orthogonal to the rest.
         moved = project_out(X, matmul(of_iteration, inner(iterated, X)))
         dX = exact + scale(moved, ~converged & (problem.outside != 0))
         dX -= matmul(X, inner(exact, X))
@@ -248,7 +249,7 @@ def _ritz_pair(
 
 
 def _solve(problem: _Problem, apply: Map, B: Array) -> Array:
-    """Solve (λⱼ - M) x = b in each column, off the vectors whose values tie with λⱼ."""
+    """Solve (λⱼ - H) x = b in column j, deflating the Ritz vectors that tie with λⱼ."""
     Q, spectrum, _, _, ties, inside, outside, _ = problem
 
     def untied(B: Array) -> Array:

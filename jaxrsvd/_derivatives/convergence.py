@@ -1,10 +1,10 @@
 """How far Ritz pairs have converged, which decides how they are differentiated.
 
-An iteration splits a repeated value by its own error. The vectors of the copies then turn
+An iteration splits a repeated value by its own error. The vectors of the copies then rotate
 into each other at a rate of one over that error, which says nothing about the matrix. So
-values within their error of each other tie. But on a flat spectrum that holds for most of
-them, and there the derivative must stay that of the iteration. So tied values must also be
-far closer than distinct ones are likely to be.
+values within their error of each other count as tied. On a flat spectrum that would tie
+most values, although the derivative there must stay that of the iteration. So tied values
+must also be far closer than distinct ones are likely to be.
 """
 
 from typing import NamedTuple
@@ -21,18 +21,18 @@ from jaxrsvd._linalg.products import column_dots, matmul, project_out, upper_mas
 from jaxrsvd._linalg.scaling import reciprocal, scale, squared
 from jaxrsvd._operators.base import Operator
 
-# The *reach* of a value is its distance from the Rayleigh quotient of its residual. A step
-# along the residual gains residual² / reach, and the error is up to so many gains.
+# The *reach* of a Ritz value is its distance from the Rayleigh quotient of its residual. A
+# step along the residual gains residual² / reach. The error is taken as this many gains.
 GAINS = 16
 # As shares of the reach: the largest residual of a value that may tie, and the widest tie.
 SETTLED, WIDEST = 0.02, 3e-4
-# The one gap at the rank is seldom small by chance. There a larger residual will do, and a
-# width of this share of the spacing beyond the rank.
+# The gap at the rank is seldom small by chance. So a tie there allows a larger residual,
+# and a width of this share of the mean spacing of the values beyond the rank.
 ROUGH, SPACING = 0.1, 0.05
 
 
 class Convergence(NamedTuple):
-    """The residual of each Ritz pair over the largest value, and its value's error."""
+    """Relative residuals, errors of the Ritz values, and whether the rank splits a tie."""
 
     residuals: Array
     errors: Array
@@ -50,10 +50,10 @@ def convergence(
     count: int,
     which: str,
 ) -> Convergence:
-    """Measure the first `count` pairs of Q, given Z = AᴴQ, if `needed` or if two are close.
+    """Measure the first `count` Ritz pairs of Q, given Z = AᴴQ. Later ones are unconverged.
 
-    That takes a product or two with `A`. The other pairs count as far from converged.
-    Without a measurement, all is zero.
+    That takes one or two products with `A`. So it is skipped, and the result is zero,
+    unless it is `needed` or two values are close.
     """
     A, Q, Z = lax.stop_gradient((A, Q, Z))
     unit, singular = relative_unit(spectrum.values), which == "singular"
@@ -63,8 +63,8 @@ def convergence(
     spread = jnp.where(beyond, scores[rank - 1] - scores, 0).max()
     at_rank = SPACING * spread / jnp.maximum(beyond.sum(dtype=values.dtype), 1)
 
-    # By magnitude, zeros have no derivative anyway. By sign they are values like any other,
-    # and all are rounded alike.
+    # Ranked by magnitude, zero values have no derivative. Ranked by sign they are ordinary
+    # values, and every value has the same absolute rounding error.
     is_signed, noise = which in ("largest", "smallest"), NOISE_LEVEL * epsilon(Q.dtype)
     pairs = ~upper_mask(count) & ((jnp.abs(values) > noise) | is_signed)[None]
 
@@ -100,10 +100,11 @@ def convergence(
 def images(
     A: Operator, W: Array, values: Array, unit: Array, which: str
 ) -> tuple[Array, Array]:
-    """Given W = AᴴX, return the right singular vectors V and AV, or for eigenvectors AX.
+    """Given W = AᴴX, return the right singular vectors V and AV, or for `eigh` AX twice.
 
-    That image, less X times the values, is the residual. A product forms it afresh, since
-    rounding spoils the recurrence for it when one value dominates. All but W is in `unit`.
+    The second result minus X times the values is the residual. AV is a fresh product, since
+    rounding spoils the recurrence when one value dominates. `values` and the images are
+    scaled by `unit`, and W is not.
     """
     W = scale(W, unit)
     if which != "singular":

@@ -1,8 +1,8 @@
 """A basis for Ritz vectors that is a smooth function of the matrix, even where they tie.
 
-Any rotation G leaves XWᴴ = (XG)(WG)ᴴ as it is. The one here makes XG the Q of XWᴴΩ, which
-depends on the product alone. It mixes vectors only as far as their values are alike. So the
-tangent of a column is large only if its own value is small, and that of WG never is.
+Any unitary G leaves XWᴴ = (XG)(WG)ᴴ unchanged. Here G makes XG the Q factor of XWᴴΩ for a
+random Ω, so XG depends on the product alone. G mixes only vectors of similar values. So a
+column of XG has a large tangent only if its own value is small, and WG never has.
 """
 
 import jax
@@ -23,7 +23,7 @@ def smooth_factors(key: Array, X: Array, W: Array) -> tuple[Array, Array]:
     unit = scale(W, reciprocal(magnitude(W)))
     Omega = hashed_uniform(jax.random.key_data(key), W.shape, salt=2).astype(W.dtype)
     Y, squares = inner(unit, Omega), squared(lax.stop_gradient(unit)).sum(axis=0)
-    # The vectors of zero values stay as they are, but the others may turn toward them.
+    # Vectors of zero values are not rotated, but the others' tangents may point to them.
     is_zero = squares <= (NOISE_LEVEL * epsilon(W.dtype)) ** 2 * squares[0]
     Y -= jnp.where(is_zero[:, None], lax.stop_gradient(Y), 0)
     Y = jnp.where(is_zero[None], identity(len(Y), Y.dtype), Y)
@@ -32,10 +32,10 @@ def smooth_factors(key: Array, X: Array, W: Array) -> tuple[Array, Array]:
 
 def _rotated_jvp(primals: tuple, tangents: tuple) -> tuple:
     (X, W, G, R), (dX, dW, dY) = _rotated(*primals), tangents
-    # Unlike that of any panel, a small diagonal entry of this R is no noise.
+    # A small diagonal entry of this R is accurate, so the threshold is eps² and not eps.
     change, live = inner(G, dY), diagonal(R).real > epsilon(R.dtype) ** 2
     spin = spin_from_below(matmul(change, live_inverse(R, live)))
-    # In W dG, the rounding in the huge columns of dG would meet the largest values.
+    # Avoid W dG, which multiplies the rounding in huge columns of dG by large values.
     dX, dW = matmul(dX, G) + matmul(X, spin), matmul(dW, G) + matmul(W, spin)
     return (X, W, G, R), (dX, dW, matmul(G, spin), change - matmul(spin, R))
 

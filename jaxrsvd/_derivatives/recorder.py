@@ -22,11 +22,11 @@ from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._operators.base import Operator
 
 T = TypeVar("T")
-# A list for the products with A, and one for those with its adjoint. A loop adds to each a
-# list of its own, whose panels are stacked by step.
+# Blocks or offsets: one list for products with A, one for products with Aᴴ. A loop appends
+# a nested list, whose panels are stacked by step.
 Sides = tuple[list, list]
 FORWARD, ADJOINT = 0, 1
-# What reads entries, and so has no product to record.
+# These methods read entries, and so have no product to record.
 _UNRECORDED = ("to_dense", "_entries", "_moments", "_shifted", "_transform_rows")
 
 
@@ -35,7 +35,7 @@ def gathers_outer_products(
 ) -> Callable[..., T]:
     """Pass `function(A, ...)` a `Recorder` in place of `A` when it is differentiated.
 
-    Its keyword arguments are static. A function `recorded` gets the recorder in its place.
+    Keyword arguments are static. If given, `recorded` replaces `function` in a derivative.
     """
     recorded = recorded or function
     ruled = with_jvp(functools.partial(_jvp, recorded), symbolic_zeros=True)(function)
@@ -52,7 +52,8 @@ def gathers_outer_products(
 class Recorder(Operator):
     """Multiplies by a constant `A`, keeps each block, and adds an offset to its product.
 
-    Inside a loop or a `jit` other than its own it cannot, and acts as the moving `A`.
+    Inside a loop or a `jit` that began after it, it cannot record. There it multiplies by
+    `moving`, the same operator with its tangent.
     """
 
     def __init__(
@@ -82,11 +83,11 @@ class Recorder(Operator):
         return getattr(self._moving, name)  # A user's finder may know its operator.
 
     def offset(self, side: int) -> Any:
-        """Return zeros whose tangent is that of `A` times the next block on this side."""
+        """Return zeros whose tangent is dA, or dAᴴ, times the next block on this side."""
         return self._offsets[side][len(self.blocks[side])] if self._offsets else 0.0
 
     def record(self, side: int, block: Array) -> None:
-        """Name the block that the last offset was for."""
+        """Keep the block that the last `offset` belongs to."""
         self.blocks[side].append(block)
 
     def scan(self, step: Callable[[Operator, T], T], state: T, steps: int) -> T:
@@ -117,7 +118,7 @@ class Recorder(Operator):
 
 
 jax.tree_util.register_pytree_node(
-    Recorder, lambda it: ((it._moving,), None), lambda _, children: children[0]
+    Recorder, lambda rec: ((rec._moving,), None), lambda _, children: children[0]
 )
 
 
@@ -179,7 +180,7 @@ def _products(A: Operator, blocks: Sides) -> tuple:
     def split(image: Array, side: list) -> Any:
         shapes = [(*X.shape[:-2], X.shape[-1]) for X in jax.tree.leaves(side)]
         parts = jnp.hsplit(
-            image, np.cumsum([np.prod(it) for it in shapes[:-1]], dtype=int)
+            image, np.cumsum([np.prod(shape) for shape in shapes[:-1]], dtype=int)
         )
         stacks = (
             jnp.moveaxis(part.reshape(-1, *shape), 0, -2)

@@ -1,8 +1,8 @@
 """Leading singular subspaces and eigenspaces of small matrices, as smooth functions.
 
 The derivative moves a span and does not rotate the basis within it. So it is right, to any
-order, only for results that depend on the span alone; in return, ties among the kept
-values or among the discarded ones do it no harm.
+order, only for results that depend on the span alone. In return, ties among the kept values
+or among the discarded ones do it no harm.
 """
 
 from typing import NamedTuple, Self
@@ -31,7 +31,7 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, M: Array, wanted: Array | int, which: str) -> Self:
-        """Decompose a panel from the right if `which` is "singular", else a Hermitian M."""
+        """Take right singular vectors of M if `which` is "singular", else eigenvectors."""
         M = lax.stop_gradient(M)
         return cls(
             *gram_svd(M, wanted) if which == "singular" else ordered_eigh(M, which)
@@ -52,12 +52,12 @@ class Spectrum(NamedTuple):
         return reciprocal(gaps, discarded[:, None] & kept[None, :] & resolved)
 
     def apply(self, weights: Array, B: Array) -> Array:
-        """Weigh each column of `B` in the coordinates of the vectors."""
+        """Return V (weights ∘ VᴴB), where V holds the vectors and ∘ is entrywise."""
         return matmul(self.vectors, inner(self.vectors, B) * weights.astype(B.dtype))
 
 
 def no_errors(M: Array) -> Array:
-    """Return the errors of the values of `M` itself, which only rounding limits."""
+    """Return a zero error for each value of `M`, as for an exact decomposition."""
     return vary(jnp.zeros(M.shape[1], real_dtype(M.dtype)), varying_axes(M))
 
 
@@ -79,7 +79,7 @@ def leading_svd(
 def leading_subspace(
     Z: Array, rank: int, errors: Array, count: Array | None = None
 ) -> Array:
-    """Do `wanted_span` for the leading right singular vectors of `Z`."""
+    """Return the leading right singular vectors of `Z`, differentiated as a span."""
     spectrum = Spectrum.of(Z, rank if count is None else count, "singular")
     return wanted_span(Z, spectrum, errors, count, rank=rank, singular=True)
 
@@ -116,9 +116,9 @@ def wanted_span(
     rank: int,
     singular: bool,
 ) -> Array:
-    """Return the first `rank` vectors of the spectrum of `M`, as a span that moves with it.
+    """Return the first `rank` vectors in the spectrum of `M`, differentiated as a span.
 
-    Columns from `count` on, a rank that may be traced, are zero.
+    If `count` is given, columns from there on are zero. It may be traced.
     """
     V = spectrum.vectors[:, :rank]
     return V if count is None else scale(V, first(count, rank))

@@ -1,4 +1,4 @@
-"""The linear system behind the derivative of an invariant subspace."""
+"""The Sylvester equation for the derivative of an invariant subspace, and its solver."""
 
 import functools
 from collections.abc import Callable
@@ -34,8 +34,8 @@ def solve_across(
 ) -> Array:
     """Solve X (VᴴHV) - H X = `force` outside the span of V = `kept`.
 
-    Higher derivatives see only the equation, never the single eigenvectors that solve
-    it, and so they hold at ties.
+    Higher derivatives differentiate the equation, and never the single eigenvectors that
+    `solve` uses. So they stay right at repeated eigenvalues.
 
     Args:
         multiply: The product with a Hermitian matrix H.
@@ -62,14 +62,14 @@ def solve_across(
 
 
 class _Descent(NamedTuple):
-    """The state of conjugate gradients, and the iterates' mean of least residual."""
+    """The state of conjugate gradients. `mean` is the MINRES iterate."""
 
     X: Array
     residual: Array
     direction: Array
-    energy: Array
+    energy: Array  # rᴴPr, for the residual r and the preconditioner P.
     mean: Array
-    weight: Array  # Of the mean, where the last iterate has 1.
+    weight: Array  # The total weight in `mean`, where the last iterate has weight 1.
     more: Array
     steps: Array
 
@@ -80,9 +80,10 @@ def conjugate_gradients(
     """Solve a semidefinite system in each column by its pseudoinverse, to `rtol`.
 
     Eigenvalues up to `ties` count as zero. If `B` has a part along their vectors, the
-    iterates diverge and the direction turns into that part. But their mean, weighted by the
-    inverse energies, solves the rest: it is the iterate of MINRES. The solver in
-    `jax.scipy` treats a block as one system, and divides by zero at a tie.
+    iterates diverge and the search direction converges to that part. The rest is then
+    solved by the MINRES iterate: the mean of the iterates, weighted by their inverse
+    energies. The solver in `jax.scipy` treats a block as one system, and divides by zero at
+    a tie.
     """
 
     def step(state: _Descent) -> _Descent:
@@ -114,5 +115,5 @@ def conjugate_gradients(
     target = max(NOISE_LEVEL * epsilon(B.dtype), rtol) ** 2 * column_dots(B, B)
     panel, row = jnp.zeros_like(B), jnp.zeros_like(sizes)
     start = _Descent(panel, B, panel, row, panel, row, jnp.bool_(True), jnp.int32(0))
-    end = while_loop(lambda it: it.more & (it.steps < MAX_STEPS), step, start)
+    end = while_loop(lambda state: state.more & (state.steps < MAX_STEPS), step, start)
     return scale(end.X, sizes)
