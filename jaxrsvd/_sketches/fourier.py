@@ -118,7 +118,7 @@ def givens_chain(key: Array, n: int, dtype: DTypeLike) -> Transform:
     cos, sin = (part.astype(dtype) for part in _random_angles(key, (n - 1, 1), dtype))
 
     def rotate(X: Array) -> Array:
-        # Each rotation settles one coordinate and hands the other on to the next.
+        # Each rotation finishes one coordinate and passes the other to the next rotation.
         first, rest = X.T[:1], X.T[1:]
         handed = _recurrence(
             jnp.pad(-sin, ((1, 0), (0, 0))), jnp.vstack([first, cos * rest])
@@ -129,13 +129,13 @@ def givens_chain(key: Array, n: int, dtype: DTypeLike) -> Transform:
 
 
 def _random_angles(key: Array, shape: tuple, dtype: DTypeLike) -> tuple[Array, Array]:
-    """Return cosines and sines, of the same angles in single and double precision."""
+    """Return cosines and sines of random angles, which do not depend on the precision."""
     turns = jax.random.uniform(key, shape, jnp.float32).astype(real_dtype(dtype))
     return jnp.cos(math.tau * turns), jnp.sin(math.tau * turns)
 
 
 def _recurrence(a: Array, b: Array) -> Array:
-    """Solve x[i] = a[i] x[i - 1] + b[i] from zero, as √n runs of √n steps.
+    """Solve x[i] = a[i] x[i - 1] + b[i] with x[-1] = 0, as √n runs of √n steps.
 
     That is two short loops to compile, where `lax.associative_scan` unrolls log n levels.
     """

@@ -28,7 +28,7 @@ class Gaussian(Sketch):
         """Return Ω as a dense array."""
         is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
         single = jnp.complex64 if is_complex else jnp.float32
-        # Drawn flat, the same numbers compile far faster: XLA would unroll a short row.
+        # A flat draw compiles far faster, since XLA would unroll a short last axis.
         flat = jax.random.normal(key, (shape[0] * shape[1],), single)
         return flat.reshape(shape).astype(dtype)
 
