@@ -38,29 +38,30 @@ from jaxrsvd._solver.stopping import GUARDS
 
 T = TypeVar("T")
 
-# From this size on, a filter saves more time than it takes to compile.
+# From this many rows on, a filter saves more time than it takes to compile.
 FILTERED_SIZE = 2048
-# The degree grows by a factor. A new basis pays only if it reaches half of that target.
+# Each new filter aims for GROWTH times the degree, and pays only if it can reach half.
 FIRST_DEGREE, GROWTH, LAST_DEGREE = 8, 3, 1944
-# The first basis falls short of the far end of the spectrum by less than this share.
+# The far end of the spectrum is taken to lie this share of the first Ritz values' range
+# beyond the last of them.
 MARGIN = 0.2
-# At each wanted value, the polynomial is at least the hyperbolic cosine of this.
+# A filter must amplify each wanted value by at least cosh(LEAST_GAIN).
 LEAST_GAIN = 0.5
-# A growth below this multiple of √eps may be all rounding.
+# A growth rate below this multiple of √eps may be rounding error, and counts as a tie.
 TIED = 8
-# Where products are not cheap, a filter begins only after so many plain steps.
+# Where products are not cheap, a filter begins only after this many plain steps.
 LATE = 24
 
 
 class Polynomial(NamedTuple):
-    """The Chebyshev polynomial of this degree that is at most 1 between `cut` and `far`."""
+    """The Chebyshev polynomial that is bounded by 1 between `cut` and `far`."""
 
     degree: Array
     cut: Array
     far: Array
 
     def mapped(self, X: Array, AX: Array) -> Array:
-        """Multiply by A, shifted and scaled so that the interval becomes [-1, 1]."""
+        """Return (AX - centre X) / radius, which maps that interval to [-1, 1]."""
         centre, radius = self.cut / 2 + self.far / 2, self.cut / 2 - self.far / 2
         return scale(AX - scale(X, centre), reciprocal(radius))
 
@@ -105,7 +106,7 @@ def solve_eigenproblem(
     max_steps: ArrayLike,
     start: Array | None = None,
 ) -> Solution:
-    """Do `lanczos.solve` for a problem that is not squared, with a filter if that pays."""
+    """Like `lanczos.solve`, with a filter if that pays. The problem must not be squared."""
     if (delay := _delay(problem, plan)) is None:
         return solve(key, problem, plan, rtol, max_steps, start)
     plain = Lanczos(key, problem, plan, rtol, max_steps)
@@ -117,14 +118,14 @@ def solve_eigenproblem(
         filtered_columns = plan.size - before.basis.Q.width - plan.width
         columns = state.columns + (polynomial.degree - 1) * filtered_columns
 
-        # The Ritz values of a basis that was built anew give the next filter.
+        # Choose the next filter from the Ritz values of a basis that had no restart.
         is_filtered = polynomial.degree > 1
         sharper = _sharpened(polynomial.degree, proposal.far, problem, state, plan.rank)
         proposal = _select(is_filtered | (state.steps == 1), sharper, proposal)
         # With half the digits in hand, a few plain restarts are cheaper than a new basis.
         is_due = is_filtered | ((state.steps == delay) & _is_far(state, rtol))
         anew = is_due & (proposal.degree > 1) & state.more & ~state.history.probing
-        # A probe keeps only converged vectors, and so can keep the filter.
+        # A probe for missed values keeps only converged vectors, so the filter can stay.
         degree = jnp.where(state.verdict.finished, polynomial.degree, 1)
         empty = plain.begin(random_block(key, problem, plan, state.steps))
         after = _select(anew, empty, state)._replace(columns=columns, steps=state.steps)
@@ -146,7 +147,7 @@ def _delay(problem: Problem, plan: Plan) -> int | None:
     n, cost = problem.A.shape[0], problem.A._cost()
     if n >= FILTERED_SIZE and 2 * cost.column <= n * plan.size:
         return 1  # A block costs far less to multiply than to orthogonalize.
-    # One end of a spectrum may be so dense that restarts alone never resolve it.
+    # Eigenvalues may cluster so tightly at one end that restarts alone never resolve them.
     is_dear = cost.dear_pass or cost.by_column
     return None if problem.has_two_ends or is_dear else LATE
 
@@ -166,8 +167,8 @@ def _sharpened(
 ) -> Polynomial:
     """Return the filter to follow one of this degree. It has degree 1 if none pays.
 
-    A Ritz value is never more wanted than the true one in its place. So the cut lies
-    beyond all the wanted eigenvalues, whatever the basis has missed.
+    The damped interval begins at a Ritz value past the rank. By interlacing it then holds
+    no wanted eigenvalue, whatever the basis has missed.
     """
     values = state.values
     cut, end = values[rank + GUARDS], values[-1]
@@ -177,7 +178,7 @@ def _sharpened(
     x = jnp.abs(new.mapped(1 + 0 * wanted, wanted))[0]
     # At x beyond the interval, the polynomial is cosh(degree × growth).
     first_growth, last_growth = jnp.arccosh(jnp.maximum(x, 1))
-    # The first value must not drown the last wanted one in rounding, nor overflow.
+    # Limit the degree: the first value must neither overflow nor swamp the last wanted.
     log_precision = -math.log(epsilon(values.dtype))
     spread = jnp.maximum(3 * (first_growth - last_growth), first_growth / 2)
     most = jnp.minimum(log_precision / jnp.maximum(spread, 1e-6), LAST_DEGREE)

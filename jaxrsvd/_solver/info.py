@@ -1,4 +1,4 @@
-"""The `Info` on the accuracy of a result, and the promise that it is judged by."""
+"""`Info`, the report on a result's accuracy, and the test for convergence."""
 
 import enum
 from typing import NamedTuple
@@ -72,7 +72,7 @@ class Info(NamedTuple):
 
 
 def allowed_errors(sizes: Array, rtol: Array) -> Array:
-    """Return the errors that the promise allows, for values in units of the largest."""
+    """Return the errors that count as converged, for values in units of the largest."""
     return jnp.maximum(rtol * sizes, ROUNDINGS * epsilon(sizes.dtype))
 
 
@@ -84,13 +84,14 @@ def report(
     hermitian: Array | bool,
     stalled: Array | bool = False,
 ) -> Info:
-    """Judge values by their scores and errors, both in units of the largest value.
+    """Build the `Info` from scores and errors, both in units of the largest value.
 
-    A score is the value, its negative or its magnitude, whichever the true one exceeds.
+    A score is the value, its negative or its magnitude, so that higher is more wanted. The
+    score of a Ritz value is a lower bound on the true one.
     """
     sizes, eps = jnp.abs(scores), epsilon(scores.dtype)
     is_zero = jnp.maximum(sizes, errors) <= ROUNDINGS * eps
-    rounding = eps * (1 + 7 * sizes)  # One in the largest value, and a few in its own.
+    rounding = eps * (1 + 7 * sizes)  # eps of the largest value, and 7 eps of its own.
     least = jnp.maximum(jnp.where(scores < 0, sizes - errors, sizes), eps)
     error = jnp.where(
         is_zero, 0, jnp.maximum(errors, rounding) * reciprocal(least)

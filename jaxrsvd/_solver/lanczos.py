@@ -1,11 +1,12 @@
 """Block Lanczos with thick restarts.
 
 A step fills the basis with Krylov blocks, and measures the residuals of its best Ritz
-vectors. Unless they will do, a restart keeps the better part of the Ritz vectors, and the
-next step goes on from their residuals. So the memory stays fixed.
+vectors. Unless they have converged, a restart keeps the leading Ritz vectors, and the next
+step goes on from their residuals. So the memory stays fixed.
 
-The images of all the blocks are kept. The projected matrix and the residuals come from
-those, and not from the three-term recurrence, so they are right whatever the blocks were.
+The product of the matrix with each block, its *image*, is kept. The projected matrix and
+the residuals come from the images and not from the three-term recurrence, so they are right
+for any blocks. `stopping.py` explains a *probe*, the search for a missed value.
 """
 
 import dataclasses
@@ -37,10 +38,10 @@ from jaxrsvd._solver.stopping import (
 )
 from jaxrsvd._target.choice import target
 
-# Most problems need a basis of about so many columns for each value, and so many more.
-# Double precision goes with tighter tolerances.
+# The basis has PER_VALUE columns for each wanted value, and SPARE more, by the bits of the
+# type. Double precision goes with tighter tolerances.
 PER_VALUE, SPARE = 2, {32: 40, 64: 64}
-# The narrowest block that shows a repeated value. One column would always need a probe.
+# The narrowest block that can reveal a repeated value. One column always needs a probe.
 PAIR = 2
 
 
@@ -51,9 +52,9 @@ class Plan(NamedTuple):
         rank: The wanted vectors.
         checked: The Ritz vectors whose residuals are measured.
         keep: The most Ritz vectors that a restart keeps.
-        least: The fewest that it may keep.
+        least: The fewest Ritz vectors that a restart keeps.
         size: The full basis. It has to be less than the side of the matrix.
-        width: A block.
+        width: One block.
     """
 
     rank: int
@@ -72,7 +73,8 @@ class Plan(NamedTuple):
         cost, checked = A._cost(), rank + GUARDS
         if cost.dear_pass or (target().wide_blocks and not cost.by_column):
             width = _round_up(checked, target().lanes)
-            # A restart to one block loses the last direction, and stalls on a plateau.
+            # A restart to one block loses the last search direction, and stalls on
+            # clusters.
             return cls(rank, width, 3 * width, 2 * width, 5 * width, width)
         width = PAIR if cost.by_column else target().narrow_block
         size = _round_up(PER_VALUE * rank + SPARE[jnp.finfo(A.dtype).bits], width)
@@ -89,7 +91,7 @@ class State(NamedTuple):
         values: The Ritz values, most wanted first.
         vectors: The Ritz vectors, in the coordinates of the basis.
         verdict: The errors of the wanted values.
-        history: What the next verdict needs of this one.
+        history: What the stopping test remembers of earlier steps.
         hermitian: Whether the matrix passes for Hermitian.
         columns: The columns that have been multiplied.
         steps: The steps taken.
@@ -137,7 +139,7 @@ def solve(
 
 
 def first_block(key: Array, problem: Problem, plan: Plan, start: Array | None) -> Array:
-    """Return random columns, each with an equally long combination of `start` added."""
+    """Return random columns, each plus a combination of `start` of the same norm."""
     Omega = random_block(key, problem, plan, jnp.int32(0))
     if start is None:
         return Omega
@@ -147,7 +149,6 @@ def first_block(key: Array, problem: Problem, plan: Plan, start: Array | None) -
 
 
 def random_block(key: Array, problem: Problem, plan: Plan, step: Array) -> Array:
-    """Return the fresh columns of a step."""
     words = jnp.append(jax.random.key_data(key), step.astype(jnp.uint32))
     shape = problem.A.shape[0], plan.width
     return hashed_uniform(words, shape, salt=3).astype(problem.A.dtype)
@@ -155,7 +156,7 @@ def random_block(key: Array, problem: Problem, plan: Plan, step: Array) -> Array
 
 @dataclasses.dataclass(frozen=True)
 class Lanczos:
-    """The iteration for one problem."""
+    """Restarted block Lanczos for one problem. Its inputs carry no gradient."""
 
     key: Array
     problem: Problem
@@ -245,13 +246,13 @@ class Lanczos:
         # Vary the number kept. A fixed one stagnates, and takes several times the products.
         lengths = (plan.keep - plan.least) // plan.width + 1
         count = plan.keep - lax.rem(state.steps - 1, np.int32(lengths)) * plan.width
-        # A probe must find the next value itself. The least wanted Ritz vectors pad the
-        # wanted ones, so that whole blocks fill the rest.
+        # A probe must find the next value afresh, so it keeps only the wanted vectors. The
+        # least wanted Ritz vectors serve as padding, so that whole blocks fill the rest.
         padding = (plan.size - plan.rank) % plan.width
         count = jnp.where(probe, plan.rank + padding, count)
         V = jnp.where(probe, jnp.roll(state.vectors, padding, axis=1), state.vectors)
         V = scale(V[:, : plan.keep], first(count, plan.keep))
-        # A Newton step keeps the loss of orthogonality from adding up over restarts.
+        # A Newton-Schulz step keeps the loss of orthogonality from adding up over restarts.
         gram = inner(Q.panel, self.problem.metric(Q.panel))
         V = 1.5 * V - matmul(V, inner(V, matmul(gram, V))) / 2
 
@@ -261,7 +262,7 @@ class Lanczos:
         return state._replace(basis=KrylovBasis(Q, W, X))
 
     def _combined(self, residuals: Residuals, verdict: Verdict) -> Array:
-        """Combine the unconverged residuals into the next block, at equal lengths.
+        """Combine the unconverged residuals, at equal norms, into the next block.
 
         In exact arithmetic all of them lie in the span of one block.
         """
@@ -272,7 +273,7 @@ class Lanczos:
         return matmul(R, scale(_mixing(R, self.plan.width).T, weights).T)
 
     def _with_new_images(self, state: State, needed: Array) -> State:
-        """Multiply the kept vectors again. Their small images then have small errors."""
+        """Recompute the kept vectors' images, which cancellation has made inaccurate."""
         if not self.problem.is_squared:
             return state
         (Q, W, X), width = state.basis, self.plan.width
@@ -293,7 +294,7 @@ class Lanczos:
 
 
 def _mixing(X: Array, width: int) -> Array:
-    """Return a fixed Gaussian matrix that combines the columns of X into so many."""
+    """Return a fixed Gaussian matrix that combines the columns of X into `width`."""
     mixing = np.random.default_rng(0).standard_normal((width, X.shape[1]))
     return jnp.asarray(mixing.T, X.dtype)
 

@@ -43,7 +43,7 @@ class Problem:
     # Whether the eigenvalues are the squares of the values that are wanted.
     is_squared: ClassVar[bool] = False
 
-    # How to multiply.
+    # The product with the matrix.
 
     def multiply(self, X: Array) -> Array:
         """Multiply a block by the Hermitian matrix."""
@@ -57,7 +57,7 @@ class Problem:
         """Return the next Krylov block. `basis.X` is the image of the last one."""
         return self.inverse_metric(basis.X)
 
-    # In which inner product.
+    # The inner product.
 
     def metric(self, X: Array) -> Array:
         """Multiply by the matrix M of the inner product xᴴMy."""
@@ -71,8 +71,8 @@ class Problem:
         """Return an orthonormal basis for the part of `X` outside the span of `Q`."""
         return orthonormalize(X, Q)[0]
 
-    # What ranks first. These methods must agree on the order, and it must put the value
-    # of largest magnitude first or last.
+    # The order of the values. These methods must agree on it, and it must put the value of
+    # largest magnitude first or last.
 
     def ritz_pairs(self, T: Array, count: int, rtol: Array) -> tuple[Array, Array]:
         """Return the eigenpairs of the projected matrix, the most wanted first.
@@ -82,7 +82,7 @@ class Problem:
         return ordered_eigh(T, self.which)
 
     def values(self, eigenvalues: Array) -> Array:
-        """Return what `rtol` refers to: these values, or if `is_squared` their roots."""
+        """Return the values that `rtol` refers to: the square roots, if `is_squared`."""
         return eigenvalues
 
     def scores(self, values: Array) -> Array:
@@ -99,10 +99,10 @@ class Problem:
 class SingularProblem(Problem):
     """The left singular vectors of any A, as the eigenvectors of AAᴴ times `unit`.
 
-    Squaring would leave values below σ₁√eps no digits, if their vectors were mixed with
-    the leading ones. So the basis is kept graded: its first columns take up the large
-    values, and the images of later columns are small and have small errors. The projected
-    matrix is then graded too, and is decomposed one scale at a time.
+    Squaring would leave values below σ₁√eps no digits, if their vectors were mixed with the
+    leading ones. So the basis is kept graded: its first columns capture the large values,
+    and the images of later columns are small and have small errors. The projected matrix is
+    then graded too, and is decomposed one order of magnitude after another.
     """
 
     unit: Any = 1
@@ -119,7 +119,7 @@ class SingularProblem(Problem):
         return dataclasses.replace(self, unit=unit), self.A.matmat(scale(Z, unit))
 
     def ritz_pairs(self, T: Array, count: int, rtol: Array) -> tuple[Array, Array]:
-        # Within one scale, rounding grows by the ratio of the eigenvalues.
+        # Limit the ratio of eigenvalues found together, since rounding grows with it.
         return graded_eigh(T, count, jnp.clip(rtol / epsilon(T.dtype) / 64, 16, 1e6))
 
     def values(self, eigenvalues: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Measure Ritz pairs: their residuals, and how much of those is rounding."""
+"""The residuals of Ritz pairs, and estimates of their rounding errors."""
 
 from typing import NamedTuple
 
@@ -18,8 +18,8 @@ class Residuals(NamedTuple):
 
     Attributes:
         R: The residuals, as columns.
-        norms: Their lengths.
-        noise: The lengths that rounding alone might give them.
+        norms: Their norms, in the problem's inner product.
+        noise: The norms that rounding alone might give them.
     """
 
     R: Array
@@ -28,7 +28,7 @@ class Residuals(NamedTuple):
 
 
 class RitzValues(NamedTuple):
-    """What a verdict rests on, in terms of the values that `rtol` refers to.
+    """The input of the stopping test, in terms of the values that `rtol` refers to.
 
     Attributes:
         values: All the Ritz values, most wanted first.
@@ -52,8 +52,8 @@ def measure(
     inside = inner(Q, images)
     outside = images - problem.metric(matmul(Q, inside))
     R = problem.inverse_metric(outside)
-    # Only rounding gives an image a part along the other Ritz vectors. Extended to all the
-    # rows, those parts show how long a residual of pure noise would be.
+    # In exact arithmetic, an image has no component along the other Ritz vectors. So those
+    # components sample the rounding error, and scaled to all rows they estimate its norm.
     others = V[:, count:]
     leaks = squared(inner(others, inside)).sum(axis=0)
     noise = 2 * jnp.sqrt(leaks * len(Q) / others.shape[1])
@@ -69,15 +69,15 @@ def ritz_values(
     rank: int,
     rtol: Array,
 ) -> RitzValues:
-    """Restate the eigenpairs of the projected matrix T for the verdict."""
+    """Convert eigenvalues of T and their residuals, to singular values if `is_squared`."""
     values, (_, norms, noise) = problem.values(eigenvalues), residuals
     if not problem.is_squared:
         return RitzValues(values, norms, noise, jnp.bool_(False))
 
     unit, eps = relative_unit(eigenvalues), epsilon(T.dtype)
     sizes = jnp.sqrt(jnp.maximum(eigenvalues[: len(norms)] * unit, eps**2))
-    # The image of a Ritz vector is a sum of images of the basis, and has their rounding.
-    # That follows their length, and in the basis's share of all directions that of Aᴴq.
+    # A Ritz vector's image combines the images of the basis, and inherits their rounding.
+    # For a column q that is about eps ‖AAᴴq‖, plus eps ‖Aᴴq‖ times the root of `share`.
     T, share = scale(T, unit), len(T) / len(residuals.R)
     lengths = squared(T).sum(axis=0) + share * jnp.abs(diagonal(T))
     rounding = eps * jnp.sqrt(matmul(lengths[None], squared(V[:, :rank]))[0])

@@ -1,12 +1,12 @@
 """Estimate the errors of Ritz values, and decide when the solver has finished.
 
 Small residuals show that the Ritz values are near true ones, but not that none is missing:
-a block of b columns sees at most b copies of a value. When values crowd like that, the
-solver *probes*. It keeps the wanted vectors alone, draws fresh columns, and goes on until
-the next value has settled below them. If the probe found something, another follows.
+a block of b columns finds at most b copies of a repeated value. When values cluster like
+that, the solver *probes*: it restarts from the wanted vectors and a fresh random block, and
+goes on until the next value has converged below them. If it finds one, it probes again.
 
 Errors are in units of the largest value. A *score* is a value as the problem ranks it: the
-higher, the more wanted. A Ritz value only ever scores too low.
+higher, the more wanted. By interlacing, a Ritz value never scores above the true value.
 """
 
 import math
@@ -25,29 +25,29 @@ from jaxrsvd._solver.residuals import RitzValues
 
 # The fewest Ritz vectors past the rank whose residuals are measured.
 GUARDS = 8
-# A gap is measured across this many values, and across fewer than a block holds.
+# A gap is measured across this many values, and across fewer than a block has columns.
 WINDOW = 6
-# If a cluster of Ritz values is wider than a block, a missed value exceeds it by at most
-# this many times its extent.
+# A missed value is taken to exceed a cluster of Ritz values that is wider than a block by
+# at most this many times the cluster's extent.
 SPREADS = 4
 # In multiples of eps × the largest value: the error that is not worth reducing, the
 # residual that cannot be reduced, and what restarts may pile up by rounding alone.
 NEGLIGIBLE, EXACT, RESTART_NOISE = 0.25, 4, 4 * ROUNDINGS
-# Steps without progress before residuals at rounding level count as final: if the errors
-# are within the tolerance by then, and if they are not.
+# Steps without progress before residuals at rounding level count as final. PATIENCE applies
+# if the errors are within the tolerance by then, and LONG_PATIENCE if they are not.
 PATIENCE, LONG_PATIENCE = 2, 20
-# A step makes progress if it leaves this fraction of the least error so far.
+# A step makes progress if it cuts the least error so far to this fraction.
 PROGRESS = 0.75
 
 
 class History(NamedTuple):
-    """What a verdict needs of earlier steps.
+    """What the stopping test remembers of earlier steps.
 
     Attributes:
-        probing: Whether fresh columns have been drawn beside converged vectors.
-        before: The values of those vectors at that time.
-        best: The least error since, as a multiple of its goal.
-        idle: The steps since that error last fell.
+        probing: Whether a probe has begun.
+        before: The wanted values when the latest probe began.
+        best: The worst ratio of an error to its goal, at its lowest since then.
+        idle: The steps since `best` last fell.
     """
 
     probing: Array
@@ -60,8 +60,8 @@ class Verdict(NamedTuple):
     """What the residuals say of the wanted values.
 
     Attributes:
-        errors: An estimate for each, on the high side.
-        unsettled: Whether its vector needs more work.
+        errors: A cautious error estimate for each value.
+        unsettled: Whether each vector is still unconverged.
         finished: More steps from these vectors would be of no use.
         doubtful: Values may be missing, so a probe is due.
     """
@@ -80,7 +80,7 @@ def judge(
     ritz, eps = ritz._replace(values=ritz.values * unit), epsilon(unit.dtype)
     sizes, rounding = jnp.abs(ritz.values[:rank]), ROUNDINGS * eps
     allowed = allowed_errors(sizes, rtol)
-    # The true value may be smaller than the Ritz value by its error. A zero has no digits.
+    # The true value may be below the Ritz value by its error. Zeros get an absolute goal.
     goals = jnp.maximum(rtol / (1 + rtol) * sizes, NEGLIGIBLE * eps)
     goals = jnp.where(sizes <= rounding, rounding, goals)
 
@@ -98,8 +98,8 @@ def judge(
     doubts = _missing_values(
         problem, ritz, history.before * unit, history.probing, rtol, width
     )
-    # Products that are noisier than the type move each value, whatever its residual, by
-    # about the part of that noise along one direction. A last product adds its own.
+    # Noisy products perturb each value, whatever its residual, by about the component of
+    # the noise along one direction. For singular values, the final product adds more.
     jitter = 1.5 * ritz.noise[:rank] / problem.A.shape[0] ** 0.5
     jitter = jnp.where(
         jitter > 2 * rounding, jitter * (3 if problem.is_squared else 1), 0
@@ -128,8 +128,9 @@ def _estimates(
 ) -> Array:
     """Return three rows of error estimates, which differ on residuals at rounding level.
 
-    Such a residual hides no value, and needs no safety factor. The first row trusts only
-    those that cannot be reduced, the second all of them, and the third counts them as zero.
+    Such a residual hides no eigenvalue, so it needs no safety factor. Row 0 drops the
+    factor only where a residual cannot be reduced. Row 1 drops it for all at rounding
+    level, and row 2 counts those as zero.
     """
     residuals, eps = ritz.residuals, epsilon(ritz.values.dtype)
     rank, checked = len(history.before), len(residuals)
@@ -139,7 +140,7 @@ def _estimates(
     plain = jnp.minimum(safe, jnp.minimum(residuals, spreads))
     is_small = plain <= RESTART_NOISE * eps
     is_noise = is_small | (residuals <= ritz.noise)
-    # What many restarts could not remove points in a random direction, and moves no value.
+    # A small residual that survives many restarts is noise, and hardly moves its value.
     is_stuck = is_small & (history.idle >= LONG_PATIENCE)
     plain = jnp.where(is_stuck, plain * (ROUNDINGS / RESTART_NOISE), plain)
     usual = jnp.where(residuals <= EXACT * eps, plain, safe)
@@ -150,7 +151,7 @@ def _estimates(
 def _with_rivals(
     problem: Problem, ritz: RitzValues, history: History, estimates: Array
 ) -> Array:
-    """Allow for the next unwanted value, which may yet rise above the wanted ones."""
+    """Raise the estimates where the next unwanted value may yet overtake a wanted one."""
     rank, checked = len(history.before), len(ritz.residuals)
     values, is_next = ritz.values[:checked], np.arange(checked) == rank
     scores = problem.scores(values)[None]
@@ -170,10 +171,10 @@ def _missing_values(
     rtol: Array,
     width: int,
 ) -> Array:
-    """Bound the errors from a missed copy, which would move later values down one place.
+    """Bound the errors from a missed copy of a value, which would shift all later values.
 
-    Before a probe, a copy may be missing where a block's worth of values crowd together.
-    After one, another may be missing if the probe raised a value from what it was `before`.
+    Before a probe, a copy may be missing wherever a block's worth of values cluster. After
+    one, another may be missing if the probe raised a value above what it was `before`.
     """
     rank, values = len(before), ritz.values[: len(ritz.residuals)]
     scores, before = problem.scores(values), problem.scores(before)
@@ -194,7 +195,7 @@ def rough_errors(scores: Array, residuals: Array) -> Array:
 def order_with_both_ends(values: Array, rank: int, count: int) -> Array:
     """Return an order in which the first `count` hold an unwanted value of each sign.
 
-    When values rank by magnitude, the end that converges more slowly may yet win.
+    When values rank by magnitude, the end that converges more slowly may hold a wanted one.
     """
     index = np.arange(len(values), dtype=np.int32)
     other = jnp.argmax(_first_of_each_sign(values, rank) & (index > rank))
@@ -206,24 +207,24 @@ def order_with_both_ends(values: Array, rank: int, count: int) -> Array:
 def _ritz_errors(
     scores: Array, residuals: Array, spreads: Array, width: int, rows: int
 ) -> Array:
-    """Return r²/gap where the gap is resolved, and otherwise a multiple of r.
+    """Return r²/gap where the gap is resolved, and otherwise r times a safety factor.
 
-    A block separates as many values as it has columns, so the gap that matters is to the
-    value a window further on. It counts only beyond that value's own residual. With no
-    gap the Ritz vector may mix a whole plateau. A higher value then has a small weight w in
-    it, and adds only √w times its distance to the residual.
+    A block separates as many values as it has columns, so the gap is measured to the value
+    a window further on, less that value's own residual. With no gap, a Ritz vector may mix
+    a whole cluster. A higher eigenvalue with a small weight w in it then adds only √w times
+    its distance to the residual r, hence the safety factor.
 
-    On a long plateau new copies keep arriving, and rounding mixes their residuals into all.
-    But a hidden value would have come with them, so their `spreads` bound the error too.
+    In a large cluster new copies keep arriving, and rounding keeps all the residuals large.
+    A higher eigenvalue would have arrived with them, so `spreads` bound the error too.
     """
-    # A random block understates one direction among so many rows by about this factor.
+    # Any one direction has a component of only about √(width / rows) in a random block.
     bounds, safety = SPREADS * spreads, 2 * math.sqrt(rows / width)
     gaps = scores - _further(scores + jnp.minimum(residuals, bounds), _window(width))
     return jnp.minimum(_over_gap(residuals, gaps, safety), bounds)
 
 
 def _spreads(problem: Problem, values: Array, rank: int, count: int) -> Array:
-    """Return how far each value lies above unwanted value number `count` of its end."""
+    """Return each score's distance to the `count`-th unwanted one on its side."""
     scores = problem.scores(values)
     if not problem.has_two_ends:
         return jnp.abs(scores - scores[rank + count - 1])
@@ -241,7 +242,7 @@ def _first_of_each_sign(values: Array, rank: int) -> Array:
 
 
 def _is_crowded(scores: Array, residuals: Array, allowed: Array, width: int) -> Array:
-    """Tell where a window of values cannot be told apart, so that more may hide there."""
+    """Mark where a window of Ritz values is one cluster, which may hide more copies."""
     blur = 4 * (residuals + _further(residuals, _window(width))) + allowed / 4
     return scores - _further(scores, _window(width)) <= blur
 
@@ -256,6 +257,6 @@ def _window(width: int) -> int:
 
 
 def _further(x: Array, places: int) -> Array:
-    """Return for each entry the one so many places on, or else the last."""
+    """Return x[i + places] for each i, with the index clamped to the last entry."""
     places = min(places, len(x) - 1)
     return jnp.concatenate([x[places:], jnp.broadcast_to(x[-1], (places,))])
