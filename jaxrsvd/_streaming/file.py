@@ -70,7 +70,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     if f"{name}.npy" not in archive.namelist():
         raise ValueError(f"it lacks the array `{name}`")
     with _reporting_damage():
-        # Read whole, so that the checksum is verified before the header is believed.
+        # Read it whole, so that the checksum is verified before the header is believed.
         X = npy.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
     return X if X.dtype.isnative else X.astype(X.dtype.newbyteorder("="))
 

@@ -20,7 +20,7 @@ from jaxrsvd._operators.entry import compiled
 from jaxrsvd._operators.mesh import on_mesh
 from jaxrsvd._operators.rows import add_rows
 
-# Columns spent on the error estimate. It is then off by a factor of 2 once in 900 times.
+# Columns for the error estimate, which is then off by a factor of 2 once in 900 times.
 PROBES = 16
 
 
@@ -61,8 +61,8 @@ def empty(key: Array, shape: tuple[int, int], rank: int, dtype: np.dtype) -> Pan
 def _gaussian(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
     """Look up standard normal entries in a table of quantiles.
 
-    Merging needs equal bits, and the last ones from `jax.random.normal` depend on how the
-    device and the compiler evaluate a polynomial.
+    Sketches merge only if their test matrices agree bit for bit. The last bits from
+    `jax.random.normal` depend on how the device and the compiler evaluate a polynomial.
     """
     parts = 2 if dtype.kind == "c" else 1
     quantiles = scipy.special.ndtri((np.arange(2**16) + 0.5) / 2**16) / np.sqrt(parts)
@@ -83,7 +83,7 @@ def updated(panels: Panels, block: Operator, corner: tuple) -> tuple[Array, ...]
         right = [lax.dynamic_slice_in_dim(X, column, width) for X in (Omega, Theta)]
         left = lax.dynamic_slice_in_dim(Psi, row, height)
         products = block._both_products(jnp.hstack(right), left)
-        # Slices are clamped, so a block outside the matrix must spoil what it touches.
+        # Dynamic slices clamp their start, so a block outside the matrix must give NaN.
         dYW, dZ = (nan_unless(inside, X.astype(Y.dtype)) for X in products)
         dY, dW = jnp.split(dYW, [Y.shape[1]], axis=1)
         return add_rows(Y, row, dY), add_rows(Z, column, dZ), add_rows(W, row, dW)

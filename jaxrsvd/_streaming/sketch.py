@@ -120,7 +120,7 @@ class StreamingSketch:
                 "To add a matrix, call `add`."
             )
         first, second = self._usable(), other._usable()
-        if len({(it.shape, it.rank, it.dtype) for it in (self, other)}) > 1:
+        if len({(s.shape, s.rank, s.dtype) for s in (self, other)}) > 1:
             raise ValueError(
                 f"Cannot merge {self} and {other}. Create both with the same shape, "
                 "rank and dtype."
@@ -188,7 +188,7 @@ class StreamingSketch:
     def _add(
         self, start: Any, block: MatrixLike, name: str, axis: int | None
     ) -> "StreamingSketch":
-        """Add a block that spans the matrix, except along `axis`."""
+        """Add a block of the matrix's full size, except along `axis`."""
         panels = self._usable()
         block = block if hasattr(block, "shape") else as_named_operator(block, name)
         shape = (*getattr(block, "batch_shape", ()), *block.shape)
@@ -207,7 +207,7 @@ class StreamingSketch:
         return self._with(*updated(panels, block, corner))
 
     def _with(self, Y: Array, Z: Array, W: Array) -> "StreamingSketch":
-        # Outside the compiled functions, which would copy the test matrices each time.
+        # Done outside the compiled functions, which would copy the test matrices each time.
         panels = snapshot(self._panels._replace(Y=Y, Z=Z, W=W))
         return StreamingSketch(panels, self.rank)
 
@@ -237,7 +237,7 @@ def _check_block(
 
 
 def _check_start(start: Any, size: int, limit: int, axis: int) -> Array | int:
-    """Return `start` as an integer, at which the block fits if that can be known."""
+    """Return `start` as an integer. Unless it is traced, check that the block fits."""
     dtype = getattr(start, "dtype", np.dtype(type(start)))
     if not jnp.issubdtype(dtype, jnp.integer) or np.ndim(start):
         raise TypeError(f"`start` must be one integer, but got {start!r}.")
