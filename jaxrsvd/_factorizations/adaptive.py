@@ -216,21 +216,20 @@ def find_range_adaptive(
 
 
 def tolerances(A: Operator, rtol: Any, atol: Any) -> list[Array]:
-    """Return both as constants, with 0 for one that is not given."""
+    """Return `rtol` and `atol` as constants, with 0 for one that is not given."""
     if rtol is None and atol is None:
         raise ValueError("Give `rtol` or `atol`, the error that is allowed.")
-    values = (0 if it is None else it for it in (rtol, atol))
-    return [lax.stop_gradient(jnp.asarray(it, real_dtype(A.dtype))) for it in values]
+    values = (0 if tol is None else tol for tol in (rtol, atol))
+    return [lax.stop_gradient(jnp.asarray(tol, real_dtype(A.dtype))) for tol in values]
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def leading(X: Array, count: int, axis: int) -> Array:
-    """Return the first entries along an axis."""
     return lax.slice_in_dim(X, 0, count, axis=axis)
 
 
 def concrete_rank(rank: Array, error: Array) -> int:
-    """Return the largest rank. A NaN batch element keeps a column, to show it."""
+    """Return the largest rank in a batch. A NaN member keeps one column, to show NaN."""
     if isinstance(rank, jax.core.Tracer):
         raise TypeError(
             "`trim` makes shapes from the rank, so call it outside `jit` and `vmap`. The "

@@ -118,13 +118,13 @@ def adaptive_column_id(
     )
     least = _least_rank(B, pivots, tolerance / (1 + SLACK))
     columns, X, rank, error, converged = while_loop(wanting, widen, (nothing, least))[0]
-    X = with_derivative_of(lambda *it: fit(*it)[0], X, A, columns, rank)
+    X = with_derivative_of(lambda *args: fit(*args)[0], X, A, columns, rank)
     X = nan_unless(jnp.isfinite(error), X)
     return AdaptiveColumnID(columns, X, jnp.maximum(rank, 0), error, converged)
 
 
 def _least_rank(B: Array, pivots: Array, tolerance: Array) -> Array:
-    """Find by bisection how many of the pivots the sketch `B` needs."""
+    """Find by bisection the fewest pivots that fit the sketch `B` to `tolerance`."""
     Q, _ = orthonormalize(select_columns(B, pivots))
 
     def halve(_: Array, ends: tuple) -> tuple:

@@ -20,7 +20,7 @@ from jaxrsvd._operators.convert import as_matrix, as_named_operator
 
 
 class Call(NamedTuple):
-    """What a check may know of a call: its usage, its arguments, its matrices so far."""
+    """What a check knows of a call: its usage, arguments, and matrices so far."""
 
     usage: str
     given: dict[str, Any]
@@ -32,12 +32,11 @@ class Call(NamedTuple):
         return next(iter(self.matrices.values())).shape[-2:]
 
 
-# It takes a value, the name of its parameter and the call, and returns the value converted.
+# A check takes a value, its parameter's name and the call, and returns the value converted.
 Check = Callable[[Any, str, Call], Any]
 
 
 def a_key(value: Any, name: str, call: Call) -> Array:
-    """Take one PRNG key, typed or legacy."""
     return check_key(value, call.usage)
 
 
@@ -57,12 +56,10 @@ def a_panel(value: Any, name: str, call: Call) -> Array:
 
 
 def a_rank(value: Any, name: str, call: Call) -> int:
-    """Take a rank that the first matrix can have."""
     return check_rank(value, call.shape, name)
 
 
 def a_tolerance(value: Any, name: str, call: Call) -> Any:
-    """Take a real scalar of at least 0."""
     return check_tolerance(value, name)
 
 
@@ -78,18 +75,18 @@ def a_result(value: Any, name: str, call: Call) -> Any:
 
 
 def optional(check: Check) -> Check:
-    """Let None through as well."""
+    """Extend a check to accept None."""
     return lambda value, name, call: None if value is None else check(value, name, call)
 
 
-# The options of `svd` and its like.
+# The options of `svd` and the other functions that can run the solver.
 ITERATION: dict[str, Check] = {
     "rtol": optional(a_tolerance),
     "max_steps": lambda value, *_: check_steps(value),
     "start": optional(a_result),
     "full_output": lambda value, name, _: check_flag(value, name),
 }
-# The options of `adaptive_svd` and its like.
+# The options of the functions that find their own rank.
 ADAPTIVE: dict[str, Check] = {
     "max_rank": a_rank,
     "rtol": optional(a_tolerance),
@@ -100,7 +97,7 @@ ADAPTIVE: dict[str, Check] = {
 def check_panel(
     A: Operator, panel: Array, rank: int | None, name: str
 ) -> tuple[Array, int]:
-    """Return a basis or sample of `A` in their common type, and the rank it gives."""
+    """Return a checked basis or sample of `A` in their common type, and the rank."""
     m, width = panel.shape
     if m != A.shape[0] or width > m:
         raise ValueError(

@@ -19,10 +19,10 @@ R = TypeVar("R")
 
 
 def driver(**checks: Check) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Give a public function its contracts.
+    """Check a public function's arguments, compile it, and map it over batch axes.
 
     Each keyword names a parameter, and gives the function from `arguments.py` that checks
-    and converts it. What that returns is traced, unless it is None, a flag or a Python
+    and converts it. The converted value is traced, unless it is None, a flag or a Python
     integer. All other parameters are static.
 
     Axes before the last two of a traced argument form a batch, so the function's body sees

@@ -42,15 +42,15 @@ from jaxrsvd._solver.lanczos import Plan, Solution
 from jaxrsvd._solver.problems import GeneralizedProblem
 from jaxrsvd._solver.stopping import rough_errors
 
-# Each product with M⁻¹ is refined to this residual. The solver's restarts do the rest.
+# Conjugate gradients apply M⁻¹ to this relative residual. Restarts correct the rest.
 REFINED = 1e-3
-# So many products with so many columns balance the rows of M to within a small factor.
+# The products, and the columns in each, that estimate diag(M) to within a small factor.
 BALANCING_STEPS, BALANCING_PROBES = 4, 8
 
 
 @serializable
 class GeneralizedEigh(Eigh):
-    """An `Eigh` whose vectors are orthonormal in M, and so stand for no matrix alone."""
+    """An `Eigh` with M-orthonormal vectors. Without M they do not approximate a matrix."""
 
     __slots__ = ()
 
@@ -72,7 +72,7 @@ class _Pencil(NamedTuple):
 
 @pytree
 class _Inverse(Wrapper):
-    """M⁻¹ for a balanced M by conjugate gradients, or NaN if they fail."""
+    """Applies M⁻¹ by preconditioned conjugate gradients, or gives NaN if they fail."""
 
     preconditioner: Operator
 
@@ -155,7 +155,7 @@ def generalized_eigh(
         problem = GeneralizedProblem(A, which, M=M, M_inverse=constant.M_inverse)
         solution = solve_eigenproblem(key, problem, plan, tolerance, max_steps, earlier)
     else:
-        # If the solver's basis would fill the space, that of Krylov is exact.
+        # With no finder, the solver's basis would fill the space, so be exact instead.
         finder = choose_finder(finder, BlockKrylov(A.shape[0]))
         method = method_of(warmed(finder, earlier, rank))
         solution = _by_finder(key, constant, method, rank, which, tolerance)
@@ -186,7 +186,7 @@ def _units(key: Array, M: Operator) -> Array:
 
 
 def _balanced(pencil: _Pencil, units: Array) -> _Pencil:
-    """Return the same problem for the vectors divided by `units`."""
+    """Scale the pencil to (DAD, DMD) with D = diag(units). Its vectors are D⁻¹V."""
     D, inverse = Diagonal(units), Diagonal(1 / units)
     A, M, M_inverse = pencil
     return _Pencil(
@@ -197,7 +197,7 @@ def _balanced(pencil: _Pencil, units: Array) -> _Pencil:
 def _by_finder(
     key: Array, pencil: _Pencil, method: Method, rank: int, which: str, rtol: Array
 ) -> Solution:
-    """Return the wanted Ritz vectors in a subspace of M⁻¹A, as constants."""
+    """Find a subspace for M⁻¹A by fixed work, and return its Ritz pairs as constants."""
     A, M, M_inverse = pencil
     found = search_hermitian(method, key, Hermitian(M_inverse @ A), rank, which)
     Q, AQ, MQ = found.Q, A.matmat(found.Q), M.matmat(found.Q)
@@ -215,14 +215,15 @@ def _by_finder(
 
 
 def _following(which: str, pencil: _Pencil, V: Array) -> Array:
-    """Return constant eigenvectors V, with the derivatives of their invariant subspace.
+    """Return the constant eigenvectors V, with the tangents of their invariant subspace.
 
-    These are Newton steps on the change in the residual. Each mends one order.
+    Two Newton steps on the change in the residual leave V itself unchanged. Each makes one
+    more order of derivative right.
     """
     (A, M, M_inverse), start = lax.stop_gradient(pencil), V
     MV, values = M.matmat(V), column_dots(V, A.matmat(V))
     unit = relative_unit(values)
-    # The signs make the system definite. By magnitude, a zero has no vector to follow.
+    # The signs make the system definite. Ranked by magnitude, zeros get no tangent.
     signs = (
         jnp.sign(values) if which == "magnitude" else scores_of(1 + 0 * values, which)
     )

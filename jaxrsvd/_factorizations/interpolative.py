@@ -181,9 +181,8 @@ def two_sided_id(
         [1] [1]
     """
     columns, right = column_id(key, A, rank, finder=finder)
-    C = equilibrate(
-        A._entries(columns=columns)
-    )  # Their units do not change the result.
+    # Scaling the columns does not change their row interpolation.
+    C = equilibrate(A._entries(columns=columns))
     rows, left = interpolate_panel(adjoint(C), rank)
     return TwoSidedID(rows, columns, adjoint(left), right)
 
@@ -227,7 +226,7 @@ def _matching(A: MatrixLike, m: int | None, n: int | None) -> Operator:
 
 
 def _columns(A: Operator, indices: Array) -> Array:
-    """Take columns over the batch axes of either argument."""
+    """Return `A[:, indices]`, mapped over the batch axes of either argument."""
     if indices.ndim == 1 and not A.batch_shape:
         return A._entries(columns=indices)
     axes = (0 if A.batch_shape else None, 0 if indices.ndim > 1 else None)

@@ -40,7 +40,7 @@ from jaxrsvd._solver.info import Info
 
 Left = Inexact[Array, "... m l"]
 Right = Inexact[Array, "... l n"]
-# So many roundings of the largest value outweigh the noise that stands for a zero one.
+# This many eps of the largest singular value exceed the rounding noise in a zero one.
 ROUNDINGS = 8
 
 
@@ -84,7 +84,7 @@ def low_rank(
         key: A PRNG key.
         A: Anything that `as_operator` takes, of shape (..., m, n).
         rank: The inner dimension, from 1 to min(m, n).
-        finder: A method for fixed work, in place of that.
+        finder: A method for fixed work, in place of iterating to a tolerance.
         rtol: The relative accuracy of each singular value, as for `svd`.
         max_steps: The most restarts, as for `svd`.
         start: An earlier result for a nearby matrix, as for `svd`.
@@ -100,7 +100,7 @@ def low_rank(
         (9, 1) (1, 4) [1. 1. 1. 1.]
     """
     earlier = Start.read(
-        start, LowRank, A, left=lambda it: it.left, right=lambda it: adjoint(it.right)
+        start, LowRank, A, left=lambda W: W.left, right=lambda W: adjoint(W.right)
     )
     basis = find_basis(
         key, A, rank, finder, rtol, max_steps, earlier, full_output, is_truncation=True
@@ -108,7 +108,7 @@ def low_rank(
     left, W = smooth_factors(key, *basis.of_columns())
     right = adjoint(W)
     if rank == A.shape[1] < A.shape[0]:
-        left, right = differentiate_as(_as_whole, lambda _, *it: it, A, left, right)
+        left, right = differentiate_as(_as_whole, lambda _, *pair: pair, A, left, right)
     result = LowRank(left, right)
     return result if basis.info is None else (result, basis.info)
 
@@ -117,7 +117,7 @@ def low_rank(
 def low_rank_above(
     key: Array, A: MatrixLike, rank: int, atol: ArrayLike, finder: Finder | None
 ) -> LowRank:
-    """Do `low_rank`, with zeros for the values up to `atol`, which then cost no digits."""
+    """Like `low_rank`, but zero the singular values up to `atol` before any rotation."""
     floor = lax.stop_gradient(jnp.asarray(atol, real_dtype(A.dtype)))
     basis = find_basis(key, A, rank, finder, floor=floor, is_truncation=True)
     Q, Z = basis.of_columns()
@@ -193,10 +193,10 @@ def column_id_from_factors(
 
 
 def _as_whole(A: Operator, left: Array, right: Array) -> tuple[Array, Array]:
-    """Give the factors of a tall `A` at full rank tangents whose product is that of `A`.
+    """Give the full-rank factors of a tall `A` tangents such that d(left right) = dA.
 
-    Where `right` is singular, no finite tangent of an orthonormal `left` would do. So its
-    values are first raised by a few roundings.
+    If `right` is singular, no finite tangent of an orthonormal `left` satisfies that. So
+    its singular values are first raised by a few eps of the largest.
     """
     V, R = orthonormalize(lax.stop_gradient(adjoint(right)))
     size, limits = magnitude(R), jnp.finfo(R.dtype)
@@ -204,7 +204,7 @@ def _as_whole(A: Operator, left: Array, right: Array) -> tuple[Array, Array]:
     right += scale(adjoint(V), floor)
     R = unscale(R + scale(identity(len(R), R.dtype), floor), size + floor)
     inverse, whole = matmul(V, adjoint(triangular_inverse(R))), A.to_dense()
-    for _ in range(2):  # Each step mends one order of derivative.
+    for _ in range(2):  # Each Newton step makes one more order of derivative right.
         missing = unscale(whole - matmul(left, right), size + floor)
         left += matmul(missing - lax.stop_gradient(missing), inverse)
     return left, right
@@ -225,5 +225,5 @@ def _project(
         else check_rank(rank, right.shape)
     )
     A = LowRank(left, right)
-    Q, _ = orthonormalize(left[:, : len(left)].astype(A.dtype))  # A square Q spans all.
+    Q, _ = orthonormalize(left[:, : len(left)].astype(A.dtype))  # Q is at most square.
     return A, Q, A.rmatmat(Q), rank

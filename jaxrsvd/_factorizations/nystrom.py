@@ -31,7 +31,7 @@ from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.hermitian import as_hermitian
 
-# A negative eigenvalue of this fraction of the largest is a mistake, and not rounding.
+# A negative eigenvalue beyond this fraction of the largest is not rounding error.
 INDEFINITE = 0.03
 
 
@@ -61,7 +61,7 @@ def nystrom(
     A = as_hermitian(A)
     finder = choose_finder(finder, default_finder(A, rank, "magnitude"))
     if method_of(finder)._finds_both_ends:
-        # Most of so wide a basis adds only rounding.
+        # Such a finder's basis is wide, and most of it adds only rounding. Truncate first.
         basis = find_basis(key, A, rank, finder, which="magnitude")
         return _nystrom(basis.Q, basis.Z, basis.errors[:rank], rank)
     Q, Y = project(finder, key, A, rank)
@@ -101,7 +101,7 @@ def nystrom_from_basis(
 def _without_negligible_columns(
     rank: int, A: Operator, Q: Array, Y: Array
 ) -> tuple[Array, Array, Array]:
-    """Zero the oversampling if it reaches so far down that it adds only noisy tangents."""
+    """Keep only `rank` Ritz vectors if tiny Ritz values would give noisy tangents."""
     H = lax.stop_gradient(hermitian_part(inner(Q, Y)))
     values, eps = jnp.abs(ordered_eigh(H, "magnitude")[0]), epsilon(Q.dtype)
     floor = jnp.maximum(eps**0.4 * values[rank - 1], NOISE_LEVEL * eps * values[0])
@@ -113,7 +113,7 @@ def _without_negligible_columns(
 
 
 def _without_zeros(spectrum: Spectrum, Q: Array, Y: Array, H: Array) -> tuple:
-    """Zero the directions of zero values, whose tangents would be divided by the shift."""
+    """Zero the numerical null space of H, whose tangents would be divided by the shift."""
     sizes = jnp.abs(spectrum.values)
     count = (sizes > NOISE_LEVEL * epsilon(H.dtype) * sizes[0]).sum(dtype=jnp.int32)
     V = wanted_span(
@@ -129,13 +129,13 @@ def _nystrom(Q: Array, Y: Array, errors: Array, rank: int) -> Eigh:
     values, _ = spectrum = Spectrum.of(hermitian_part(H), rank, "magnitude")
     largest, deficit = jnp.maximum(values.max(), 1), jnp.maximum(-values.min(), 0)
     valid = is_hermitian(H) & (deficit <= INDEFINITE * largest)
-    Q, Y, H = differentiate_as(_without_zeros, lambda _, *it: it, spectrum, Q, Y, H)
+    Q, Y, H = differentiate_as(_without_zeros, lambda _, *rest: rest, spectrum, Q, Y, H)
 
     shift = NOISE_LEVEL * epsilon(H.dtype) * largest + 2 * deficit
     Y = Y + scale(Q, shift)
     identity = jnp.eye(len(H), dtype=H.dtype)
     _, inverse = cholesky(hermitian_part(H) + scale(identity, shift))
-    # The values of the factor are the roots.
+    # The singular values of the factor are the square roots of the eigenvalues.
     errors = unscale(errors, size) / (2 * jnp.sqrt(values + shift))
     U, S, _ = leading_svd(nan_unless(valid, matmul(Y, inverse)), rank, errors)
     return normalized_eigh(jnp.maximum(S**2 - shift, 0) * size, U)

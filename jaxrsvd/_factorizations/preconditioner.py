@@ -60,8 +60,9 @@ def _preconditioner(result: Eigh | PivotedCholesky, shift: ArrayLike) -> Operato
     limits = jnp.finfo(values.dtype)
     floor = jnp.maximum(limits.eps**2 * values.max(axis=-1, keepdims=True), limits.tiny)
     inverses = nan_unless(shift >= 0, 1 / jnp.maximum(values + shift, floor))
-    # Projecting twice keeps the sum definite even where it spans more than 1 / eps. The
-    # paper multiplies all by the least value, a scale that lineax takes for a breakdown.
+    # Projecting twice keeps the sum definite even at a condition number above 1 / eps. The
+    # paper multiplies all by the least eigenvalue, but lineax takes that scale for a
+    # breakdown.
     outside = LowRank(-U, adjoint(U)).plus_identity(1)
     rest = Scaled(outside @ outside, inverses.max(axis=-1).astype(U.dtype))
     return LowRank(scale(U, inverses), adjoint(U)) + rest

@@ -1,13 +1,13 @@
 """Randomly pivoted Cholesky, a block of pivots at a time by rejection sampling.
 
-Each pivot is drawn in proportion to the diagonal of what is left of the matrix. A block
-draws many candidates from the diagonal as it was, and keeps each with the probability of
-its present entry over that one. This gives exactly the distribution of drawing them one by
-one (Epperly, Tropp and Webber, arXiv 2410.03969).
+Each pivot is drawn in proportion to the diagonal of the residual A - FFᴴ. A block draws
+many candidates from the diagonal at its start, and accepts each with the ratio of its
+current entry to that earlier one. This gives exactly the distribution of drawing them one
+by one (Epperly, Tropp and Webber, arXiv 2410.03969).
 
 Departing from the paper, no pivot is drawn from what may be rounding error. Elimination
 subtracts multiples of the pivots' rows, so a small row inherits the rounding of large ones.
-A few random columns of the size of the rounding undergo the same elimination, and show
+A few random columns at rounding level, the *probes*, undergo the same elimination and show
 how much each row has inherited.
 """
 
@@ -47,14 +47,14 @@ from jaxrsvd._operators.hermitian import as_hermitian
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._target.choice import target
 
-# What is left of a diagonal entry is noise below this many roundings of the entry.
+# A residual diagonal entry is noise below this many eps of the original entry.
 ROUNDINGS = 16
-# Inexact entries show by driving some of the diagonal negative. A pivot must exceed that
-# by this factor, or it would amplify them.
+# Inexact entries of A drive part of the residual diagonal negative. A pivot must exceed
+# that relative deficit by this factor, or it would amplify the errors.
 MARGIN = 5
-# Columns that measure inherited rounding. More measure it better, and take longer.
+# The number of probes. More measure inherited rounding better, and take longer.
 PROBES = 8
-# Entries are rounded many times over, so up to this factor a deficit proves nothing.
+# A negative residual up to this multiple of the inherited rounding is not indefiniteness.
 EXCUSED = 256
 
 
@@ -95,8 +95,8 @@ class _State(NamedTuple):
     pivots: Array
     filled: Array
     left: Array  # The diagonal of A - FFᴴ.
-    residuals: Array  # The same, with zeros for noise.
-    probes: Array  # The squared norm of a row is the rounding error in `left`.
+    residuals: Array  # The same, with entries at noise level set to zero.
+    probes: Array  # A row's squared norm estimates the rounding error in `left`.
     blocks: Array
     valid: Array
 
@@ -143,7 +143,7 @@ def _search(key: Array, A: Operator, rank: int) -> _State:
     n, entries = A.shape[0], A._diagonal().real
     most, candidates = target().pivot_block
     width = min(-(-rank // 6), most)
-    # The candidates' own entries should be few beside the columns of a block.
+    # Keep the candidates' submatrix small beside the n × width columns of a block.
     tries = min(max(math.isqrt(n * width // 8), width), candidates * width)
 
     def block(state: _State) -> _State:
@@ -170,7 +170,7 @@ def _search(key: Array, A: Operator, rank: int) -> _State:
         inverse = _inverse_adjoint(L[kept], live)
         G = matmul(jnp.where(live[None], C, 0), inverse)
         probes -= matmul(G, matmul(adjoint(inverse), probes[drawn[kept]]))
-        # Candidates have been measured afresh, so stale noise cannot be drawn for ever.
+        # Use the candidates' recomputed residuals, or stale noise could be drawn for ever.
         left = left.at[drawn].min(diagonal(H).real) - squared(G).sum(axis=1)
         left = left.at[new].set(0, mode="drop")
         allowed = INDEFINITE * entries + EXCUSED * squared(probes).sum(axis=1)
@@ -202,7 +202,7 @@ def _search(key: Array, A: Operator, rank: int) -> _State:
 
 
 def _probes(key: Array, entries: Array, dtype: DTypeLike) -> Array:
-    """Return random rows whose squared norms are about one rounding of the entries."""
+    """Return random rows whose squared norms are about eps times the diagonal `entries`."""
     uniform = hashed_uniform(jax.random.key_data(key), (len(entries), PROBES))
     sizes = jnp.sqrt(entries) * math.sqrt(3 * epsilon(dtype) / PROBES)
     return (uniform.astype(sizes.dtype) * sizes[:, None]).astype(dtype)
@@ -217,9 +217,9 @@ def _accept(
     width: int,
     most: Array,
 ) -> tuple[Array, Array, Array]:
-    """Eliminate in turn each candidate whose diagonal entry still exceeds its bar.
+    """Eliminate in turn each candidate whose residual diagonal exceeds its entry of `bars`.
 
-    Return the Cholesky columns, which candidates they belong to, and their number.
+    Return the Cholesky columns, the indices of the accepted candidates, and their number.
     """
     places = jnp.arange(len(H), dtype=jnp.int32)
 
@@ -242,7 +242,7 @@ def _accept(
 
 
 def _noise(left: Array, entries: Array, probes: Array) -> Array:
-    """Return the level below which what is left of each diagonal entry is in doubt."""
+    """Return the level below which each entry of the residual diagonal may be noise."""
     inherited = squared(probes).sum(axis=1)
     inexact = ((-left - ROUNDINGS * inherited) * reciprocal(entries)).max()
     share = jnp.maximum(ROUNDINGS * epsilon(left.dtype), MARGIN * inexact)
@@ -250,7 +250,7 @@ def _noise(left: Array, entries: Array, probes: Array) -> Array:
 
 
 def _inverse_adjoint(L: Array, live: Array) -> Array:
-    """Return L⁻ᴴ in the live rows and columns of a lower triangle, and zeros elsewhere."""
+    """Return L⁻ᴴ in the rows and columns that `live` marks, and zeros elsewhere."""
     units = lax.stop_gradient(reciprocal(diagonal(L).real, live))
     R = scale(upper_triangle(adjoint(L)), units)
     both = live[:, None] & live[None]
@@ -259,7 +259,7 @@ def _inverse_adjoint(L: Array, live: Array) -> Array:
 
 
 def _tangents_jvp(primals: tuple, tangents: tuple) -> tuple:
-    """Differentiate F = C L⁻ᴴ, where LLᴴ is the pivots' rows of C, read from below."""
+    """Differentiate F = C L⁻ᴴ, where LLᴴ = C[pivots], read from its lower triangle."""
     (_, _, pivots, live), dC = primals, tangents[0]
     F = _with_tangents(*primals)
     inverse, eye = _inverse_adjoint(F[pivots], live), identity(len(live), F.dtype)

@@ -22,7 +22,7 @@ from jaxrsvd._operators.hermitian import as_hermitian
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Gaussian
 
-# With no second pass to mend it, the basis has twice the rank and this many more columns.
+# By default the basis has twice the rank plus this many columns: no second pass refines it.
 EXTRA = 10
 
 
@@ -146,7 +146,7 @@ def eigh_from_sample(
 def sample_widths(
     shape: tuple[int, int], rank: int, oversample: int | None
 ) -> tuple[int, int]:
-    """Return the width of the basis, and of the sample that the fit is made to."""
+    """Return the width of the basis, and of the wider sample for the least-squares fit."""
     extra = rank + EXTRA if oversample is None else oversample
     width = min(rank + check_integer(extra, "oversample", 0), *shape)
     return width, min(2 * width + 1, shape[0])
@@ -173,5 +173,5 @@ def _leading_basis(Y: Array, kept: int) -> Array:
 
     if kept < Y.shape[1]:
         return by_vectors(Y)
-    # In any other order of directions, a derivative could take noise for one of them.
+    # Derivatives need the columns sorted by singular value, to tell noise from the rest.
     return differentiate_as(by_vectors, lambda Y: orthonormalize(Y)[0], Y)

@@ -26,7 +26,7 @@ from jaxrsvd._operators.convert import as_operator
 
 # The largest coefficient allowed: the f of Gu and Eisenstat (1996).
 BOUND = 2.0
-# Each swap doubles a volume that floating point confines to this many doublings a column.
+# Each swap doubles the columns' volume, which floating point bounds. This caps the swaps.
 SWAPS_PER_COLUMN = 64
 
 
@@ -49,9 +49,9 @@ def interpolate(
 ) -> tuple[Array, Array]:
     """Return columns and X with A ≈ A[:, columns] @ X, and no entry of X above 2.
 
-    Pivoted QR on B = QᴴA picks the columns. While swapping one for another would more than
-    double the volume that they span, as on Kahan's matrix, the best swap is made. The
-    `pivots` may be known already. If only the first are `used`, the others get no weight.
+    Pivoted QR on B = QᴴA picks the columns, unless `pivots` are given. While swapping one
+    for another would more than double the volume that they span, as on Kahan's matrix, the
+    best swap is made. If `used` is given, the rows of X from there on are zero.
     """
     constant, B = lax.stop_gradient((A, B))
     unit = reciprocal(magnitude(B))
@@ -81,12 +81,11 @@ def interpolate(
 
 
 def interpolate_panel(B: Array, rank: int) -> tuple[Array, Array]:
-    """Do `interpolate` on an array with few rows."""
     return interpolate(as_operator(B), B, rank)
 
 
 def fit(A: Operator, columns: Array, used: Array | None) -> tuple[Array, Array, Array]:
-    """Return the least-squares coefficients, and R⁻¹ of the columns over a size, and it."""
+    """Fit A to its `columns` = QR by least squares. Return X, (R / size)⁻¹ and size."""
     Q, R = orthonormalize(A._entries(columns=columns))
     size = magnitude(R)
     R, Z = unscale(R, size), unscale(A.rmatmat(Q), size)

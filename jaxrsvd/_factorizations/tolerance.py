@@ -1,8 +1,8 @@
 """Grow a basis until a truncation of it provably meets a tolerance.
 
 The stopping rule of Halko et al. bounds the spectral error by about 8 times the Frobenius
-one, which a slowly decaying spectrum never satisfies. Here a cheap gauge only suggests when
-to stop. The basis is then truncated, the error of the result is bounded sharply, and
+one, which a slowly decaying spectrum never satisfies. Here a cheap estimate only suggests
+when to stop. The basis is then truncated, the error of the result is bounded sharply, and
 growth goes on if that bound is too large.
 """
 
@@ -23,14 +23,14 @@ from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.capabilities import frobenius_norm
 from jaxrsvd._sketches.independent import Gaussian
 
-# Each bound fails with probability 10 to the minus this.
+# Each bound fails with probability 10^-CONFIDENCE.
 CONFIDENCE = 10
 # Gaussian vectors that measure a Frobenius norm, and iterations for a spectral one.
 PROBES, ITERATIONS = 32, 24
-# Roundings in the norm of A below which nothing is resolved, or claimed.
+# The rounding level, in eps × ‖A‖. No smaller value is kept, and no smaller error claimed.
 ROUNDING = 4
-# A spectral bound cannot be exact, so values within this fraction of the tolerance stay.
-# Each failed attempt adds half as much again.
+# The spectral bound is not exact, so singular values up to this fraction below the
+# tolerance are kept too. Each failed attempt adds half as much again.
 SLACK = 0.03
 
 
@@ -45,7 +45,7 @@ class Attempt(NamedTuple):
 
 
 class Search(NamedTuple):
-    """A matrix and a tolerance."""
+    """The search for the least rank at which A meets a tolerance."""
 
     key: Array
     A: Operator
@@ -89,12 +89,15 @@ class Search(NamedTuple):
     def _grow(
         self, basis: Blocks, size: Array, least: Array, probes: tuple | None
     ) -> tuple[Blocks, Array, Array]:
-        """Add blocks until the residual looks small. Also tell if no more can help."""
+        """Add blocks until the residual looks small.
+
+        Return the basis, an estimate of ‖A‖, and whether further blocks would be useless.
+        """
         growth, rounding = self.growth, ROUNDING * epsilon(self.A.dtype)
 
         def extend(state: tuple) -> tuple:
             basis, image = growth.extend(self.key, self.A, state[0])
-            if probes is None:  # The last columns of a block show what it left behind.
+            if probes is None:  # A block's last columns estimate the residual norm.
                 norms = column_norms(image)
                 gauge = norms[-max(growth.width // 4, 1) :].max()
                 return basis, jnp.maximum(state[1], norms.max()), gauge
@@ -136,7 +139,7 @@ class Search(NamedTuple):
         upper = (spread + jnp.sqrt(spread**2 + mean)) ** 2
         lower = jnp.maximum(jnp.sqrt(jnp.maximum(mean - spread**2, 0)) - spread, 0) ** 2
         total = squares.sum() + lower
-        if exact is not None:  # Sharper, until the difference cancels near √eps.
+        if exact is not None:  # With the exact norm the bound is sharper, down to √eps.
             total = (exact / size) ** 2
             doubt = (32 + math.sqrt(max(self.A.shape)) / 2) * eps * total
             upper = jnp.minimum(upper, jnp.maximum(total - squares.sum(), 0) + doubt)
