@@ -78,7 +78,7 @@ def _weigh_sketch(
     power: Array,
     truncated: Array,
 ) -> Array:
-    """Evaluate Theorem 9.1 through the power scheme, for each batch element."""
+    """Evaluate Theorem 9.1, with the power iteration of Theorem 9.2, over a batch."""
     dtype = np.result_type(S.dtype, Vh.dtype, Omega.dtype)
     real = jnp.finfo(dtype)
 

@@ -14,7 +14,7 @@ from jaxrsvd.bounds._spectrum import (
     weigh_tail,
 )
 
-# The ways tried to share a failure probability between the two events of a tail bound.
+# Trial splits of the failure probability between the two events of a tail bound.
 SHARES = np.linspace(0.01, 0.99, 99)
 
 

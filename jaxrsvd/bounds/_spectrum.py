@@ -82,7 +82,10 @@ def as_inexact(value: Any, name: str) -> Array:
 def weigh_tail(
     S: Array, rank: int, a: ArrayLike, b: ArrayLike, power: float, truncated: bool
 ) -> Array:
-    """Return the least a σₖ₊₁ + b τ over pairs of weights, through the power scheme."""
+    """Return the least a σₖ₊₁ + b τ over the pairs (a, b), with τ the norm of the tail.
+
+    The bound is applied to S^power, and its root is taken (Theorem 9.2).
+    """
     # At tiny failure probabilities the weights overflow float32, though their roots fit.
     with np.errstate(divide="ignore"):
         logs = np.log(np.column_stack([a, b])).astype(S.dtype)
