@@ -7,7 +7,7 @@ from jaxtyping import Array, Inexact
 
 from jaxrsvd.gallery._arguments import check_dtype, check_positive, check_size
 
-# In roundings: enough to outweigh the error in a column norm, at little cost in accuracy.
+# In eps: enough to outweigh the error in a column norm, at little cost in accuracy.
 TIE_BREAK = 25
 
 

@@ -99,8 +99,9 @@ def _potentials(
 ) -> Any:
     """Solve the whole grid for each row of currents into `source`, and read `target`.
 
-    A side's transform has rank one, so no array of the grid's size is needed per row. The
-    indices are the row k, halves s and t, direction d, node j, and modes a and b.
+    The cosine transform of currents along one side has rank one, so no array of the grid's
+    size is needed per row. The indices are the row k, halves s and t, direction d, node j,
+    and modes a and b.
     """
     count = len(currents)
     fed = einsum("sja,ksdj->ksda", source.along, currents.reshape(count, 2, 2, -1))
