@@ -32,9 +32,10 @@ __all__ = ["PCA", "TruncatedSVD"]
 
 # Up to this many rows and columns, scikit-learn has finished long before JAX has compiled.
 SMALL = 500
-# The most that rounding in a covariance may change a variance, by a cautious estimate.
+# The largest relative error that rounding in a covariance matrix may cause in a variance.
 RTOL = 1e-3
-# Below this many roundings of the total variance, the rest is measured and not subtracted.
+# If the unexplained share of the variance is below this many eps, subtraction would cancel,
+# so it is measured from the data.
 CANCELLED = 1e5
 # A search for a share of the variance begins at this rank, and doubles it.
 FIRST_RANK = 32
@@ -123,7 +124,7 @@ class PCA(decomposition.PCA):
     def _options(
         self, shape: tuple[int, int], rank: int, exact: bool
     ) -> dict[str, Any]:
-        """Ask for what scikit-learn would give. With "auto" that may be `exact`."""
+        """Return options that match scikit-learn's solver. "auto" converges if `exact`."""
         if self.svd_solver == "arpack" or (self.svd_solver == "auto" and exact):
             return {"rtol": self.tol}
         if self.iterated_power == "auto" and self.n_oversamples != 10:
@@ -140,7 +141,7 @@ class PCA(decomposition.PCA):
         return self
 
     def _fit_by_covariance(self, X: np.ndarray) -> Self:
-        """Where rounding would tell, fit again on centred data in double precision."""
+        """Fit by the covariance. If that is inaccurate, refit on centred float64 data."""
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             if self._fit_by_sklearn(X, "covariance_eigh")._squaring_was_harmless():
                 return self
@@ -157,7 +158,7 @@ class PCA(decomposition.PCA):
         return self
 
     def _squaring_was_harmless(self) -> bool:
-        """Tell whether rounding in XᵀX, before centring, spares the least variance."""
+        """Tell whether the least variance survives the rounding of the uncentred XᵀX."""
         limits, least = np.finfo(self.mean_.dtype), self.explained_variance_[-1]
         if self.n_components_ < len(self.mean_):
             least = self.noise_variance_
@@ -181,7 +182,7 @@ class PCA(decomposition.PCA):
         return self
 
     def _deviations(self) -> np.ndarray:
-        """Return the deviation of each coordinate, or its rounding error if that is more.
+        """Return each score's standard deviation, or its rounding error if that is more.
 
         scikit-learn's floor is absolute, and so shrinks data in small units.
         """
@@ -262,18 +263,18 @@ def _run(function: Callable, X: Any, rank: int, seed: Any, options: dict) -> Any
 def _total_variance(X: Any) -> Any:
     if scipy.sparse.issparse(X):
         return mean_variance_axis(X, axis=0)[1].sum()
-    squares = sum(float(np.vdot(it, it)) for it in _centred_blocks(X, X.dtype))
+    squares = sum(float(np.vdot(block, block)) for block in _centred_blocks(X, X.dtype))
     return X.dtype.type(squares / len(X))
 
 
 def _squares_outside(X: Any, components: np.ndarray) -> float:
     """Return the sum of squares of the centred data outside the components' span."""
     Q = np.linalg.qr(components.T.astype(float))[0]
-    if scipy.sparse.issparse(X):  # What is left of it is dense.
+    if scipy.sparse.issparse(X):  # The residual would be dense, so subtract variances.
         rest = _total_variance(X.astype(float)) - (X @ Q).var(axis=0).sum()
         return max(rest, 0) * X.shape[0]
-    rests = (it - it @ Q @ Q.T for it in _centred_blocks(X, Q.dtype))
-    return sum(float(np.vdot(it, it)) for it in rests)
+    rests = (block - block @ Q @ Q.T for block in _centred_blocks(X, Q.dtype))
+    return sum(float(np.vdot(rest, rest)) for rest in rests)
 
 
 def _centred_blocks(X: np.ndarray, dtype: np.dtype) -> Iterator[np.ndarray]:
