@@ -23,8 +23,8 @@ def weights() -> dict[str, np.ndarray]:
         arrays = load_file(hf_hub_download(NAME, "model.safetensors"))
     except Exception as error:  # Each download library has exceptions of its own.
         raise UnavailableError(explain(error)) from error
-    named = {name.removeprefix("transformer."): it for name, it in arrays.items()}
-    return {name: it for name, it in named.items() if it.ndim <= 2}  # Not the masks.
+    named = {name.removeprefix("transformer."): W for name, W in arrays.items()}
+    return {name: W for name, W in named.items() if W.ndim <= 2}  # Not the masks.
 
 
 def passages() -> np.ndarray:
@@ -36,10 +36,9 @@ def passages() -> np.ndarray:
         tokenizer = Tokenizer.from_file(hf_hub_download(NAME, "tokenizer.json"))
     except Exception as error:
         raise UnavailableError(explain(error)) from error
-    paragraphs = dict.fromkeys(
-        "\n\n".join(topics.values()).split("\n\n")
-    )  # Some repeat.
-    prose = [it for it in paragraphs if it[:1].isalpha() and len(it) > 200]
+    # Some paragraphs repeat.
+    paragraphs = dict.fromkeys("\n\n".join(topics.values()).split("\n\n"))
+    prose = [text for text in paragraphs if text[:1].isalpha() and len(text) > 200]
     tokens = tokenizer.compile().encode(" ".join(" ".join(prose).split())).ids
     rows = np.reshape(tokens[: len(tokens) // CONTEXT * CONTEXT], (-1, CONTEXT))
     return np.random.default_rng(0).permutation(rows)

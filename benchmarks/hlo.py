@@ -29,7 +29,7 @@ class Work(NamedTuple):
     written: int = 0
 
     def plus(self, other: "Work", times: int = 1) -> "Work":
-        """Add `other`, so many times."""
+        """Return this work plus `other` repeated that many `times`."""
         return Work(*(a + times * b for a, b in zip(self, other, strict=True)))
 
 

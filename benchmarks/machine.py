@@ -43,13 +43,13 @@ def describe() -> list[str]:
 
 
 def _kernels() -> list[str]:
-    """Say whose matrix products each contender runs, and warn if they are held back."""
-    blas = [it for it in threadpool_info() if it["user_api"] == "blas"]
+    """Name each contender's BLAS, and warn if a setting slows the peers'."""
+    blas = [lib for lib in threadpool_info() if lib["user_api"] == "blas"]
     lines = [f"jaxrsvd multiplies with XLA's own kernels, on {_cores()} threads."]
     lines += [
-        f"{Path(it['filepath']).parent.name}: {it['internal_api']} {it['version']}, kernel "
-        f"{it.get('architecture', 'unknown')}, {it['num_threads']} threads."
-        for it in blas
+        f"{Path(lib['filepath']).parent.name}: {lib['internal_api']} {lib['version']}, "
+        f"kernel {lib.get('architecture', 'unknown')}, {lib['num_threads']} threads."
+        for lib in blas
     ]
     if importlib.util.find_spec("torch"):
         import torch
@@ -59,7 +59,7 @@ def _kernels() -> list[str]:
             f"torch: {library[1] if library else 'unknown BLAS'}, "
             f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads."
         )
-    used = {it.get("architecture") for it in blas}
+    used = {lib.get("architecture") for lib in blas}
     if "OPENBLAS_CORETYPE" in os.environ and (best := _own_choice()) not in used:
         lines.append(
             f"**Warning:** OPENBLAS_CORETYPE keeps NumPy from its {best} kernel, which "
@@ -74,7 +74,7 @@ def _own_choice() -> str:
         "import numpy, threadpoolctl\n"
         "print(threadpoolctl.threadpool_info()[0].get('architecture'))"
     )
-    free = {name: it for name, it in os.environ.items() if name != "OPENBLAS_CORETYPE"}
+    free = {k: v for k, v in os.environ.items() if k != "OPENBLAS_CORETYPE"}
     return subprocess.check_output(
         [sys.executable, "-c", code], env=free, text=True
     ).strip()

@@ -87,7 +87,7 @@ def centred(X: scipy.sparse.csr_array) -> LinearOperator:
 def leading_values(
     name: str, A: Any, rank: int, which: str | None = None
 ) -> np.ndarray:
-    """Return singular values, or magnitudes of eigenvalues, from a strict ARPACK."""
+    """Return singular values, or magnitudes of eigenvalues, from ARPACK run to rounding."""
 
     def compute() -> np.ndarray:
         if which is None:

@@ -1,4 +1,4 @@
-"""What a suite gives the command."""
+"""The types in which a suite describes itself to `python -m benchmarks`."""
 
 import dataclasses
 from collections.abc import Callable, Collection, Iterator, Mapping

@@ -42,14 +42,14 @@ def tuned_peers(
     rules: Rules,
     solvers: Mapping[str, Any] = SOLVERS,
 ) -> list[Contender]:
-    """Return the admitted peers, tuned. One that cannot be tells the race why."""
+    """Return the selected peers, tuned. One that fails to tune raises when prepared."""
     goal, contenders = goal_of(ours.prepare(), ours.error), []
     for peer in peers:
         if rules.peers is None or peer in rules.peers:
             name = f"tuned {'PROPACK' if peer == 'scipy' else peer}"
             try:
                 setting = fastest_setting(peer, A, rank, ours.error, goal, solvers)
-                name += "".join(f", {it} {value:.3g}" for it, value in setting.items())
+                name += "".join(f", {k} {v:.3g}" for k, v in setting.items())
                 prepare = partial(solvers[peer], A, rank, **setting)
             except Exception as failure:
                 prepare = partial(_raise, failure)
@@ -95,11 +95,11 @@ def fastest_setting(
 def fastest_tuned(outcomes: Mapping[str, Outcome]) -> tuple[str, float]:
     """Return the name and time of the quickest tuned peer, or NaN if none finished."""
     times = [
-        (name.removeprefix("tuned ").partition(",")[0], it.seconds)
-        for name, it in outcomes.items()
-        if name.startswith("tuned ") and isinstance(it, Result)
+        (name.removeprefix("tuned ").partition(",")[0], outcome.seconds)
+        for name, outcome in outcomes.items()
+        if name.startswith("tuned ") and isinstance(outcome, Result)
     ]
-    return min(times, key=lambda it: it[1], default=("none", math.nan))
+    return min(times, key=lambda pair: pair[1], default=("none", math.nan))
 
 
 def _trial(call: Call, error: Error, seed: int) -> tuple[float, float]:
@@ -117,7 +117,7 @@ def _ladders(peer: str, rank: int, side: int) -> Iterator[list[Setting]]:
     if peer == "cupy":  # Its tolerance is absolute.
         yield [{"tol": 10.0**j} for j in range(3, -8, -1)]
         return
-    for extra in dict.fromkeys(min(it, side - rank) for it in (rank, 2 * rank, 10)):
+    for extra in dict.fromkeys(min(p, side - rank) for p in (rank, 2 * rank, 10)):
         yield [{"iterations": q, "oversample": extra} for q in ITERATIONS]
 
 
