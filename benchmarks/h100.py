@@ -133,7 +133,11 @@ def grid() -> Iterator[Case]:
         # of them add up several such terms. A copy in each product would make over 20.
         copies = 4 * is_gradient * (1 + (dtype == "bfloat16"))
         copies += 5 * (name in ("gradient of pca", "gradient of nystrom"))
-        yield Case(name, function, dense(dtype, *shape), written=copies + 0.9)
+        # The variances of complex columns store their deviations once, a block at a time.
+        copies += name == "pca" and dtype.startswith("complex")
+        held = math.inf if is_gradient else 0.1
+        matrix = dense(dtype, *shape)
+        yield Case(name, function, matrix, written=copies + 0.9, held=held)
 
 
 @functools.cache

@@ -50,6 +50,9 @@ def plain_product(
     A: Array, X: Array, transpose: bool, precision: lax.Precision
 ) -> Array:
     """Return A X or Aᵀ X for arrays of one type, added up in at least float32."""
+    if X.shape[-1] == 1 and X.dtype == jnp.complex128:
+        # For a single column, XLA on a GPU stores all the terms before it adds them.
+        return plain_product(A, X.repeat(2, axis=-1), transpose, precision)[..., :1]
     times = functools.partial(
         jnp.matmul, precision=precision, preferred_element_type=working_dtype(X.dtype)
     )
