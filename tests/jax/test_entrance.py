@@ -58,9 +58,17 @@ def test_ordinary_doubles_pass():
     assert_close(jaxrsvd.pca(KEY, X, 2).explained_variance, exact, 1e-4)
 
 
-def test_points_whose_differences_would_be_lost_are_refused():
+@pytest.mark.parametrize("form", [np.asarray, np.ndarray.tolist, pd.DataFrame])
+def test_points_whose_differences_would_be_lost_are_refused(form):
     with pytest.raises(ValueError, match="jax_enable_x64"):
-        jaxrsvd.kernel_operator(lambda x, y: jnp.exp(-((x - y) ** 2).sum()), TIMES)
+        jaxrsvd.kernel_operator(
+            lambda x, y: jnp.exp(-((x - y) ** 2).sum()), form(TIMES)
+        )
+
+
+def test_tiny_values_after_blocks_of_zeros_are_refused():
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        jaxrsvd.open_matrix(np.r_[np.zeros((9, 2)), 1e-50 * NOISE], block_rows=4)
 
 
 def test_large_integers_in_a_matrix_become_floats():

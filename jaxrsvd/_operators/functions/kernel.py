@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxrsvd._jax.control import scan
 from jaxrsvd._jax.dtypes import working_dtype
-from jaxrsvd._jax.transfer import as_array, check_spread, snapshot
+from jaxrsvd._jax.transfer import as_array, check_spread, from_host, snapshot
 from jaxrsvd._linalg.products import matmul
 from jaxrsvd._operators.base import Operator, pytree
 from jaxrsvd._operators.capabilities import Cost
@@ -193,14 +193,14 @@ def _as_indices(indices: Any, n: int) -> Array:
 
 
 def _points(points: Any, name: str) -> Array:
-    is_host = isinstance(points, np.ndarray)
-    is_labels = is_host and points.dtype.kind in "iu"
+    is_labels = isinstance(points, np.ndarray) and points.dtype.kind in "iu"
     array = jnp.asarray(snapshot(points)) if is_labels else as_array(points, name)
     if not array.ndim or not len(array):
         raise ValueError(
             f"`{name}` must hold at least one point along its first axis, but has shape "
             f"{array.shape}."
         )
-    if is_host and not is_labels and array.itemsize < points.itemsize:
-        check_spread(np.asarray(points), name)  # Kernels depend on differences.
+    is_host = not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(points))
+    if is_host and not is_labels:
+        check_spread(from_host(points, name), name)  # Kernels depend on differences.
     return array

@@ -48,8 +48,15 @@ class Reader(Host):
                 blocks.close()
 
     def sample(self) -> Any:
-        """Return the first block as stored, for precision checks. None for narrow types."""
-        return self.source.read(0, self.height) if self.dtype.itemsize >= 8 else None
+        """Return the first nonzero block, for precision checks. None for narrow types."""
+        if self.dtype.itemsize < 8:
+            return None
+        rows = self.source.shape[0]
+        for start in range(0, rows, self.height):
+            block = self.source.read(start, min(start + self.height, rows))
+            if np.any(block.data if self.source.is_sparse else block):
+                break
+        return block
 
     def rows(self, start: int, stop: int, dtype: np.dtype) -> Any:
         rows = self.source.read(start, stop)
