@@ -241,6 +241,6 @@ def as_if_large():
     """Give small matrices the programs of large ones: blocks, chunks and Cholesky QR."""
     with (
         mock.patch.multiple(cpu, DEEP_PANEL=0, SMALL_PRODUCT=0),
-        retuned(direct_qr=0, direct_svd=(0, 0), small_array=0, block=1000),
+        retuned(direct_qr=0, small_array=0, block=1000),
     ):
         yield

@@ -22,9 +22,10 @@ from jaxrsvd._finders.base import Finder
 from jaxrsvd._finders.rayleigh_ritz import Basis
 from jaxrsvd._finders.start import Start
 from jaxrsvd._jax.serialization import serializable
+from jaxrsvd._linalg.eigh import times_identity
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import scale
-from jaxrsvd._linalg.svd import phases, rotated, thin_svd
+from jaxrsvd._linalg.svd import phases, thin_svd
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._solver.info import Info
@@ -124,7 +125,7 @@ def svd(
 def svd_in(basis: Basis) -> tuple[Array, Array, Array]:
     """Return U, S and V of QZᴴ, from the SVD of the thin Z."""
     of_Z, S, rotation = thin_svd(basis.Z, is_ritz=True)
-    U, V = basis.sides(rotated(basis.Q, rotation), of_Z)
+    U, V = basis.sides(times_identity(basis.Q, rotation), of_Z)
     return U, S, V
 
 

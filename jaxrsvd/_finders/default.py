@@ -14,6 +14,7 @@ from jaxrsvd._finders.krylov import Krylov, block_krylov, block_lanczos
 from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
 from jaxrsvd._finders.subspace import SubspaceIteration
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
+from jaxrsvd._linalg.products import small_max
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Hashed
@@ -144,9 +145,9 @@ def _has_decayed(state: Krylov, rank: int) -> Array:
     (norms, filled), width, eps = state.norms, state.X.shape[1], epsilon(state.X.dtype)
     left = lax.dynamic_slice_in_dim(norms, filled - width // 4, width // 4, axis=1)
     # Skipped blocks must not pass for vectors, so σ has to stand above rounding.
-    wanted = norms[:, :rank] - NOISE_LEVEL * eps * norms[0, :width].max()
+    wanted = norms[:, :rank] - NOISE_LEVEL * eps * small_max(norms[:, :width])
     iterations = jnp.maximum(filled // width - 1, 1).astype(norms.dtype)
     # Both estimates are rough. Aiming at 1e-5 stops too soon beside a few huge values.
     ratio = eps ** (1 / (3 * iterations))
     # Nothing helps a NaN, and it must not keep the rest of its batch going.
-    return ~jnp.any((left >= wanted.T * ratio) | (filled <= width))
+    return ~((small_max(left - wanted.T * ratio) >= 0) | (filled <= width))

@@ -22,7 +22,7 @@ def is_sharded(X: Array) -> bool:
 
 
 def direct_if_small(
-    direct: Callable[[Array], T], general: Callable[[Array], T], Y: Array, limit: int
+    direct: Callable[[Array], T], general: Callable[[Array], T], Y: Array, limit: float
 ) -> T:
     """Return `general(Y)`, or the equivalent `direct(Y)` for one small, unsharded panel.
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrsvd._jax.batching import direct_if_small
 from jaxrsvd._jax.control import any_in_batch, when, while_loop
@@ -33,6 +33,7 @@ from jaxrsvd._linalg.products import (
     matmul,
     max_and_sum,
     project_out,
+    small_max,
     upper_triangle,
 )
 from jaxrsvd._linalg.scaling import (
@@ -131,23 +132,45 @@ class _Round(NamedTuple):
     more: Array
 
 
-def cholesky_qr(
-    Y: Array, basis: Prefix | None = None, loose: bool = False, orthogonal: bool = False
-) -> tuple[Array, Array]:
-    """Factor the part of `Y` outside `basis` as QR, with a positive diagonal in R.
+def normalize_orthogonal(Y: Array) -> tuple[Array, Array]:
+    """Return Q and the diagonal of R, for columns that should be orthogonal already.
 
-    If the columns are expected to be nearly `orthogonal`, one round will do.
+    If their cosines are below √eps, Gram-Schmidt to first order is exact to rounding. The
+    fallback is rare, so it is the QR that compiles fastest.
     """
+    width, small = Y.shape[1], float(jnp.finfo(Y.dtype).tiny) ** 0.5
+    eye, squares = identity(width, Y.dtype), squared(Y).sum(axis=0)
+    units = lax.rsqrt(jnp.clip(squares, small, 1 / small)).astype(Y.dtype)
+    cosines = upper_triangle(inner(Y, Y)) * (1 - eye) * units[None] * units[:, None]
+    out_of_range = (squares < small) | (squares > 1 / small)
+    errors = jnp.where(out_of_range[None], 1, squared(cosines))
+    is_sound = small_max(errors) <= epsilon(Y.dtype) / 4
+
+    def factor(_: tuple) -> tuple[Array, Array]:
+        rounds = functools.partial(_repeated_rounds, basis=None, loose=False)
+        limit = math.inf if target().direct_qr else 0
+        Q, R = direct_if_small(_householder_qr, rounds, Y, limit)
+        return Q, diagonal(R).real
+
+    Q = matmul(Y, units[:, None] * (eye - cosines))
+    return when(~is_sound, factor, (Q, jnp.sqrt(squares)))
+
+
+def cholesky_qr(
+    Y: Array, basis: Prefix | None = None, loose: bool = False
+) -> tuple[Array, Array]:
+    """Factor the part of `Y` outside `basis` as QR, with a positive diagonal in R."""
     if not target().waits_at_branches:
         return _repeated_rounds(Y, basis, loose)
     outside = basis.project_out if basis is not None else lambda X: X
-    if orthogonal:
-        Q, R, is_sound = _last_round(Y)
-    elif loose and basis is None:
+    if loose and basis is None:
         Q, R, is_sound = loose_round(Y)
     else:
         X, first, is_sound = loose_round(outside(Y), WELL_CONDITIONED)
-        Q, second, is_orthonormal = _last_round(outside(X))
+        X, limit = outside(X), 1 + NEAR_IDENTITY / Y.shape[1]
+        Q, second, is_orthonormal = _round(
+            X, inner(X, X), squared(X).sum(axis=0), limit
+        )
         # If the basis took much of a column again, rounding may have left some of it.
         is_sound &= is_orthonormal & jnp.all(diagonal(second).real ** 2 >= 1 / 2)
         R = matmul(second, first)
@@ -160,11 +183,6 @@ def loose_round(Y: Array, limit: float = LOOSE) -> tuple[Array, Array, Array]:
         return *_repeated_rounds(Y, None, loose=True), jnp.bool_(True)
     G = inner(Y, Y)
     return _round(Y, G, diagonal(G).real * (1 + _rounding(Y)), limit)
-
-
-def _last_round(Y: Array) -> tuple[Array, Array, Array]:
-    limit = 1 + NEAR_IDENTITY / Y.shape[1]
-    return _round(Y, inner(Y, Y), squared(Y).sum(axis=0), limit)
 
 
 def _round(

@@ -80,16 +80,29 @@ def upper_triangle(M: Array) -> Array:
     return jnp.where(upper_mask(len(M)), M, 0)
 
 
-def max_and_sum(first: Array, second: Array) -> tuple[Array, Array]:
-    """Return the largest entry of one real array, at least 0, and the sum of another."""
+def max_and_sum(
+    first: Array, second: Array, axis: int | None = None
+) -> tuple[Array, Array]:
+    """Return the largest entry of one small real array, and the sum of another.
+
+    A reduction of two arrays is one kernel, where XLA splits that of one into three.
+    """
     first, second = jnp.broadcast_arrays(first, second)
-    zero = jnp.zeros((), first.dtype)
     return lax.reduce(
         (first, second),
-        (zero, zero),
+        (jnp.array(-jnp.inf, first.dtype), jnp.zeros((), second.dtype)),
         lambda a, b: (lax.max(a[0], b[0]), lax.add(a[1], b[1])),
-        tuple(range(first.ndim)),
+        tuple(range(first.ndim)) if axis is None else (axis,),
     )
+
+
+def small_max(X: Array, axis: int | None = None) -> Array:
+    """Return the largest entry of a small real array, or NaN unless all are finite.
+
+    The result is a constant. The test for NaN keeps XLA from dropping the second operand.
+    """
+    X = lax.stop_gradient(X)
+    return jnp.add(*max_and_sum(X, X - X, axis))
 
 
 def identity(size: int, dtype: DTypeLike) -> Array:

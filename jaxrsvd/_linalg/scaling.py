@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrsvd._linalg.products import small_max
+
 
 def scale(X: Array, factor: ArrayLike) -> Array:
     """Multiply by a scalar, or each column by an entry of a vector."""
@@ -41,7 +43,7 @@ def rescale(X: Array) -> Array:
 def equilibrate(X: Array) -> Array:
     """Scale each column to size 1, but a column of rounding errors only part way."""
     sizes = magnitude(X, axis=0)
-    return unscale(X, jnp.maximum(sizes, jnp.finfo(X.dtype).eps * sizes.max()))
+    return unscale(X, jnp.maximum(sizes, jnp.finfo(X.dtype).eps * small_max(sizes)))
 
 
 def squared(X: Array) -> Array:

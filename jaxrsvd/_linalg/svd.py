@@ -3,27 +3,25 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrsvd._jax.batching import direct_if_small
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import with_jvp
 from jaxrsvd._linalg.eigh import (
     inverse_gaps,
     pushed_apart,
     relative_unit,
-    times_identity,
 )
 from jaxrsvd._linalg.gram_svd import gram_svd
-from jaxrsvd._linalg.orthonormalize import cholesky_qr
+from jaxrsvd._linalg.orthonormalize import normalize_orthogonal
 from jaxrsvd._linalg.products import (
     adjoint,
     diagonal,
     identity,
     inner,
     matmul,
+    small_max,
     upper_mask,
 )
-from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared, zero_or_nan
-from jaxrsvd._target.choice import target
+from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared
 
 # Entries within this fraction of the largest count as tied. Symmetric problems have exact
 # ties, which rounding would otherwise break one way under jit and another under vmap.
@@ -31,9 +29,7 @@ TIE = 1e-3
 
 
 def small_svd(M: Array) -> tuple[Array, Array, Array]:
-    """Do `thin_svd` for a small matrix, with no derivative."""
-    if svd := target().svd:
-        return svd(M)
+    """Return the SVD of `thin_svd`, with no derivative."""
     _, V = gram_svd(M, M.shape[1])
     return *_normalized(matmul(M, V)), V
 
@@ -67,10 +63,7 @@ def thin_svd(
         is_ritz: Whether its columns are orthogonal already, as images of Ritz vectors.
         in_derivative: Whether a derivative is being taken, for which ties are split.
     """
-    if target().svd:
-        limit = target().direct_svd[in_derivative]
-        U, S, V = direct_if_small(small_svd, _through_qr, Z, limit)
-    elif is_ritz:
+    if is_ritz:
         U, S = _normalized(Z)
         V = scale(identity(len(S), Z.dtype), 1 + 0 * S)  # NaN stays NaN.
     else:
@@ -78,25 +71,13 @@ def thin_svd(
     return U, pushed_apart(S, relative_unit(S)) if in_derivative else S, V
 
 
-def rotated(Q: Array, V: Array) -> Array:
-    """Return QV for the V of `thin_svd` with `is_ritz`, which may be a mere identity."""
-    return matmul(Q, V) if target().svd else times_identity(Q, V)
-
-
-def _through_qr(Z: Array) -> tuple[Array, Array, Array]:
-    Q, R = cholesky_qr(Z)
-    U, S, V = small_svd(R)
-    return matmul(Q, U), S, V
-
-
 def _normalized(W: Array) -> tuple[Array, Array]:
     """Split nearly orthogonal columns into orthonormal ones and descending lengths.
 
     Unlike its norm, the diagonal of R leaves out what a column holds of the larger ones.
     """
-    U, R = cholesky_qr(W, orthogonal=True)
-    S = diagonal(R).real
-    return U, jnp.where(upper_mask(len(S)), S[:, None], S[0]).min(0) + zero_or_nan(S)
+    U, S = normalize_orthogonal(W)
+    return U, -small_max(-jnp.where(upper_mask(len(S)), S[:, None], S[0]), axis=0)
 
 
 def phases(U: Array, tie: float = TIE) -> Array:

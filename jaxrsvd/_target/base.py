@@ -68,15 +68,10 @@ class Target:
     # Up to this size a fixed square goes into the program as a constant.
     largest_constant: int = 256
 
-    # An SVD that keeps its vectors orthogonal and the small values of a graded matrix.
-    # Without one, the library builds it from `eigh`.
-    svd: Callable[[Array], tuple[Array, Array, Array]] | None = None
-    # Its left vectors alone, of a finite panel, with no guard to compile.
+    # The left singular vectors of a finite panel, if the device has a quick routine.
     left_vectors: Callable[[Array], Array] | None = None
-    # Up to so many rows × columns², a panel goes whole to `qr`, to `svd`, and to `svd`
-    # within a derivative. Cholesky QR takes the others.
+    # Up to so many rows × columns², a panel goes to `qr`. Cholesky QR takes the others.
     direct_qr: int = 0
-    direct_svd: tuple[int, int] = (0, 0)
     # Whether a scatter adds its terms in the same order each time.
     scatters_in_order: bool = False
 

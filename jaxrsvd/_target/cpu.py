@@ -14,11 +14,8 @@ from jaxrsvd._jax.rules import opaque
 from jaxrsvd._jax.sparse import native_csr_product
 from jaxrsvd._target import solvers
 from jaxrsvd._target.base import Target
-from jaxrsvd._target.solvers import matmul, one_at_a_time, polished
+from jaxrsvd._target.solvers import matmul, one_at_a_time
 
-# Up to this width LAPACK's divide and conquer is the QR algorithm, which needs no second
-# attempt and no polish. For wider ones that has a routine, but `jax.export` refuses it.
-QR_ALGORITHM_WIDTH = 25
 # Up to this width an LU factorization runs on one thread.
 QUIET_WIDTH = 96
 # Storing the transpose of a panel selects a kernel that first repacks A. In float32 that
@@ -102,32 +99,17 @@ class Cpu(Target):
 
 
 @one_at_a_time
-def _guarded_svd(M: Array) -> tuple[Array, Array, Array]:
-    def on_cpu(M: Array) -> tuple:
-        if M.shape[1] <= QR_ALGORITHM_WIDTH:
-            return solvers.guarded(_svd, M, M)
-        U, S, V = solvers.with_retries(_svd, M)
-        return polished(U), S, polished(V)
-
-    return opaque(_portable_svd, cpu=on_cpu)(M)
-
-
-@one_at_a_time
 def _left_vectors(M: Array) -> Array:
-    return opaque(lambda M: _portable_svd(M)[0], cpu=lambda M: _svd(M)[0])(M)
+    return opaque(_portable_left_vectors, cpu=lambda M: _svd(M)[0])(M)
 
 
-def _portable_svd(M: Array) -> tuple:
+def _portable_left_vectors(M: Array) -> Array:
     """Another solver than LAPACK may return any left vectors for the small values."""
-    U, S, V = solvers.scaled(_svd, M)
-    Q, R = lax.linalg.qr(U, full_matrices=False)
-    return jnp.where(jnp.diagonal(R).real[None] < 0, -Q, Q), S, polished(V)
+    return lax.linalg.qr(solvers.scaled(_svd, M)[0], full_matrices=False)[0]
 
 
 def _svd(M: Array) -> tuple:
-    # Passing the transpose would spare a copy, but LAPACK is slower on a wide matrix.
-    U, S, Vh = lax.linalg.svd(M, full_matrices=False)
-    return U, S, Vh.T.conj()
+    return lax.linalg.svd(M, full_matrices=False)[:2]
 
 
 def _by_elimination(R: Array) -> Array:
@@ -190,12 +172,8 @@ CPU = Cpu(
     tile=2**22,
     steps=(1, 2**31),
     small_array=2**21,
-    svd=_guarded_svd,
     left_vectors=_left_vectors,
-    # LAPACK then takes about a millisecond for a QR, and compiles faster. For an SVD it
-    # loses a few milliseconds, and saves half a second of compiling. But its threads slow
-    # a backward pass.
+    # LAPACK then takes about a millisecond for a QR, and compiles faster.
     direct_qr=2**20,
-    direct_svd=(2**24, 2**20),
     scatters_in_order=True,
 )

@@ -130,8 +130,8 @@ def test_the_kernels_of_the_cpu_are_right_on_other_devices():
     exact = cpu._svd
 
     def careless(M):
-        U, S, V = exact(M)
-        return jnp.where(S[None] > 1e-5 * S[0], U, U + 0.1 * U[:, :1]), S, V
+        U, S = exact(M)
+        return jnp.where(S[None] > 1e-5 * S[0], U, U + 0.1 * U[:, :1]), S
 
     with (
         tuned_for("cpu"),
