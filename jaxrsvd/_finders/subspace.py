@@ -15,6 +15,7 @@ from jaxrsvd._linalg.products import inner, matmul
 from jaxrsvd._linalg.scaling import equilibrate, magnitude, reciprocal, rescale, scale
 from jaxrsvd._linalg.triangular import live_columns, live_inverse
 from jaxrsvd._operators.base import Operator
+from jaxrsvd._target.choice import target
 
 # The shift is within a factor of width ** (1 / 2**SQUARINGS) of its limit.
 SQUARINGS = 5
@@ -25,7 +26,10 @@ def subspace_step(
 ) -> tuple[Array, Array, Array]:
     """Return an orthonormal block for AX beside a basis, its image, and the next X."""
     block, _ = orthonormalize(A.matmat(X), basis)
-    image = A.rmatmat(block)
+    # The image may be a transpose. A product with ones stores it once, where XLA on a CPU
+    # would transpose again, slowly, for each of its readers.
+    ones = jnp.ones(block.shape[1], block.dtype)
+    image = target().times_diagonal(A.rmatmat(block), ones)
     # The blocks are graded, so scaling keeps small values as well as a QR would.
     return block, image, equilibrate(image)
 

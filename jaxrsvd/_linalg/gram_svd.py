@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxrsvd._jax.control import when, while_loop
 from jaxrsvd._linalg.eigh import ordered_eigh
 from jaxrsvd._linalg.products import (
+    adjoint,
     diagonal,
     identity,
     inner,
@@ -55,8 +56,8 @@ def gram_svd(Z: Array, wanted: Array | int) -> tuple[Array, Array]:
 
     def descend(level: _Level) -> _Level:
         is_new = ~in_range | (level.locked > 0)
-        G, unit = when(is_new, lambda _: _deflated_gram(Z, level), plain)
-        return _lock(level, G, unit, wanted)
+        G, size = when(is_new, lambda _: _deflated_gram(Z, level), plain)
+        return _lock(level, G, size, wanted)
 
     finish = functools.partial(while_loop, lambda level: level.more, descend)
     if not target().waits_at_branches:
@@ -68,30 +69,30 @@ def gram_svd(Z: Array, wanted: Array | int) -> tuple[Array, Array]:
 
 
 def _deflated_gram(Z: Array, level: _Level) -> tuple[Array, Array]:
-    """Return the Gram matrix of ZV for the vectors not yet locked, and its unit."""
+    """Return the Gram matrix of ZV / size for the vectors not yet locked, and the size."""
     width, limits = Z.shape[1], jnp.finfo(Z.dtype)
     is_locked = np.arange(width, dtype=np.int32) < level.locked
-    unit = 1 / jnp.clip(magnitude(Z), limits.tiny, limits.tiny**-0.75)
-    Y = matmul(Z, scale(level.V, unit))
+    size = jnp.clip(magnitude(Z), limits.tiny, limits.tiny**-0.75)
+    Y = matmul(Z, level.V / size.astype(Z.dtype))
     G = inner(Y, Y)
+    squares = diagonal(G).real + limits.tiny**0.9
     # One rounding in a vector leaks a huge value into the column of a small one. The Schur
     # complement takes that out. The locked columns are orthogonal, so their block is
     # taken as diagonal.
-    leaks = scale(G, jnp.where(is_locked, lax.rsqrt(diagonal(G).real + limits.tiny), 0))
-    G -= matmul(leaks, leaks.T.conj())
+    leaks = scale(G, jnp.where(is_locked, lax.rsqrt(squares), 0))
+    G -= matmul(leaks, adjoint(leaks))
     # Diagonal entries above all the rest keep the locked vectors first, and in order.
-    rest = jnp.where(is_locked, 0, jnp.abs(diagonal(G)))
-    bound = jnp.add(*max_and_sum(rest, rest)) + limits.tiny**0.75
+    bound = jnp.add(*max_and_sum(*2 * [jnp.where(is_locked, 0, squares)]))
     marks = bound * np.linspace(3, 2, width, dtype=limits.dtype)
     marked = scale(identity(width, G.dtype), marks)
-    return jnp.where(is_locked[:, None] | is_locked[None], marked, G), unit
+    return jnp.where(is_locked[:, None] | is_locked[None], marked, G), size
 
 
-def _lock(level: _Level, G: Array, unit: Array, wanted: Array | int) -> _Level:
+def _lock(level: _Level, G: Array, size: Array, wanted: Array | int) -> _Level:
     """Decompose the Gram matrix of a level, and lock the values that it resolves."""
     limits, index = jnp.finfo(G.dtype), np.arange(len(G), dtype=np.int32)
     squares, rotation = ordered_eigh(G, "largest")
-    S = jnp.sqrt(jnp.maximum(squares, 0)) / unit
+    S = size * jnp.sqrt(jnp.maximum(squares, 0))
     S = jnp.where(index < level.locked, level.S, S)
     top, depth = S[level.locked], (limits.eps / OWN_ERROR) ** 0.5
     floor = top * jnp.maximum(

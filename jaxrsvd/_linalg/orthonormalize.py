@@ -144,7 +144,7 @@ def normalize_orthogonal(Y: Array) -> tuple[Array, Array]:
     cosines = upper_triangle(inner(Y, Y)) * (1 - eye) * units[None] * units[:, None]
     out_of_range = (squares < small) | (squares > 1 / small)
     errors = jnp.where(out_of_range[None], 1, squared(cosines))
-    is_sound = small_max(errors) <= epsilon(Y.dtype) / 4
+    is_sound = small_max(errors) <= 4 * epsilon(Y.dtype)
 
     def factor(_: tuple) -> tuple[Array, Array]:
         rounds = functools.partial(_repeated_rounds, basis=None, loose=False)
