@@ -16,7 +16,7 @@ from benchmarks.race import Rules
 from benchmarks.report import bullets, duration, table
 from benchmarks.suite import Suite
 
-RELEASE = "49e8cff"
+RELEASE = "a5b27e7"
 ROOT = Path(__file__).parents[2]
 ROUNDS = 3
 STAGES = ("Trace", "Lower", "Compile", "Run")
