@@ -8,7 +8,8 @@ by one (Epperly, Tropp and Webber, arXiv 2410.03969).
 Departing from the paper, no pivot is drawn from what may be rounding error. Elimination
 subtracts multiples of the pivots' rows, so a small row inherits the rounding of large ones.
 A few random columns at rounding level, the *probes*, undergo the same elimination and show
-how much each row has inherited.
+how much each row has inherited. And a small pivot, beside rows whose residuals are far
+larger, would multiply any error in its entries. So it is passed over for such a candidate.
 """
 
 import math
@@ -50,8 +51,11 @@ from jaxrsvd._target.choice import target
 # A residual diagonal entry is noise below this many eps of the original entry.
 ROUNDINGS = 16
 # Inexact entries of A drive part of the residual diagonal negative. A pivot must exceed
-# that relative deficit by this factor, or it would amplify the errors.
-MARGIN = 5
+# the error in an entry, as that deficit shows it, by this factor.
+MARGIN = 8
+# A pivot below the first times √eps of its original entry is small. Its relative residual
+# must then be at least the best candidate's over the second, as in threshold pivoting.
+SMALL, THRESHOLD = 64, 4
 # The number of probes. More measure inherited rounding better, and take longer.
 PROBES = 8
 # A negative residual up to this multiple of the inherited rounding is not indefiniteness.
@@ -221,12 +225,14 @@ def _accept(
 
     Return the Cholesky columns, the indices of the accepted candidates, and their number.
     """
-    places = jnp.arange(len(H), dtype=jnp.int32)
+    places, small = jnp.arange(len(H), dtype=jnp.int32), SMALL * epsilon(H.dtype) ** 0.5
 
     def step(_: Array, state: tuple) -> tuple:
         L, kept, found, is_open, probes = state
         left = diagonal(H).real - squared(L).sum(axis=1)
-        is_clear = left > jnp.maximum(bars, _noise(left, entries, probes))
+        share = jnp.minimum((left * reciprocal(entries)).max() / THRESHOLD, small)
+        least = jnp.maximum(share * entries, _noise(left, entries, probes))
+        is_clear = left > jnp.maximum(bars, least)
         passes = is_open & is_clear & (found < most)
         j = jnp.argmax(passes).astype(jnp.int32)
         column = H[:, j] - matmul(L, L[j].conj())
@@ -243,10 +249,10 @@ def _accept(
 
 def _noise(left: Array, entries: Array, probes: Array) -> Array:
     """Return the level below which each entry of the residual diagonal may be noise."""
-    inherited = squared(probes).sum(axis=1)
-    inexact = ((-left - ROUNDINGS * inherited) * reciprocal(entries)).max()
-    share = jnp.maximum(ROUNDINGS * epsilon(left.dtype), MARGIN * inexact)
-    return jnp.maximum(share * entries, inherited)
+    inherited, own = squared(probes).sum(axis=1), epsilon(left.dtype) * entries
+    # Elimination amplifies errors in the entries as it does rounding, so divide by that.
+    deficits = (-left - ROUNDINGS * inherited) * reciprocal(jnp.maximum(inherited, own))
+    return jnp.maximum(jnp.maximum(ROUNDINGS, MARGIN * deficits.max()) * own, inherited)
 
 
 def _inverse_adjoint(L: Array, live: Array) -> Array:

@@ -149,12 +149,9 @@ def test_inexact_entries_are_not_amplified():
     K = kernel_operator(lambda x, y: jnp.exp(x @ y - (x @ x + y @ y) / 2), X)
     exact = np.exp(-cdist(X, X, "sqeuclidean") / 2)
     noise = np.abs(wide(K.to_dense()) - exact).max()
-    factors = (
-        wide(rp_cholesky(key, K, 100).factor) for key in jax.random.split(KEY, 40)
-    )
-    errors = np.sort([np.abs(F @ F.T - exact).max() for F in factors])
-    # The error has a long tail, and the processor's rounding decides which keys lie in it.
-    assert errors[20] < 20 * noise and errors[35] < 60 * noise
+    for key in jax.random.split(KEY, 100):
+        F = wide(rp_cholesky(key, K, 100).factor)
+        assert np.abs(F @ F.T - exact).max() < 60 * noise
 
 
 def polynomial(degree, dtype):
