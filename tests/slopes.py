@@ -62,7 +62,7 @@ def approximation(name, key, A, rank, **options):
         return result.as_operator(A).to_dense(), None
     factors = result if name == "low_rank" else result.as_operator()
     fields = ("U", "Q", "left", "eigenvectors") * (name in BEST)
-    bases = [getattr(result, it) for it in fields if hasattr(result, it)]
+    bases = [getattr(result, field) for field in fields if hasattr(result, field)]
     return factors.to_dense(), bases[0] if bases else None
 
 
@@ -98,7 +98,7 @@ class Truncation:
         size = 10 ** rng.choice([0, rng.uniform(-12, 12)])
 
         def derive(D):
-            arguments = (it.astype(dtype) for it in (size * A, size * D, T))
+            arguments = (array.astype(dtype) for array in (size * A, size * D, T))
             X, dB, dX, gradient = jax.tree.map(wide, self.derive(key, *arguments))
             return X, dB / size, dX, gradient
 
@@ -231,7 +231,7 @@ class Chain:
             def bond(M, i):
                 theta = jnp.einsum("stuv,aub,bvc->astc", gate, M[i], M[i + 1])
                 left, right = (
-                    it.reshape(8, 2, 8) for it in split(key, theta.reshape(16, 16))
+                    half.reshape(8, 2, 8) for half in split(key, theta.reshape(16, 16))
                 )
                 return M.at[i].set(left).at[i + 1].set(right), None
 
@@ -252,7 +252,7 @@ class Chain:
 
     def checks(self, rng, _):
         seed, t = int(rng.integers(2**30)), 10 ** rng.uniform(-6, 0)
-        G, T = (wide(gaussian(it, self.dtype, seed)) for it in ((4, 4), (2,) * 6))
+        G, T = (wide(gaussian(shape, self.dtype, seed)) for shape in ((4, 4), (2,) * 6))
         spins = np.eye(2)[rng.integers(2, size=6)]
         skew = (G - G.conj().T) / 2
 
@@ -267,7 +267,7 @@ class Chain:
             return (psi * T).real.sum()
 
         gate = scipy.linalg.expm(t * skew)
-        gate_, spins_, T_ = (it.astype(self.dtype) for it in (gate, spins, T))
+        gate_, spins_, T_ = (array.astype(self.dtype) for array in (gate, spins, T))
         gradient = wide(self.gradient(gate_, jax.random.key(seed), spins_, T_))
         slope, tolerance = difference(along)
         error = abs((gradient * (skew @ gate)).real.sum() - slope)

@@ -23,7 +23,7 @@ SPARSE = scipy.sparse.csr_array(X * (gaussian(X.shape, seed=1) > 1))
 
 
 def assert_alike(ours, theirs, data, tolerance):
-    fitted = {name: it for name, it in vars(theirs).items() if name[-1] == "_"}
+    fitted = {name: value for name, value in vars(theirs).items() if name[-1] == "_"}
     for name, expected in fitted.items():
         assert_close(getattr(ours, name), expected, tolerance)
     assert isinstance(ours.components_, np.ndarray)

@@ -59,8 +59,8 @@ def test_a_second_call_gives_the_same_bits_and_compiles_nothing(name):
 def test_a_tolerance_of_another_type_compiles_nothing():
     jaxrsvd.svd(KEY, A, 3, rtol=1e-4)
     with jax.no_tracing():
-        results = [jaxrsvd.svd(KEY, A, 3, rtol=it) for it in (0, np.float32(1e-5))]
-    assert_close([it.S for it in results], 2 * [0.8 ** np.arange(3)], 1e-5)
+        results = [jaxrsvd.svd(KEY, A, 3, rtol=rtol) for rtol in (0, np.float32(1e-5))]
+    assert_close([result.S for result in results], 2 * [0.8 ** np.arange(3)], 1e-5)
 
 
 def test_keys_and_operators_map_under_vmap_and_scan():

@@ -40,7 +40,7 @@ def with_start(name, **options):
         shapes = jax.eval_shape(
             lambda A: function(key, A, rank), jaxrsvd.as_operator(A)
         )
-        start = jax.tree.map(lambda it: gaussian(it.shape, it.dtype), shapes)
+        start = jax.tree.map(lambda leaf: gaussian(leaf.shape, leaf.dtype), shapes)
         return function(key, A, rank, start=start, **options)
 
     return call
@@ -186,7 +186,7 @@ TRANSFORMS = {
     "scan": (
         (BATCH,),
         "gradient",
-        lambda f: grad_of_sum(lambda it: jax.lax.map(f, it)),
+        lambda f: grad_of_sum(lambda stack: jax.lax.map(f, stack)),
     ),
     "shard_map": ((OUTER,), "gradient", lambda f: grad_of_sum(on_each_device(f))),
 }

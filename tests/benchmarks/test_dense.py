@@ -19,7 +19,7 @@ def test_a_peer_that_did_not_finish_stays_out_of_the_means():
 
     scores = {"a": score(Result(0.5, 0, 0), 3.0), "b": score(Result(8, 0, 0), math.nan)}
     means = [
-        it.strip() for it in dense.summary(scores).splitlines()[-1].split("|")[2:5]
+        cell.strip() for cell in dense.summary(scores).splitlines()[-1].split("|")[2:5]
     ]
     assert means == ["2.00× of 2", "3.00× of 1", "2.00× of 2"]
 
@@ -64,7 +64,9 @@ def test_one_delayed_call_does_not_cost_a_peer_its_best_setting(delayed, monkeyp
 def test_a_kernel_that_is_held_back_gives_a_warning(monkeypatch):
     monkeypatch.setenv("OPENBLAS_CORETYPE", "Nehalem")
     monkeypatch.setattr("benchmarks.machine._own_choice", lambda: "Newer")
-    assert any("keeps NumPy from its Newer kernel" in it for it in machine.describe())
+    assert any(
+        "keeps NumPy from its Newer kernel" in line for line in machine.describe()
+    )
 
 
 @pytest.mark.parametrize(

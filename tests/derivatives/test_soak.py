@@ -34,7 +34,7 @@ def test_derivatives_match_closed_forms_and_differences(
         *(faults(problem, rng, kind) for kind in 3 * KINDS), strict=True
     )
     assert not any(failed)
-    assert sum("closed form" in it or "difference" in it for it in names) >= 10
+    assert sum("closed form" in name or "difference" in name for name in names) >= 10
 
 
 @pytest.mark.parametrize(

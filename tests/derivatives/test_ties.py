@@ -163,7 +163,8 @@ def test_close_values_that_the_iteration_tells_apart_keep_their_large_gradient()
 def test_both_factors_have_a_curvature_at_a_tie_within_the_rank(shape):
     A = with_spectrum(shape, [3, 2, 2, 2, 0.5, 0.2], np.complex128)
     D, W, V = (
-        gaussian(it, A.dtype, 3) / 10 for it in (shape, (shape[0], 4), (4, shape[1]))
+        gaussian(size, A.dtype, 3) / 10
+        for size in (shape, (shape[0], 4), (4, shape[1]))
     )
 
     def loss(t):
@@ -252,10 +253,10 @@ def test_each_factor_alone_moves_no_faster_than_its_values_ask(shape):
         A = with_spectrum(shape, np.array(values))
         moves = [tangents(A, key) for key in jax.random.split(KEY, 41)]
         # The rotation is random, so its own speed has a long tail.
-        left = np.median([np.linalg.norm(it.left, axis=0) for it in moves], axis=0)
+        left = np.median([np.linalg.norm(move.left, axis=0) for move in moves], axis=0)
         assert np.all(left * np.r_[values, 1, 1, 1][:5] < 10)
-        assert np.median([np.linalg.norm(it.right) for it in moves]) < 10
-        assert max(np.linalg.norm(it.right) for it in moves) < 1e4
+        assert np.median([np.linalg.norm(move.right) for move in moves]) < 10
+        assert max(np.linalg.norm(move.right) for move in moves) < 1e4
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])

@@ -19,7 +19,7 @@ def pencil(values, dtype, condition=1e2, n=N):
     M = hermitian(n, np.geomspace(1, condition, n), wide(np.zeros(1, dtype)).dtype, 1)
     L = np.linalg.cholesky(M)
     A = L @ hermitian(n, values, M.dtype) @ L.conj().T
-    return [it.astype(dtype) for it in (A, M, np.linalg.inv(M))]
+    return [matrix.astype(dtype) for matrix in (A, M, np.linalg.inv(M))]
 
 
 @pytest.mark.parametrize(

@@ -108,7 +108,7 @@ def test_sparse_and_scaled_operators_give_what_the_array_gives():
     A = np.diag(np.full(50, 2.5)) - np.eye(50, k=1) - np.eye(50, k=-1)
     operator = (2 * jaxrsvd.as_operator(scipy.sparse.csr_array(A))).plus_identity(1)
     actual, expected = (
-        rp_cholesky(KEY, it, 13) for it in (operator, 2 * A + np.eye(50))
+        rp_cholesky(KEY, form, 13) for form in (operator, 2 * A + np.eye(50))
     )
     assert_close(actual.factor, expected.factor, 1e-12)
 

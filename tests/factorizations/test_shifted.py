@@ -43,7 +43,9 @@ def test_a_likelihood_has_the_exact_gradient_beyond_the_true_rank(name, n):
         A = B @ B.T + noise * jnp.eye(n)
         return y @ jnp.linalg.solve(A, y) + jnp.linalg.slogdet(A)[1]
 
-    found, expected = (jax.jit(jax.grad(it, (0, 1)))(B, 0.3) for it in (ours, exact))
+    found, expected = (
+        jax.jit(jax.grad(loss, (0, 1)))(B, 0.3) for loss in (ours, exact)
+    )
     for pair in zip(found, expected, strict=True):
         assert_close(*pair, 1e-8)
 

@@ -39,8 +39,8 @@ def spectrum(*parts):
 
 def in_units(A, rows=(1,), columns=(1,)):
     rows, columns = (
-        np.pad(it, (3, n - 3 - len(it)), constant_values=1)
-        for it, n in zip((rows, columns), SHAPE, strict=True)
+        np.pad(units, (3, n - 3 - len(units)), constant_values=1)
+        for units, n in zip((rows, columns), SHAPE, strict=True)
     )
     return A * rows[:, None] * columns
 
@@ -81,7 +81,8 @@ def test_the_default_is_as_accurate_as_scikit_learn_or_within_1e_5(name, rank):
             ours = [jaxrsvd.svd(jax.random.key(seed), A, rank).S for seed in range(3)]
         theirs = [randomized_svd(A, rank, random_state=seed)[1] for seed in range(3)]
         ours, theirs = (
-            np.median([largest_error(S, exact) for S in it]) for it in (ours, theirs)
+            np.median([largest_error(S, exact) for S in runs])
+            for runs in (ours, theirs)
         )
         assert ours <= max(theirs, 1e-5), index
 

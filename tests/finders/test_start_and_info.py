@@ -23,7 +23,10 @@ RANK, VALUES = 20, power_law(300)
 TRIAL = Trial((400, 300), np.float32, "singular", RANK)
 A = TRIAL.matrix(VALUES)
 START = jaxrsvd.SVD(
-    *(it.astype("f4") for it in (TRIAL.U[:, :RANK], VALUES[:RANK], TRIAL.V[:, :RANK].T))
+    *(
+        factor.astype("f4")
+        for factor in (TRIAL.U[:, :RANK], VALUES[:RANK], TRIAL.V[:, :RANK].T)
+    )
 )
 
 
@@ -54,7 +57,7 @@ def test_directions_that_the_start_lacks_are_found(new, rtol):
 @pytest.mark.parametrize("rtol", [1e-4, None])
 @pytest.mark.parametrize("blank", [0, np.nan])
 def test_a_blank_start_is_a_cold_one(blank, rtol):
-    start = jax.tree.map(lambda it: np.full_like(it, blank), START)
+    start = jax.tree.map(lambda leaf: np.full_like(leaf, blank), START)
     result, _ = TRIAL.solve(KEY, A, rtol=rtol, start=start)
     np.testing.assert_allclose(result.S, VALUES[:RANK], rtol=1e-4)
 
@@ -64,7 +67,9 @@ def test_a_start_does_no_harm_on_a_flat_spectrum_or_if_blank():
     B, blank = TRIAL.matrix(values), jax.tree.map(np.zeros_like, START)
     result, _ = TRIAL.solve(KEY, B, rtol=1e-5, start=START)
     np.testing.assert_allclose(result.S, values[:RANK], rtol=1e-5)
-    cold, warm = (TRIAL.solve(KEY, A, rtol=1e-4, start=it)[1] for it in (None, blank))
+    cold, warm = (
+        TRIAL.solve(KEY, A, rtol=1e-4, start=start)[1] for start in (None, blank)
+    )
     assert cold.products == warm.products
 
 
@@ -83,7 +88,7 @@ def test_repeated_starts_converge_without_a_tolerance_in_a_batch(name):
     )
     function, finder = getattr(jaxrsvd, name), jaxrsvd.TunedKrylov(iterations=1)
     shapes = jax.eval_shape(lambda: function(KEY, stack, 3, finder=finder))
-    result = jax.tree.map(lambda it: np.zeros(it.shape, it.dtype), shapes)
+    result = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     for key in jax.random.split(KEY, 16):
         result = function(key, stack, 3, finder=finder, start=result)
     assert_close(values_of(result), exact[:, :3], 1e-6)

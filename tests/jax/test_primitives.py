@@ -57,7 +57,7 @@ def test_a_rule_holds_to_second_order_under_vmap_and_scan():
 
 def test_a_batch_may_share_an_argument_that_is_differentiated():
     def total(y):
-        return sum(it.sum() for it in jax.vmap(blunt, (0, None))(X, y))
+        return sum(part.sum() for part in jax.vmap(blunt, (0, None))(X, y))
 
     assert jax.grad(total)(1.0) == len(X)
 

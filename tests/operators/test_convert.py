@@ -111,7 +111,7 @@ class Container:
 
 
 ITEMS = {
-    "views, as in AnnData": lambda it: it,
+    "views, as in AnnData": lambda value: value,
     "sparse rows": lambda _: scipy.sparse.csr_matrix(A[:1]),
     "records": lambda _: {"x": A[0]},
     "samples and labels": lambda _: (A[0], 1),
@@ -123,9 +123,9 @@ ITEMS = {
 @pytest.mark.parametrize("item", ITEMS)
 def test_what_only_looks_like_a_sequence_is_refused_at_once(item):
     for call in (
-        lambda it: pca(KEY, it, 2),
-        lambda it: as_operator([it, it]),
-        lambda it: as_operator(A) @ it,
+        lambda value: pca(KEY, value, 2),
+        lambda value: as_operator([value, value]),
+        lambda value: as_operator(A) @ value,
     ):
         with pytest.raises(TypeError, match=r"matrix of numbers.*\.X` of an AnnData"):
             call(Container(ITEMS[item]))

@@ -70,7 +70,7 @@ def test_a_partial_kernel_compiles_once():
         traces.append(K)
         return K.diagonal().sum()
 
-    assert [total(kernel_operator(Partial(rbf, it), X)) for it in (1.0, 2.0)] == [
+    assert [total(kernel_operator(Partial(rbf, width), X)) for width in (1.0, 2.0)] == [
         37,
         37,
     ]

@@ -278,7 +278,7 @@ class Sliced:
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.slow(but=1)
 def test_sparse_rows_take_as_few_passes_as_dense_ones(function, options, passes, dtype):
-    left, right = (gaussian(it, dtype) for it in ((150, 3), (3, 130)))
+    left, right = (gaussian(shape, dtype) for shape in ((150, 3), (3, 130)))
     A = np.where(left.real > 0.5, left, 0) @ np.where(right.real > 0.5, right, 0)
     source, factor = Sliced(scipy.sparse.csr_array(A)), getattr(jaxrsvd, function)
     result = factor(KEY, jaxrsvd.open_matrix(source, block_rows=64), 3, **options)

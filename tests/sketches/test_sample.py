@@ -98,7 +98,9 @@ def test_only_a_derivative_takes_dense_products_and_at_full_precision(sketch):
     def precisions(function):
         steps = program(function, np.ones((5, N)))
         return {
-            it.params["precision"] for it in steps if it.primitive is lax.dot_general_p
+            step.params["precision"]
+            for step in steps
+            if step.primitive is lax.dot_general_p
         }
 
     assert precisions(total) == set()
@@ -153,5 +155,5 @@ def test_eigh_samples_a_dense_matrix_by_fft():
         return jaxrsvd.eigh(KEY, A, 3, finder=finder).eigenvalues
 
     assert_close(values(A), [3, -2, 1], 1e-10)
-    transforms = [it for it in program(values, A) if it.primitive is lax.fft_p]
-    assert {it.invars[0].aval.shape for it in transforms} == {A.shape}
+    transforms = [step for step in program(values, A) if step.primitive is lax.fft_p]
+    assert {step.invars[0].aval.shape for step in transforms} == {A.shape}

@@ -234,7 +234,7 @@ def test_products_in_a_narrow_type_do_not_pass_for_accurate():
 def test_a_plain_call_is_nan_only_where_it_runs_out_of_steps():
     flat, steep = np.linspace(1, 0.9, 120), power_law(120, 2)
     stack = np.stack(
-        [with_spectrum((130, 120), it, np.float32) for it in (flat, steep)]
+        [with_spectrum((130, 120), values, np.float32) for values in (flat, steep)]
     )
     W = jaxrsvd.low_rank(KEY, stack, 3, rtol=1e-5, max_steps=1)
     assert np.isnan(W.left[0]).all() and np.isnan(W.right[0]).all()

@@ -143,4 +143,6 @@ def test_nothing_but_the_target_asks_for_the_device():
         for path in root.rglob("*.py")
         if re.search(r"default_backend|\.platform\b|cpu=", path.read_text())
     }
-    assert {it for it in asking if not it.startswith("_target/")} == {"_jax/rules.py"}
+    assert {name for name in asking if not name.startswith("_target/")} == {
+        "_jax/rules.py"
+    }

@@ -59,7 +59,9 @@ def test_programs_are_device_neutral_and_state_their_precision(name, form):
     assert products
     steers = target().filters and form == "dense"
     allowed = ["HIGHEST", *["HIGH"] * steers]
-    assert all(any(f"precision = [{p}, {p}]" in it for p in allowed) for it in products)
+    assert all(
+        any(f"precision = [{p}, {p}]" in line for p in allowed) for line in products
+    )
 
 
 def lowered(function, *arguments, platform="cuda"):
@@ -182,7 +184,7 @@ def test_a_sparse_product_holds_a_bounded_number_of_partial_sums():
 
     indices = jax.ShapeDtypeStruct((10**8, 2), np.int32)
     text = lowered(product, single(10**8), indices, single(N, 32))
-    widths = {int(it) for it in re.findall(r"tensor<12500000x8x(\d+)xf32>", text)}
+    widths = {int(width) for width in re.findall(r"tensor<12500000x8x(\d+)xf32>", text)}
     assert max(widths) * 12_500_000 < 1.1 * 2**27
 
 
@@ -190,4 +192,6 @@ def test_doubles_from_the_host_are_refused_on_a_tpu(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     bits = packing.pack_on_host(np.ones(2))
     with pytest.raises(TypeError, match="A TPU has no doubles"):
-        lowered(lambda it: packing.unpack(it, np.dtype(float)), bits, platform="tpu")
+        lowered(
+            lambda words: packing.unpack(words, np.dtype(float)), bits, platform="tpu"
+        )
