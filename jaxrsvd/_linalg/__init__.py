@@ -1,1 +1,1 @@
-"""Dense linear algebra on panels and small squares."""
+"""Dense linear algebra on panels (tall, narrow matrices) and small square matrices."""

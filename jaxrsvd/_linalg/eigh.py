@@ -18,11 +18,11 @@ from jaxrsvd._linalg.products import (
 from jaxrsvd._linalg.scaling import reciprocal, rescale, scale, squared
 from jaxrsvd._target.choice import target
 
-# A matrix that misses being Hermitian by this fraction is a mistake. Less may be rounding
-# in a narrow type, or a step of a finite difference.
+# A larger ‖H - Hᴴ‖ / ‖H‖ is the caller's mistake. A smaller one may come from rounding in
+# a low precision, or from the step of a finite difference.
 ASYMMETRY = 0.03
-# Under a derivative, tied values move apart by this multiple of √eps of their size. That
-# balances the move against rounding. None moves by more than so many of these gaps.
+# Under a derivative, tied values are split by SPLIT √eps of their size, which balances the
+# perturbation against rounding. No value moves by more than MOST_GAPS such gaps.
 SPLIT, MOST_GAPS = 1 / 4, 16
 
 
@@ -36,7 +36,7 @@ def relative_unit(values: Array) -> Array:
 
 
 def tie_width(values: Array) -> Array:
-    """Return the distance within which another value ties, in units of the largest.
+    """Return the distance within which values tie. They are in units of the largest.
 
     Rounding in the largest value may split a tie. But values that differ in their leading
     digits are distinct, however large another one is.
@@ -46,10 +46,10 @@ def tie_width(values: Array) -> Array:
 
 
 def are_distinct(values: Array, errors: Array | float = 0.0) -> Array:
-    """Tell for each pair whether a derivative may divide by its gap, in those units too.
+    """Tell for each pair of values whether a derivative may divide by their gap.
 
-    It may not between two values at rounding level, which all count as zero, nor between
-    two that the `errors` of an iteration may have split.
+    The values are in units of the largest. A pair is not distinct if both are at rounding
+    level, or if the `errors` of an iteration may have caused the gap.
     """
     noise = NOISE_LEVEL * epsilon(values.dtype)
     widths = jnp.where(jnp.abs(values) > noise, tie_width(values), noise)
@@ -65,14 +65,14 @@ def is_hermitian(H: Array) -> Array:
 
 
 def scores_of(values: Array, which: str) -> Array:
-    """Return values so that the most wanted is the highest."""
+    """Map eigenvalues to scores, of which the most wanted is the highest."""
     if which == "magnitude":
         return jnp.abs(values)
     return -values if which == "smallest" else values
 
 
 def ordered_eigh(H: Array, which: str) -> tuple[Array, Array]:
-    """Return the eigenpairs of a Hermitian matrix, most wanted first, as constants."""
+    """Return a Hermitian matrix's eigenpairs, most wanted first, with no derivative."""
     sign = -1 if which == "largest" else 1
     vectors, values = target().eigh(sign * H)
     if which != "magnitude":
@@ -88,9 +88,10 @@ def ordered_eigh(H: Array, which: str) -> tuple[Array, Array]:
 def pushed_apart(values: Array, unit: Array, far: Array | float = 0) -> Array:
     """Return values in the same order, with ties split by a small relative gap.
 
-    A derivative at a tie is taken at the nearby matrix that has these values. The vectors
-    then turn at one over that gap, and their products with the values come out right.
-    No gap is less than rounding at the `far` end of the spectrum, which has this `unit`.
+    A derivative at a tie is taken at the nearby matrix that has these values. The vectors'
+    tangents are then of size 1/gap, and cancel correctly in products with the values.
+    `unit` is 1 over the largest magnitude. No gap is below the rounding error of `far`,
+    the value at the unwanted end of the spectrum.
     """
     eps, rows = epsilon(values.dtype), np.arange(len(values))
     sizes, differences = jnp.abs(values) * unit, (values[:, None] - values[None]) * unit
@@ -103,8 +104,8 @@ def pushed_apart(values: Array, unit: Array, far: Array | float = 0) -> Array:
     is_above = jnp.where(differences == 0, is_earlier, differences > 0)
     is_above &= rows[:, None] != rows[None]
     places = is_above.sum(axis=1, dtype=values.dtype)
-    # Two values must lie a gap apart for each place between them. Raising the upper one
-    # and lowering the lower one both achieve that, and their mean keeps a cluster's sum.
+    # Values k places apart in sorted order must lie k gaps apart. Raising the upper one or
+    # lowering the lower one achieves that, and the mean of both keeps a cluster's sum.
     widths = jnp.minimum(gaps[:, None], gaps[None]) * (places[:, None] - places[None])
     overlaps = jnp.where(is_above, jnp.maximum(widths - differences, 0), 0)
     shifts = (overlaps.max(axis=1) - overlaps.max(axis=0)) / 2
@@ -113,7 +114,7 @@ def pushed_apart(values: Array, unit: Array, far: Array | float = 0) -> Array:
 
 
 def inverse_gaps(values: Array, unit: Array) -> Array:
-    """Return 1/(λⱼ - λᵢ) at (i, j) in this unit, but zero between two values of noise.
+    """Return 1/((λⱼ - λᵢ) unit) at (i, j), or zero if both values are at rounding level.
 
     The values have been `pushed_apart`. Subtracting before scaling keeps their gaps exact.
     """
@@ -135,9 +136,9 @@ def _diagonal_eigh_jvp(
 def diagonal_eigh(
     H: Array, values: Array, *, in_derivative: bool = False
 ) -> tuple[Array, Array]:
-    """Return the eigenpairs of `H`, which is diagonal up to rounding.
+    """Return the eigenpairs of `H`, which is diagonal up to rounding, with their tangents.
 
-    The first `values` are its own. Any further ones show the size of the whole spectrum.
+    `values` begins with its eigenvalues. Further entries give the scale of the spectrum.
     """
     own, unit = values[: len(H)], relative_unit(values)
     V = scale(identity(len(H), H.dtype), 1 + 0 * own)  # NaN stays NaN.
@@ -145,16 +146,16 @@ def diagonal_eigh(
 
 
 def times_identity(X: Array, V: Array) -> Array:
-    """Return XV, for an identity V that carries a tangent, or else is NaN."""
+    """Return XV for V = I (or all NaN), multiplying only under a derivative."""
     return differentiate_as(matmul, lambda X, V: scale(X, V[0, 0]), X, V)
 
 
 def graded_eigh(T: Array, count: int, span: Array) -> tuple[Array, Array]:
-    """Do `ordered_eigh` for a semidefinite T whose small entries have small errors.
+    """Return the descending eigenpairs of a graded semidefinite T, small ones accurately.
 
     One decomposition has errors relative to the largest value. So only the values down to
-    1/`span` of it are locked, and T is projected on the other vectors and decomposed at
-    their own scale. That repeats until `count` values are locked.
+    1/`span` of the largest are locked, and T is projected on the other vectors and
+    decomposed at their own scale. That repeats until `count` values are locked.
     """
     size, limits = len(T), jnp.finfo(T.dtype)
     index, eye = np.arange(size, dtype=np.int32), identity(size, T.dtype)
@@ -169,7 +170,7 @@ def graded_eigh(T: Array, count: int, span: Array) -> tuple[Array, Array]:
         S += scale(eye, jnp.where(index < locked, marks, 0))
         found, rotation = ordered_eigh(S, "largest")
         values = jnp.where(index < locked, values, found)
-        # Later levels span more, since errors of eps σ₁ in a root are allowed anyway.
+        # Later levels lock a wider range, since √λ may have an error of eps √λ₁ anyway.
         top = values[locked]
         floor = top * jnp.sqrt(jnp.abs(top) * reciprocal(values[0])) / span
         more = (values[count - 1] <= floor) & (top > limits.eps**2 * values[0])

@@ -1,9 +1,9 @@
 """The right singular vectors of a panel, from the eigenvectors of Gram matrices.
 
-This is several times faster than a QR and an SVD, but squaring multiplies rounding by
-σ₁/σ. So it goes by levels. Each locks only the vectors of its large values, and the rest
-get a new Gram matrix at their own scale. Of the unwanted values, the small ones keep about
-half their digits.
+This is several times faster than a QR and an SVD, but the Gram matrix amplifies rounding
+in σ by σ₁/σ. So it deflates in levels: each locks the vectors of its large values, and the
+other vectors get a new Gram matrix at their own scale. Small values beyond the wanted ones
+keep about half their digits.
 """
 
 import functools
@@ -28,10 +28,10 @@ from jaxrsvd._linalg.products import (
 from jaxrsvd._linalg.scaling import magnitude, scale
 from jaxrsvd._target.choice import target
 
-# The first level locks values down to σ₁ over this, and multiplies rounding by as much.
-# Later ones start lower and may span more.
+# The first level locks values down to σ₁/SPAN, and amplifies rounding by up to SPAN.
+# Later levels start lower, and may lock a wider range.
 SPAN = 32.0
-# No level spans so much that it leaves a larger relative error than this in a value.
+# The largest relative error that a level may leave in a value that it locks.
 OWN_ERROR = 1e-4
 
 
@@ -62,7 +62,7 @@ def gram_svd(Z: Array, wanted: Array | int) -> tuple[Array, Array]:
     finish = functools.partial(while_loop, lambda level: level.more, descend)
     if not target().waits_at_branches:
         return finish(start)[:2]
-    # One level is the common case, and runs with a single wait.
+    # One level is the common case, and makes the host wait for the device only once.
     first = _lock(start, *plain, wanted)
     first = jax.tree.map(functools.partial(jnp.where, in_range), first, start)
     return when(first.more, finish, first)[:2]
@@ -76,9 +76,9 @@ def _deflated_gram(Z: Array, level: _Level) -> tuple[Array, Array]:
     Y = matmul(Z, level.V / size.astype(Z.dtype))
     G = inner(Y, Y)
     squares = diagonal(G).real + limits.tiny**0.9
-    # One rounding in a vector leaks a huge value into the column of a small one. The Schur
-    # complement takes that out. The locked columns are orthogonal, so their block is
-    # taken as diagonal.
+    # Rounding in V leaks large singular directions into the columns of small ones. The
+    # Schur complement of the locked block removes that. The locked columns are orthogonal,
+    # so their block is taken as diagonal.
     leaks = scale(G, jnp.where(is_locked, lax.rsqrt(squares), 0))
     G -= matmul(leaks, adjoint(leaks))
     # Diagonal entries above all the rest keep the locked vectors first, and in order.

@@ -3,9 +3,9 @@
 Let v be the leading right singular vector of B, and ω a Gaussian vector. Then
 |vᴴω| ≥ 1/CAUTION except with probability 1/10 (Lemma 4.1 of Halko et al.). Lanczos
 bidiagonalization from ω makes unit vectors whose parts along the leading singular vectors
-are pⱼ(σ₁) vᴴω, for polynomials pⱼ that it knows. So σ₁ lies below any x beyond the roots
-of pⱼ where pⱼ(x) > CAUTION. The first step gives the paper's bound, CAUTION ‖Bω‖, and
-later ones close in on σ₁. The argument needs no orthogonality among the vectors.
+are pⱼ(σ₁) vᴴω, where the polynomials pⱼ follow from the recurrence. So σ₁ < x for any x
+beyond the roots of pⱼ with pⱼ(x) > CAUTION. The first step gives the paper's bound,
+CAUTION ‖Bω‖, and later ones approach σ₁. The vectors need not stay orthogonal.
 """
 
 import math
@@ -20,10 +20,10 @@ from jaxrsvd._jax.control import while_loop
 from jaxrsvd._linalg.scaling import column_norms, reciprocal, scale, squared
 
 CAUTION = 10 * math.sqrt(2 / math.pi)
-# The polynomials are followed at points this far apart, down from the paper's bound.
+# The polynomials are evaluated on a geometric grid that descends from the paper's bound.
 SPACING, POINTS = 1.005, 2048
-# Ratios of the upper to the lower bound: one that is always sharp enough to stop at, and
-# one that will do if the caller's goal is met.
+# Stop once the ratio of the upper to the lower bound is SHARP, or once it is FAIR and the
+# upper bound meets the caller's goal.
 SHARP, FAIR = 1.02, 1.25
 
 
@@ -34,7 +34,7 @@ class _Lanczos(NamedTuple):
     values: tuple[Array, Array]
     norms: Array
     above: Array  # Points known to exceed σ₁, unless the probe failed.
-    below: Array  # Points that some root exceeds, and so σ₁ too.
+    below: Array  # Points below a root of a polynomial, and hence below σ₁.
 
 
 def lanczos_bound(
@@ -44,7 +44,7 @@ def lanczos_bound(
     iterations: int,
     goal: Array | float = 0,
 ) -> Array:
-    """Bound ‖B‖ from above, except with probability 1/10 to the number of probes.
+    """Bound ‖B‖ from above, except with probability 10⁻ʳ for r probes.
 
     Args:
         forward: The product with B.

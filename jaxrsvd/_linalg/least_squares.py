@@ -33,7 +33,7 @@ def hermitian_least_squares(C: Array, D: Array) -> Array:
     def solve(E: Array) -> Array:
         return matmul(U, matmul(adjoint(U), E, U) * weights, adjoint(U))
 
-    # The normal equations square the condition of C, which a second step makes up for.
+    # The normal equations square the condition of C, so refine the solution once.
     B = jnp.zeros((len(C), len(C)), C.dtype)
     for _ in range(2):
         residual = 2 * hermitian_part(matmul(D - matmul(B, C), adjoint(C)))

@@ -21,7 +21,7 @@ from jaxrsvd._linalg.triangular import cholesky
 def whitening(G: Array, shift: Array | float = 0) -> Array:
     """Return T with TᴴGT = I to rounding, or NaN if G is plainly indefinite.
 
-    A `shift`, relative to the diagonal, lets a nearly singular G through.
+    A `shift`, relative to the diagonal, lets a nearly singular G be factored.
     """
     units = lax.rsqrt(diagonal(G).real)
     cosines = hermitian_part(scale(scale(G, units).T, units).T)
@@ -39,7 +39,7 @@ def orthonormalize_in(metric: Callable[[Array], Array], X: Array, Q: Prefix) -> 
     def orthonormal_round(state: tuple) -> tuple:
         X, number, _ = state
         X -= Q.matmul(Q.inner(metric(X)))
-        # Rounding in each entry grows into new directions, unless a column is all zero.
+        # Rounding supplies new directions at a breakdown, but a zero column needs noise.
         noise = hashed_uniform(jnp.stack([number, Q.width]), X.shape).astype(X.dtype)
         X = jnp.where(magnitude(X, axis=0)[None] == 0, noise, X)
         G = inner(X, metric(X))

@@ -1,4 +1,4 @@
-"""Weighted means and spreads of columns, which a large mean does not make cancel."""
+"""Weighted means and centred norms of columns, with no cancellation at a large mean."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ class Moments(NamedTuple):
 
 def column_moments(X: Array, weights: Array) -> Moments:
     """Return the moments of an array, given a column with the weight of each row."""
-    # A sum adds in a tree. A product adds in order, and drifts on a constant column.
+    # `sum` adds pairwise. A matrix product adds in order, and drifts on a constant column.
     means = ((weights * reciprocal(weights.sum())).astype(X.dtype) * X).sum(axis=0)
     return Moments(
         means, column_norms(root(weights).astype(X.dtype) * (X - means[None]))

@@ -7,8 +7,8 @@ the Gram matrix enough for its Cholesky factor to exist, and rounds repeat until
 is well conditioned. Noise at rounding level, added between rounds, grows into new
 directions wherever the panel has too few.
 
-Most panels need one or two rounds and no noise. An accelerator, whose host waits at each
-test, runs those straight through, and starts again with care only if they fall short.
+Most panels need one or two rounds and no noise. On an accelerator the host waits at each
+branch, so those rounds run first, with one test. The general loop runs only if they fail.
 """
 
 import functools
@@ -51,9 +51,9 @@ from jaxrsvd._target.choice import target
 MAX_ROUNDS = 16
 # A Gram matrix this near the identity (squared Frobenius norm) needs no further round.
 NEAR_IDENTITY = 0.1
-# Dividing by a factor may amplify rounding by the root of this before it needs care.
+# Above this squared condition number, a product with R⁻¹ needs iterative refinement.
 WELL_CONDITIONED = 400.0
-# Up to this amplification, one round gives a basis that will do inside an iteration.
+# Up to this squared condition number, one round is enough inside an iteration.
 LOOSE = WELL_CONDITIONED / 16
 
 
@@ -94,14 +94,14 @@ def _qr_jvp(primals: tuple, tangents: tuple, *, loose: bool) -> tuple:
         size = jnp.maximum(size, magnitude(overlap))
         dY = project_out(basis.panel, dY - matmul(dbasis.panel, overlap))
 
-    # The rule of QR, dQ = W - Q @ C with W = dY R⁻¹ and C upper triangular, on the live
-    # columns. The others only rotate as far as staying orthogonal requires.
+    # The QR tangent is dQ = W - QT, with W = dY R⁻¹ and T upper triangular, on the live
+    # (independent) columns. The others rotate only as far as staying orthogonal requires.
     unit = reciprocal(size)
     inverse = live_inverse(scale(R, unit), live_columns(R, size))
     W = matmul(scale(dY, unit), inverse)
     C = inner(Q, W)
     spin = spin_from_below(C)
-    # A square Q leaves nothing outside its span but the rounding of large columns of W.
+    # For a square Q, W - QQᴴW is zero, and computing it would only add rounding errors.
     dQ = matmul(Q, spin) if len(Q) == len(C) else W + matmul(Q, spin - C)
     if basis is not None:
         dQ = dQ - matmul(basis.panel, inner(dbasis.panel, Q))
@@ -135,8 +135,8 @@ class _Round(NamedTuple):
 def normalize_orthogonal(Y: Array) -> tuple[Array, Array]:
     """Return Q and the diagonal of R, for columns that should be orthogonal already.
 
-    If their cosines are below √eps, Gram-Schmidt to first order is exact to rounding. The
-    fallback is rare, so it is the QR that compiles fastest.
+    If their cosines are below about √eps, Gram-Schmidt to first order is exact to rounding.
+    Otherwise, as at a deficient rank, it takes the full QR that compiles fastest.
     """
     width, small = Y.shape[1], float(jnp.finfo(Y.dtype).tiny) ** 0.5
     eye, squares = identity(width, Y.dtype), squared(Y).sum(axis=0)
@@ -171,14 +171,14 @@ def cholesky_qr(
         Q, second, is_orthonormal = _round(
             X, inner(X, X), squared(X).sum(axis=0), limit
         )
-        # If the basis took much of a column again, rounding may have left some of it.
+        # If the second projection shrank a column much, it may not yet be orthogonal.
         is_sound &= is_orthonormal & jnp.all(diagonal(second).real ** 2 >= 1 / 2)
         R = matmul(second, first)
     return when(~is_sound, lambda _: _repeated_rounds(Y, basis, loose), (Q, R))
 
 
 def loose_round(Y: Array, limit: float = LOOSE) -> tuple[Array, Array, Array]:
-    """Return Q and R for use inside an iteration with no wait, and whether they will do."""
+    """Return a loose QR and whether it is usable. An accelerator tries only one round."""
     if not target().waits_at_branches:
         return *_repeated_rounds(Y, None, loose=True), jnp.bool_(True)
     G = inner(Y, Y)
@@ -188,7 +188,7 @@ def loose_round(Y: Array, limit: float = LOOSE) -> tuple[Array, Array, Array]:
 def _round(
     Y: Array, G: Array, squares: Array, limit: float
 ) -> tuple[Array, Array, Array]:
-    """Factor the Gram matrix G with `squares` on its diagonal, and test the condition."""
+    """Run Cholesky QR from G with its diagonal set to `squares`, and test the condition."""
     # Nothing is scaled first, so a column whose square is out of range fails the test.
     small = float(jnp.finfo(Y.dtype).tiny) ** 0.5
     R, inverse = cholesky(_with_diagonal(G, jnp.maximum(squares, small)))
@@ -219,8 +219,8 @@ def _repeated_rounds(
             return X
         if not basis.is_deep(width):
             return basis.project_out(X)
-        # Of a Krylov basis, only the last two blocks hold much of the next. The first round
-        # removes just those, and the later ones see to the rest.
+        # A new Krylov block overlaps mostly with the last two blocks. The first round
+        # projects out just those two, and later rounds the whole basis.
         X = when(number == 0, functools.partial(project_out, basis.last(2 * width)), X)
         return when(number > 0, basis.project_out, X)
 
@@ -229,7 +229,7 @@ def _repeated_rounds(
         G = inner(X, X)
         squares = jnp.maximum(diagonal(G).real, tiny)
         cosines = squared(G - scale(eye, squares)) / jnp.outer(squares, squares)
-        # After a first round the columns have length 1, less what the basis has just taken.
+        # After a round the columns have length 1, so `lost` is what the projection removed.
         lost, distance = max_and_sum(1 - squares[None], cosines)
         done = distance <= NEAR_IDENTITY
         if basis is not None:
@@ -239,8 +239,8 @@ def _repeated_rounds(
         # breakdown of the factorization leads to.
         caution = 1 + jnp.maximum(state.number - 5, 0).astype(distance.dtype) ** 4
         shift = caution * _rounding(Y) * (jnp.minimum(distance, 1) + distance / width)
-        # The last round needs no shift, but accurate lengths. A product adds in order, so
-        # the equal terms of a constant column all round one way. A sum adds in a tree.
+        # The last round needs no shift, but accurate lengths. `sum` adds pairwise, while
+        # the product G adds in order, and drifts on a constant column.
         lengths = jnp.where(done, squared(X).sum(axis=0), squares * (1 + shift))
         factors = cholesky(_with_diagonal(G, lengths))
         failed = jnp.isnan(factors[0][0, 0])
@@ -248,11 +248,11 @@ def _repeated_rounds(
         R, inverse = (jnp.where(failed, fallback, M) for M in factors)
         Q = matmul(X, inverse)
 
-        # How far dividing by R amplifies rounding, squared.
+        # The squared condition number of R with unit columns, as a mean over the columns.
         condition = (squared(inverse) * squares[:, None]).sum() / width
         if loose:
             done |= ~failed & (condition <= LOOSE)
-        elif basis is None:  # Within an iteration, later products mend the span.
+        elif basis is None:  # With a basis, later products mend the span.
             # A triangular solve is four times slower than a product with the inverse, and
             # gathers a sharded panel. One refinement makes the product as accurate.
             refine = any_in_batch(condition > WELL_CONDITIONED)

@@ -15,7 +15,7 @@ from jaxrsvd._linalg.scaling import rescale, scale, squared
 # Columns within this fraction of the largest count as tied, and the first one wins.
 # Otherwise rounding would pick one under jit and another under vmap.
 TIE = 1e-3
-# Stands for the squared distance of a column that has been picked.
+# Replaces the squared distance of a column that has been picked.
 TAKEN = -2.0
 
 
@@ -32,7 +32,7 @@ def pivot_columns(B: Array, count: int) -> Array:
             fresh = jnp.where(squares < TAKEN / 2, TAKEN, fresh)
             return fresh, fresh.max()
 
-        # Subtracting squares is cheap, but cancels: measure again before it matters.
+        # Downdating the squared norms is cheap, but cancels: recompute before it matters.
         stale = largest < epsilon(B.dtype) ** (1 / 3) * level
         squares, level = when(stale, measure, (squares, level))
         best = (1 - TIE) * jnp.where(stale, level, largest)
@@ -60,19 +60,19 @@ def pivot_columns(B: Array, count: int) -> Array:
 def _new_direction(Q: Array, column: Array) -> Array:
     """Return the unit vector that a column adds to the span of `Q`, or else zeros.
 
-    What one projection leaves of a dependent column is rounding, which may itself lie in
-    the span. A second projection then removes most of it, and no number of them helps.
+    It projects twice. If the second projection halves the norm, the column was dependent,
+    and what remains is rounding error that further projections would not make orthogonal.
     """
     once = project_out(Q, column)
     twice = project_out(Q, once)
-    before, after = (inner(it, it)[0, 0].real for it in (once, twice))
+    before, after = (inner(part, part)[0, 0].real for part in (once, twice))
     tiny = jnp.finfo(Q.dtype).tiny
     is_new = after > before / 4 + tiny / epsilon(Q.dtype)
     return scale(twice, jnp.where(is_new, lax.rsqrt(after + tiny), 0))
 
 
 def complete_permutation(first: Array, length: int) -> Array:
-    """Follow distinct indices by all the others, in ascending order."""
+    """Append to the distinct indices `first` all the others, in ascending order."""
     free = jnp.ones(length, bool).at[first].set(False)
     (rest,) = jnp.nonzero(free, size=length - len(first))
     return jnp.concatenate([first, rest.astype(first.dtype)])

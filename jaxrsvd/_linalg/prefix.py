@@ -63,11 +63,11 @@ class Prefix(NamedTuple):
         return self._fold(remove, X, X.shape[1])
 
     def is_deep(self, width: int) -> bool:
-        """Tell whether the panel is large, and holds many blocks of so narrow a width."""
+        """Tell whether the panel is large, and holds many narrow blocks of this `width`."""
         return self.width is not None and target().is_deep(self.panel, width)
 
     def last(self, count: int) -> Array:
-        """Return the last `count` columns in use, or else the first `count`."""
+        """Return the last `count` columns in use, padded with zeros if there are fewer."""
         start = jnp.maximum(self.width - count, 0)
         return lax.dynamic_slice_in_dim(self.panel, start, count, axis=1)
 

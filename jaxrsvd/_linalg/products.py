@@ -1,4 +1,4 @@
-"""Dense products at full precision, and the parts of small squares.
+"""Dense products at full precision, and helpers for small square matrices.
 
 On a CPU, XLA spends tens of milliseconds on each kernel that it compiles. The usual forms
 of `diagonal`, `upper_triangle` and their like take three or four kernels each.
@@ -23,7 +23,6 @@ def matmul(*factors: Array) -> Array:
 
 
 def adjoint(X: Array) -> Array:
-    """Return the conjugate transpose."""
     return X.mT.conj()
 
 
@@ -31,13 +30,12 @@ def inner(X: Array, Y: Array) -> Array:
     """Return XᴴY."""
     if X.ndim != 2 or Y.ndim != 2:
         return matmul(adjoint(X), Y)
-    # With no transpose of its own, a derivative has none to store.
+    # Contracting the rows directly leaves a derivative no transposed copy to store.
     axes = ((0,), (0,)), ((), ())
     return lax.dot_general(X.conj(), Y, axes, precision=lax.Precision.HIGHEST)
 
 
 def hermitian_part(H: Array) -> Array:
-    """Return (H + Hᴴ)/2."""
     return H / 2 + adjoint(H) / 2
 
 
@@ -59,24 +57,23 @@ def select_columns(X: Array, indices: Array) -> Array:
 
 
 def wide_inner(X: Array, Y: Array) -> Array:
-    """Do `inner` for a wide Y, where a copy of Xᴴ may be faster."""
+    """Return XᴴY for a wide Y, where storing Xᴴ first may be faster."""
     return matmul(target().transpose(X).conj(), Y)
 
 
 def diagonal(M: Array) -> Array:
-    """Return the diagonal by a slice, which unlike a gather fuses with its users."""
+    """Return the diagonal by a slice, which unlike a gather needs no kernel."""
     return M.ravel()[:: len(M) + 1]
 
 
 def upper_mask(size: int) -> Array:
-    """Mark the diagonal and what lies above it."""
+    """Return a mask of the upper triangle, with the diagonal."""
     if size <= target().largest_constant:
         return jnp.asarray(np.tri(size, dtype=bool).T)
     return jnp.tri(size, dtype=bool).T
 
 
 def upper_triangle(M: Array) -> Array:
-    """Do `jnp.triu`."""
     return jnp.where(upper_mask(len(M)), M, 0)
 
 
@@ -85,7 +82,7 @@ def max_and_sum(
 ) -> tuple[Array, Array]:
     """Return the largest entry of one small real array, and the sum of another.
 
-    A reduction of two arrays is one kernel, where XLA splits that of one into three.
+    XLA compiles a joint reduction to one kernel, but splits a plain one into three.
     """
     first, second = jnp.broadcast_arrays(first, second)
     return lax.reduce(
@@ -99,14 +96,14 @@ def max_and_sum(
 def small_max(X: Array, axis: int | None = None) -> Array:
     """Return the largest entry of a small real array, or NaN unless all are finite.
 
-    The result is a constant. The test for NaN keeps XLA from dropping the second operand.
+    It has no derivative. Adding the sum of X - X keeps the reduction joint, so one kernel.
     """
     X = lax.stop_gradient(X)
     return jnp.add(*max_and_sum(X, X - X, axis))
 
 
 def identity(size: int, dtype: DTypeLike) -> Array:
-    """Do `jnp.eye`."""
+    """Return the identity, if small as a constant, which needs no kernel."""
     return (
         jnp.asarray(np.eye(size, dtype=dtype))
         if size <= target().largest_constant

@@ -24,7 +24,7 @@ def reciprocal(x: Array, where: Array | bool = True) -> Array:
 
 
 def magnitude(X: Array, axis: int | None = None) -> Array:
-    """Return the largest absolute value, as a constant with a finite reciprocal."""
+    """Return the largest absolute value, with no derivative, capped at 1/tiny."""
     largest = jnp.max(jnp.abs(lax.stop_gradient(X)), axis=axis)
     return jnp.minimum(largest, 1 / jnp.finfo(largest.dtype).tiny)
 
@@ -41,7 +41,7 @@ def rescale(X: Array) -> Array:
 
 
 def equilibrate(X: Array) -> Array:
-    """Scale each column to size 1, but a column of rounding errors only part way."""
+    """Divide each column by its size, or by eps times the largest size if that is more."""
     sizes = magnitude(X, axis=0)
     return unscale(X, jnp.maximum(sizes, jnp.finfo(X.dtype).eps * small_max(sizes)))
 
@@ -69,7 +69,6 @@ def probed_norm(Y: Array) -> Array:
 
 
 def column_norms(X: Array) -> Array:
-    """Return the Euclidean norm of each column."""
     return euclidean_norm(X, axis=0)
 
 

@@ -42,7 +42,7 @@ def solve_shifted(
         X = matmul(scale(V, 1 / (values + constant)), inside)
         if rank == n:
             return X
-        # What one projection leaves in the span would be divided by the shift.
+        # Project twice, since any remainder in the span would be divided by the shift.
         outside = project_out(V, B - matmul(V, inside))
         return X + scale(outside, 1 / constant)
 
@@ -55,7 +55,7 @@ def solve_shifted(
 
 
 def logdet_shifted(diagonal: Array, n: int, shift: Array) -> Array:
-    """Add the logarithms of these entries, and that of `shift` for the rest of n."""
+    """Return the log determinant of `diagonal`, padded to length n with `shift`."""
     rest = n - diagonal.shape[-1]
     return jnp.log(diagonal).sum(axis=-1) + (rest * jnp.log(shift) if rest else 0)
 

@@ -29,7 +29,7 @@ TIE = 1e-3
 
 
 def small_svd(M: Array) -> tuple[Array, Array, Array]:
-    """Return the SVD of `thin_svd`, with no derivative."""
+    """Return U, S and V as `thin_svd` does, but with no derivative rule."""
     _, V = gram_svd(M, M.shape[1])
     return *_normalized(matmul(M, V)), V
 
@@ -41,7 +41,7 @@ def _thin_svd_jvp(primals: tuple, tangents: tuple, **options: bool) -> tuple:
     change = inner(U, moved)
     half = scale(change, unit / 2)
 
-    # The Hermitian part rotates U and V together, and the rest rotates them apart.
+    # The Hermitian part of UᴴdZV rotates U and V together, and the skew part apart.
     sums = values[None, :] + values[:, None]
     together = (half + adjoint(half)) * inverse_gaps(S, unit).astype(U.dtype)
     apart = (half - adjoint(half)) * reciprocal(sums, sums > noise).astype(U.dtype)
@@ -74,7 +74,8 @@ def thin_svd(
 def _normalized(W: Array) -> tuple[Array, Array]:
     """Split nearly orthogonal columns into orthonormal ones and descending lengths.
 
-    Unlike its norm, the diagonal of R leaves out what a column holds of the larger ones.
+    The lengths are the diagonal of R, which unlike the column norms excludes what leaked in
+    from larger columns. A running minimum keeps them sorted despite rounding.
     """
     U, S = normalize_orthogonal(W)
     return U, -small_max(-jnp.where(upper_mask(len(S)), S[:, None], S[0]), axis=0)
@@ -83,8 +84,8 @@ def _normalized(W: Array) -> tuple[Array, Array]:
 def phases(U: Array, tie: float = TIE) -> Array:
     """Return the factors that make each column's first largest entry real and positive."""
     largest = squared(U) >= ((1 - tie) * magnitude(U, axis=0)[None]) ** 2
-    # Reductions in place of indexing, which would gather a sharded panel. Those over
-    # floats compile faster, as far as floats can count.
+    # Reductions replace indexing, which would gather a sharded panel. They compile faster
+    # over floats, and float32 holds row numbers exactly up to 2²⁴.
     rows = lax.broadcasted_iota(
         jnp.float32 if len(U) < 2**24 else jnp.int32, U.shape, 0
     )

@@ -1,4 +1,4 @@
-"""Small triangles: Cholesky factors, inverses, and solves at a deficient rank."""
+"""Small triangular matrices: Cholesky factors, inverses, and rank-deficient solves."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -42,9 +42,10 @@ def cholesky(G: Array) -> tuple[Array, Array]:
 
 
 def live_columns(R: Array, size: Array | None = None, level: float = 0) -> Array:
-    """Tell which columns add more than `level`, and rounding, relative to `size`.
+    """Mark the live columns: those whose diagonal entry exceeds `level` × `size`.
 
-    By default that is each column's own size, so columns may be in any units.
+    `level` is at least rounding level. By default `size` is each column's own, so columns
+    may be in any units.
     """
     if size is None:
         size = magnitude(R, axis=0)
