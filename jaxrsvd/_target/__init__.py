@@ -6,5 +6,5 @@
 | `cpu.py`, `gpu.py`, `tpu.py` | Where each device departs from that |
 | `solvers.py` | Guards around a device's dense solvers |
 | `gathers.py` | A sparse product that adds in a fixed order |
-| `choice.py` | Which target holds: `target()` and `tuned_for` |
+| `choice.py` | Which target is in force: `target()` and `tuned_for` |
 """

@@ -13,10 +13,10 @@ from jaxrsvd._target import gathers, solvers
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Target:
-    """The methods for one kind of device. They give right results on every other too.
+    """The methods tuned for one kind of device. They are correct on any other device too.
 
-    On an accelerator, arithmetic is nearly free. What costs is a pass over the matrix, each
-    turn of a loop, and a dense solver, whose results are not to be trusted either.
+    On an accelerator, arithmetic is nearly free. The costs are passes over the matrix, loop
+    iterations, and dense solvers, whose results also need checking.
     """
 
     name: str
@@ -28,25 +28,25 @@ class Target:
     filters: bool = True
     # Whether the solver for `rtol` takes blocks wider than the rank.
     wide_blocks: bool = True
-    # The width of its narrow blocks, and the multiple that wide ones are rounded up to.
+    # The width of that solver's narrow blocks, and the multiple that wide ones round up to.
     narrow_block: int = 8
     lanes: int = 16
-    # From the shorter side over this, an exact decomposition beats a randomized one.
+    # From a rank of the shorter side / exact_from, a full decomposition is the faster.
     exact_from: int = 5
     # The smallest padded size at which a growing basis is factored.
     least_rung: int = 128
-    # A block of a pivoted Cholesky factor has up to so many pivots, and up to so many
-    # candidates for each. Wider blocks multiply faster, but read more columns in vain.
+    # The most pivots in a block of pivoted Cholesky, and the most candidates per pivot.
+    # Wider blocks multiply faster, but read more columns in vain.
     pivot_block: tuple[int, int] = (32, 8)
 
-    # The precision of a product that only steers a basis.
+    # The precision of products that only steer: they refine a basis, and give no values.
     steering: lax.Precision = lax.Precision.HIGH
     # The bits that the precisions "default" and "high" keep of a float32 mantissa.
     mantissas: tuple[int, int]
     # Whether products take bfloat16 as it is, and add in float32.
     multiplies_bfloat16: bool = True
-    # From this many entries on, reading a matrix is most of a call, and a bfloat16 copy
-    # steers it. The bytes of the device decide whether there is room for that copy.
+    # From this many entries on, reading a matrix is most of a call, so steering products
+    # use a bfloat16 copy, if the device's `memory` in bytes has room for one.
     copied_from: float = math.inf
     memory: int = 0
 
@@ -59,13 +59,13 @@ class Target:
     # Entries of a block of rows that is converted at once, and of a tile of a kernel.
     block: int = 2**26
     tile: int = 2**26
-    # The fewest and the most blocks of a large array. The first bounds the memory.
+    # The fewest and the most row blocks of a large array. The fewest bounds the memory.
     steps: tuple[int, int] = (8, 128)
     # The fewest rows in a block: fewer would waste most of each vector and cache line.
     least_rows: int = 8
     # A copy of up to this many entries costs less than a loop.
     small_array: int = 2**22
-    # Up to this size a fixed square goes into the program as a constant.
+    # Up to this size, an identity or a mask goes into the program as a constant.
     largest_constant: int = 256
 
     # The left singular vectors of a finite panel, if the device has a quick routine.
@@ -107,7 +107,7 @@ class Target:
         return X.mT
 
     def as_rows(self, X: Array, A: Array) -> Array:
-        """Do `transpose` for the product XᵀA."""
+        """Return Xᵀ in the layout that is fastest for the product XᵀA."""
         return X.mT
 
     def times_diagonal(self, X: Array, entries: Array) -> Array:
@@ -122,11 +122,11 @@ class Target:
         return opaque(lambda X, _: X)(X, lax.stop_gradient(A))
 
     def slice(self, A: Array, start: Array, count: int, axis: int) -> Array:
-        """Do `lax.dynamic_slice_in_dim` inside a loop."""
+        """Return `lax.dynamic_slice_in_dim`, in a form that is cheap inside a loop."""
         return lax.dynamic_slice_in_dim(A, start, count, axis)
 
     def chunk(self, panel: Array, columns: int) -> int | None:
-        """Return how much of a padded panel to multiply at once, to skip its zeros."""
+        """Return how many columns of a padded panel to multiply at once. None is all."""
         return None
 
     def is_deep(self, panel: Array, columns: int) -> bool:
@@ -134,7 +134,7 @@ class Target:
         return False
 
     def rounded(self, X: Array, precision: lax.Precision) -> Array:
-        """Round the factor of a product as this device does, if a CPU stands in for it."""
+        """Round a product's operand as this device would, if a CPU emulates it."""
         if precision == lax.Precision.HIGHEST or jnp.finfo(X.dtype).bits != 32:
             return X
         bits = self.mantissas[precision == lax.Precision.HIGH]

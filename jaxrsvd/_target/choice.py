@@ -55,7 +55,7 @@ def _named(name: str) -> Target:
 
 def _platform(arguments: Any) -> str:
     for leaf in jax.tree.leaves(arguments):
-        # Outside `jit`, a derivative still knows the array.
+        # Outside `jit`, the tracer of a derivative still holds the concrete array.
         array = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
         if getattr(array, "committed", False):
             return next(iter(array.devices())).platform

@@ -1,6 +1,6 @@
 """The CPU: its cache, LAPACK, and what XLA and OpenBLAS do badly there.
 
-A kernel that only a CPU has stands behind `opaque`, with a portable one beside it.
+Each CPU-only kernel is wrapped in `opaque`, with a portable version for other devices.
 """
 
 import functools
@@ -19,10 +19,10 @@ from jaxrsvd._target.solvers import matmul, one_at_a_time
 # Up to this width an LU factorization runs on one thread.
 QUIET_WIDTH = 96
 # Storing the transpose of a panel selects a kernel that first repacks A. In float32 that
-# does not pay if A has this many rows per column, nor for a panel up to this wide.
+# does not pay if A has TALL rows per column or more, nor for a panel up to NARROW wide.
 TALL, NARROW = 4, 96
-# Columns of a padded panel multiplied at once: trades wasted work for steps. Blocks from
-# the second width on are the chunks themselves, and then no work is wasted.
+# CHUNK columns of a padded panel are multiplied at once, which trades wasted work for loop
+# steps. From a block width of WIDE_BLOCK on, a chunk is one block, and no work is wasted.
 CHUNK, WIDE_BLOCK = 64, 32
 # Up to this many multiplications, skipping the zeros does not pay for compiling a loop.
 SMALL_PRODUCT = 2**23
@@ -30,7 +30,7 @@ SMALL_PRODUCT = 2**23
 DEEP_PANEL = 2**18
 REGISTER_BYTES = 32
 # The sparse kernel adds a row in order, and n equal terms then drift by up to n eps / 4.
-# So in single precision a row longer than the first is added in pieces of the second.
+# So in single precision a row longer than LONG_ROW is added in pieces of length PIECE.
 LONG_ROW, PIECE = 4096, 512
 
 
@@ -74,7 +74,7 @@ class Cpu(Target):
         return X.mT if is_slender and X.dtype == jnp.float32 else self.transpose(X)
 
     def times_diagonal(self, X: Array, entries: Array) -> Array:
-        # A product needs no kernel of its own to be compiled.
+        # A matrix product calls a library, where scaling would compile one more kernel.
         return matmul(X, np.eye(len(entries), dtype=X.dtype) * entries[None])
 
     def batched_like(self, X: Array, A: Array) -> Array:
@@ -83,8 +83,8 @@ class Cpu(Target):
     def slice(self, A: Array, start: Array, count: int, axis: int) -> Array:
         if A.dtype != jnp.bfloat16:
             return super().slice(A, start, count, axis)
-        # To slice bfloat16 XLA casts all of it, so slice its bits. The barrier keeps them
-        # from being copied ahead of the loop.
+        # To slice bfloat16, XLA casts the whole array, so slice it as uint16. The barrier
+        # keeps XLA from hoisting that view out of the loop as a copy.
         A, start = lax.optimization_barrier((A, start))
         return self.slice(A.view(jnp.uint16), start, count, axis).view(jnp.bfloat16)
 
@@ -104,7 +104,7 @@ def _left_vectors(M: Array) -> Array:
 
 
 def _portable_left_vectors(M: Array) -> Array:
-    """Another solver than LAPACK may return any left vectors for the small values."""
+    """Orthonormalize U, which solvers other than LAPACK may not do for small values."""
     return lax.linalg.qr(solvers.scaled(_svd, M)[0], full_matrices=False)[0]
 
 
@@ -116,8 +116,8 @@ def _by_elimination(R: Array) -> Array:
     """Read R⁻¹ off the LU factors of R stacked on an identity too small to pivot on.
 
     OpenBLAS's triangular solve wakes its threads from a width of 32 on, and they then spin
-    for long enough to halve the speed of the next product. Its LU does so far later,
-    and a wider triangle goes by halves.
+    for long enough to halve the speed of the next product. Its LU stays on one thread up to
+    `QUIET_WIDTH`, and a wider triangle is inverted recursively by halves.
     """
     if len(R) > QUIET_WIDTH:
         half = len(R) // 2
@@ -148,7 +148,7 @@ def _in_pieces(values: Array, columns: Array, pointers: Array, X: Array) -> Arra
     """Cut the rows at every `PIECE` entries, multiply, and add up each row's pieces."""
     cuts = jnp.arange(0, len(values), PIECE, dtype=pointers.dtype)
     index = jnp.arange(len(pointers) + len(cuts), dtype=pointers.dtype)
-    # Merge the two sorted lists.
+    # Merge the sorted row pointers and cuts into the pointers of the pieces.
     starts = index[: len(pointers)] + lax.div(pointers + (PIECE - 1), np.int32(PIECE))
     places = index[: len(cuts)] + jnp.searchsorted(pointers, cuts, side="right")
     finer = index.at[starts].set(pointers).at[places].set(cuts)

@@ -1,8 +1,8 @@
 """A CSR product from gathers and sums alone. A scatter would add in no fixed order.
 
-The entries are cut into pieces of 8, whatever rows they lie in. Each piece sums those that
-belong to its last row. The sum of a row is then its entries in the piece where it ends,
-plus the sums of its earlier pieces: the same problem, an eighth the size. All shapes
+The entries are cut into pieces of 8, whatever rows they lie in. Each piece sums the entries
+of its last row. The sum of a row is then its entries in the piece where it ends, plus the
+sums of its earlier pieces: the same problem, an eighth the size. All shapes
 follow from the number of entries, so the pattern may be traced, and the cost is the same
 however unevenly the rows are filled.
 """
@@ -15,7 +15,7 @@ from jax import Array, lax
 # Pieces of 32 take a third of the memory, and on an H100 three times as long.
 PIECE = 8
 
-# Maps an array of indices to their terms, along one more axis.
+# Maps an array of entry indices to their terms, with a new last axis for the columns of X.
 Terms = Callable[[Array], Array]
 
 
@@ -51,7 +51,10 @@ def csr_product(
 
 
 def _sums(terms: Terms, origins: Array, starts: Array, ends: Array) -> Array:
-    """Sum ranges of terms that each begin a row. So do the `origins`, of each piece."""
+    """Sum the terms from each of `starts`, the beginning of a row, up to `ends`.
+
+    `origins` holds, for each piece, the beginning of the last row in that piece.
+    """
     tails = _window(terms, jnp.maximum(starts, ends // PIECE * PIECE), ends)
     if not len(origins):
         return tails
@@ -60,7 +63,7 @@ def _sums(terms: Terms, origins: Array, starts: Array, ends: Array) -> Array:
 
     def earlier(starts: Array, ends: Array) -> Array:
         coarser = origins[PIECE - 1 :: PIECE]
-        return _sums(lambda it: _take(pieces, it), coarser, starts, ends)
+        return _sums(lambda indices: _take(pieces, indices), coarser, starts, ends)
 
     if len(ends) <= len(pieces):
         return tails + earlier(starts, ends)
@@ -70,7 +73,7 @@ def _sums(terms: Terms, origins: Array, starts: Array, ends: Array) -> Array:
 
 
 def _window(terms: Terms, starts: Array, ends: Array) -> Array:
-    """Sum the last terms of each range, as many as a piece has at most."""
+    """Sum the last `PIECE` terms of each range, or all if the range is shorter."""
     indices = ends[:, None] + jnp.arange(-PIECE, 0, dtype=ends.dtype)[None]
     inside = indices >= starts[:, None]
     return jnp.where(inside[..., None], terms(indices), 0).sum(axis=1)

@@ -11,16 +11,17 @@ from jaxrsvd._jax.batching import is_sharded, with_vmap
 from jaxrsvd._target import solvers
 from jaxrsvd._target.base import Target
 
-# cuSOLVER's batched `eigh` takes half the time for two matrices of width 128 that its
-# other one takes for a single matrix, and a third more at 256.
+# At width 128, cuSOLVER's batched `eigh` takes half as long for two matrices as its
+# unbatched one for one. At 256 it takes a third longer. So up to this width, use a pair.
 PAIRED_WIDTH = 192
 
 
 class Gpu(Target):
-    """Products on tensor cores, and as little as can be for cuSOLVER."""
+    """Products run on tensor cores, and cuSOLVER gets as little work as possible."""
 
     def eigh(self, H: Array) -> tuple[Array, Array]:
-        if is_sharded(H):  # A loop would gather a batch, and on CPUs a pair could hang.
+        # A loop would gather a sharded batch, and a pair could hang on CPU devices.
+        if is_sharded(H):
             decompose = solvers.eigh
         elif jnp.iscomplexobj(H):
             decompose = _unbatched_eigh
@@ -32,7 +33,7 @@ class Gpu(Target):
 
 
 def _paired_eigh(H: Array) -> tuple[Array, Array]:
-    """Decompose a pair. The second is H in reverse order, in case the first gives NaN."""
+    """Decompose H in a batch with its reversal, which is used if H itself gives NaN."""
     V, values = jax.vmap(solvers.eigh)(jnp.stack([H, H[::-1, ::-1]]))
     failed = jnp.isnan(V[0] + values[:1]).any()
     return jnp.where(failed, V[1, ::-1], V[0]), jnp.where(failed, values[1], values[0])
@@ -66,7 +67,7 @@ def gpu_target(capability: str, memory: int) -> Target:
 
 @functools.cache
 def installed_gpu() -> Target:
-    """Return the target for this machine's first GPU, or without one for an H100."""
+    """Return the target for this machine's first GPU, or for an H100 if it has none."""
     try:
         device = jax.local_devices(backend="gpu")[0]
     except RuntimeError:

@@ -18,7 +18,7 @@ from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._jax.rules import opaque
 
 T = TypeVar("T")
-# It returns vectors, then values, and perhaps more vectors.
+# Returns vectors, then values, and perhaps more vectors.
 Decomposition = Callable[[Array], tuple]
 
 ATTEMPTS = 5
@@ -60,28 +60,28 @@ def checked_eigh(decompose: Decomposition, H: Array) -> tuple[Array, Array]:
 
 
 def scaled_qr(Y: Array) -> tuple[Array, Array]:
-    """Do Householder QR where the solver may square the entries."""
+    """Return the Householder QR, scaling first since the solver may square the entries."""
     size = _size(Y).astype(Y.dtype)
     Q, R = lax.linalg.qr(Y / size, full_matrices=False)
     return Q, R * size
 
 
 def scaled(decompose: Decomposition, M: Array) -> tuple:
-    """LAPACK scales its input by itself, but the solvers of other devices may not."""
+    """Decompose `M` scaled to size 1. LAPACK scales by itself, but others may not."""
     size = _size(M)
     vectors, values, *others = guarded(decompose, M / size.astype(M.dtype), M)
     return vectors, values * size, *others
 
 
 def guarded(decompose: Decomposition, M: Array, source: Array) -> tuple:
-    """Give NaN unless the source of `M` is finite. LAPACK can loop on an infinity."""
+    """Decompose `M`, or return NaN if `source` is not finite, on which LAPACK can hang."""
     fault = (source - source).sum().real
     factors = decompose(jnp.where(fault == 0, M, 0))
     return tuple(factor + fault.astype(factor.dtype) for factor in factors)
 
 
 def with_retries(decompose: Decomposition, M: Array) -> tuple:
-    """On tight clusters divide and conquer may give up. Other roundings get through."""
+    """Retry on `M` perturbed by a few eps if divide and conquer fails on a cluster."""
     rows, columns = ((np.arange(n) % 3 - 1).astype(M.dtype) for n in M.shape)
 
     def attempt(state: tuple) -> tuple:
@@ -97,7 +97,7 @@ def with_retries(decompose: Decomposition, M: Array) -> tuple:
 
 
 def polished(U: Array) -> Array:
-    """Square a small loss of orthogonality, by a Newton step."""
+    """Square a small loss of orthogonality, by a Newton-Schulz step."""
     return 1.5 * U - matmul(U, matmul(U.T.conj(), U)) / 2
 
 

@@ -10,21 +10,21 @@ from jaxrsvd._target import solvers
 from jaxrsvd._target.base import Target
 from jaxrsvd._target.solvers import matmul, polished
 
-# Each sweep about squares what is left off the diagonal, so one or two do.
+# Each Jacobi sweep about squares the off-diagonal part, so one or two usually suffice.
 MAX_SWEEPS = 8
-# So many roundings of the largest value may stay off the diagonal, as with LAPACK.
+# Off-diagonal entries up to this many eps of the largest value may remain, as with LAPACK.
 ROUNDINGS = 4
 
 
 class Tpu(Target):
-    """Products in three passes of bfloat16, and an `eigh` that goes on to rounding."""
+    """Products take three bfloat16 passes, and `eigh` is refined to rounding level."""
 
     def eigh(self, H: Array) -> tuple[Array, Array]:
         return solvers.checked_eigh(_finished_eigh, H)
 
 
 def _finished_eigh(H: Array) -> tuple[Array, Array]:
-    """Go on by Jacobi sweeps where the TPU's own stop: at 1e-6 of the norm, in any type."""
+    """Add Jacobi sweeps to the TPU's `eigh`, which stops at 1e-6 ‖H‖ in any type."""
     V, n = polished(polished(solvers.eigh(H)[0])), len(H)
     T = matmul(matmul(V.T.conj(), H), V)
     # A row and a column of zeros make the size even, and never rotate.
@@ -32,7 +32,7 @@ def _finished_eigh(H: Array) -> tuple[Array, Array]:
     V = jnp.pad(V, ((0, 0), (0, n % 2)))
 
     def sweep(state: tuple) -> tuple:
-        pair = fori_loop(len(T) - 1, lambda _, it: _jacobi_round(*it), state[:2])
+        pair = fori_loop(len(T) - 1, lambda _, pair: _jacobi_round(*pair), state[:2])
         return *pair, state[2] + 1
 
     def is_coupled(state: tuple) -> Array:
@@ -42,14 +42,17 @@ def _finished_eigh(H: Array) -> tuple[Array, Array]:
         return (off > limit) & (state[2] < MAX_SWEEPS)
 
     V = polished(while_loop(is_coupled, sweep, (T, V, jnp.int32(0)))[1][:, :n])
-    # The diagonal of T has taken a rounding from every rotation.
+    # Recompute the values, since each rotation has added rounding to the diagonal of T.
     values = (V.conj() * matmul(H, V)).real.sum(axis=0)
     order = jnp.argsort(values)
     return V[:, order], values[order]
 
 
 def _jacobi_round(T: Array, V: Array) -> tuple[Array, Array]:
-    """Decouple index i from i + n/2, and seat new pairs. n - 1 rounds bring all home."""
+    """Rotate each index pair (i, i + n/2) to zero its coupling, then permute round-robin.
+
+    After n - 1 rounds every pair has met, and the indices are in their first order again.
+    """
     half, diagonal = len(T) // 2, jnp.diagonal(T).real
     coupling, gap = jnp.diagonal(T, half), (diagonal[half:] - diagonal[:half]) / 2
     divisor = jnp.abs(gap) + jnp.hypot(gap, jnp.abs(coupling))
@@ -63,7 +66,7 @@ def _jacobi_round(T: Array, V: Array) -> tuple[Array, Array]:
     def rotate(M: Array) -> Array:
         left, right = M[:, :half], M[:, half:]
         turned = left - right * tangent.conj(), right + left * tangent
-        return jnp.hstack([cosine * it for it in turned])[:, seats]
+        return jnp.hstack([cosine * columns for columns in turned])[:, seats]
 
     return rotate(rotate(T).T.conj()), rotate(V)
 
