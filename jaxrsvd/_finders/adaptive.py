@@ -37,7 +37,7 @@ class Blocks(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Growth:
-    """How a basis of up to `size` columns grows, at a cost that follows its width."""
+    """A basis that grows in blocks to `size` columns. Unused columns cost little."""
 
     size: int
     width: int
@@ -59,7 +59,6 @@ class Growth:
 
     @property
     def max_blocks(self) -> int:
-        """The number of blocks that fill the basis."""
         return -(-self.size // self.width)
 
     def filled(self, blocks: Array) -> Array:
@@ -67,7 +66,6 @@ class Growth:
         return jnp.minimum(blocks * self.width, self.size)
 
     def empty(self, A: Operator) -> Blocks:
-        """Return a basis with no blocks."""
         Q, W, R = (jnp.zeros((n, self.size), A.dtype) for n in (*A.shape, self.size))
         is_structured = isinstance(self.sketch, StructuredSketch)
         samples = jnp.zeros((len(Q), self.max_blocks * self.width), A.dtype)
@@ -84,7 +82,7 @@ class Growth:
         return Blocks(Q, W.panel, R, basis.blocks + 1, samples), image
 
     def replay(self, key: Array, A: Operator, blocks: Array) -> Array:
-        """Return the Q of that many blocks again, by a loop with a reverse derivative."""
+        """Rebuild Q with this many blocks, by a loop that has a reverse derivative."""
 
         def step(state: tuple, index: Array) -> tuple[tuple, None]:
             def add(state: tuple) -> tuple:
@@ -107,16 +105,12 @@ class Growth:
             jnp.zeros_like(W),
         )
         size, filled = self.size, self.filled(blocks)
-        while size:  # An SVD takes static sizes, so compile a ladder of them.
+        while size:  # An SVD needs a static size, so compile one for each halving.
             smaller = -(-size // 2) if size >= 2 * target().least_rung else 0
 
             def at_size(factors: tuple, size: int = size) -> tuple:
                 right, S, left = small_svd(R[:size, :size])
-                parts = (
-                    matmul(Q[:, :size], left),
-                    S,
-                    matmul(W[:, :size], right),
-                )
+                parts = matmul(Q[:, :size], left), S, matmul(W[:, :size], right)
                 return tuple(map(_write, factors, parts))
 
             factors = when((smaller < filled) & (filled <= size), at_size, factors)
@@ -126,12 +120,12 @@ class Growth:
     def _sample(
         self, key: Array, A: Operator, samples: Array | None, index: Array
     ) -> tuple[Array, Array | None]:
-        """Return the sample for a block, and those drawn ahead."""
+        """Return the sample for a block, and the store of samples drawn ahead."""
         key = jax.random.fold_in(key, index)
         if samples is None:
             return self.sketch.sample(key, A, self.width), None
         have = 0
-        while have < self.max_blocks:  # Widths are static, so compile a ladder of them.
+        while have < self.max_blocks:  # Widths are static, so compile each doubling.
             more = min(max(have, 1), self.max_blocks - have)
 
             def double(samples: Array, have: int = have, more: int = more) -> Array:

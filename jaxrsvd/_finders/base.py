@@ -15,12 +15,12 @@ from jaxrsvd._sketches.independent import Gaussian
 
 
 class Subspace(NamedTuple):
-    """What a finder found, before it is cut down to the rank.
+    """The subspace that a finder returns, before it is truncated to the rank.
 
     Attributes:
-        Q: Orthonormal columns, and zeros in place of any that proved needless.
+        Q: Orthonormal columns, and zeros in place of blocks skipped by an early stop.
         Z: The image AᴴQ, if the method has formed it.
-        products: The columns that were multiplied by `A` or its adjoint.
+        products: The number of columns multiplied by `A` or its adjoint.
         block: The width of the blocks that Q was built from. A derivative needs it to
             notice where a Krylov basis has broken down.
         is_whole: Whether Q holds the whole range, so that the result is exact.
@@ -33,7 +33,7 @@ class Subspace(NamedTuple):
     is_whole: bool = False
 
     def image(self, A: Operator) -> tuple[Array, Array, Array | int]:
-        """Return Q, AᴴQ, and the number of products that both took."""
+        """Return Q, AᴴQ, and the total number of columns multiplied."""
         if self.Z is not None:
             return self.Q, self.Z, self.products
         return *_with_image(A, self.Q), self.products + self.Q.shape[1]
@@ -74,7 +74,7 @@ class Finder(Strategy):
 
 
 class Method(Finder):
-    """A finder as the library runs it: one method that returns the subspace."""
+    """The internal form of a finder, whose `_subspace` returns a `Subspace`."""
 
     # Whether it may be given Aᴴ, if a basis for the rows is cheaper.
     _takes_either_side: ClassVar[bool] = False
@@ -115,7 +115,7 @@ class IterativeFinder(Method):
 
 @dataclasses.dataclass(frozen=True)
 class _UsersMethod(Method):
-    """Runs the `basis` that a user wrote, or the `project` if that is the newer."""
+    """Wraps a user's finder. It calls `project` if `projects`, and otherwise `basis`."""
 
     finder: Finder
     projects: bool
@@ -136,7 +136,7 @@ class _UsersMethod(Method):
 
 
 def method_of(finder: Finder) -> Method:
-    """Return how to run a finder. A user's `basis` or `project` overrides all of ours."""
+    """Return the `Method` that runs a finder, through a user's overrides if it has any."""
     author = next(c for c in type(finder).__mro__ if {"basis", "project"} & {*vars(c)})
     if isinstance(finder, Method) and author.__module__.partition(".")[0] == "jaxrsvd":
         return finder
@@ -144,7 +144,6 @@ def method_of(finder: Finder) -> Method:
 
 
 def choose_finder(finder: Finder | None, default: Finder) -> Finder:
-    """Return the user's finder, checked, or else the default."""
     if finder is None:
         return default
     check_strategy(finder, Finder, "SubspaceIteration()")
@@ -157,8 +156,7 @@ def project(finder: Finder, key: Array, A: Operator, rank: int) -> tuple[Array, 
 
 
 def _with_image(A: Operator, Q: Array) -> tuple[Array, Array]:
-    if Q.shape[1] == len(
-        Q
-    ):  # Its span stays put, and its tangent would only add rounding.
+    if Q.shape[1] == len(Q):
+        # A square Q spans everything, so its tangent would only add rounding errors.
         Q = lax.stop_gradient(Q)
     return Q, A.rmatmat(Q)

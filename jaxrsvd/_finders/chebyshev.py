@@ -1,4 +1,4 @@
-"""Subspace iteration with a Chebyshev filter: many products, and little else."""
+"""Subspace iteration with a Chebyshev filter: many products, but a narrow basis."""
 
 import dataclasses
 import functools
@@ -30,8 +30,8 @@ LANES = 16
 # The filter damps the squared values below this share of the least Rayleigh quotient.
 # Nearer 1 it would gain on a flat spectrum, but stall on a wide plateau.
 DAMPED = 0.7
-# Products may be cheap while the mean Rayleigh quotient is at most this many times that at
-# the rank. With TF32 and with bfloat16, rounding then moves no value by 1e-5 of itself.
+# Products may use TF32 while the mean Rayleigh quotient is at most MILD times the one at
+# the rank, and bfloat16 up to VERY_MILD. Rounding then moves no value by 1e-5 of itself.
 MILD, VERY_MILD = 300, 5
 
 
@@ -44,7 +44,7 @@ class _Block(NamedTuple):
 
 
 def _first_step(A: Operator, Omega: Array) -> _Block:
-    """Multiply by AAᴴ."""
+    """Return the block AAᴴΩ, orthonormalizing between the two products."""
     Y = A.matmat(orthonormalize(A.rmatmat(Omega), loose=True)[0])
     size = magnitude(Y)
     Y = unscale(Y, size)
@@ -73,7 +73,7 @@ def _careful_step(A: Operator, Q: Array, block: _Block, root: Array) -> _Block:
 @functools.partial(jax.checkpoint, prevent_cse=False)
 def _shift_over(R: Array, root: Array) -> tuple[Array, Array]:
     """Return αR⁻¹ and the Rayleigh quotients."""
-    # Beside a huge value, a small column is mostly what rounding left of the large ones.
+    # On a steep spectrum a small column of R is mostly leaked rounding: use its diagonal.
     quotients = squared(R).sum(axis=0)
     quotients = jnp.where(_is_steep(quotients), squared(diagonal(R)), quotients)
     return scale(live_inverse(R), root * quotients.min()), quotients
@@ -85,7 +85,7 @@ def _is_steep(quotients: Array) -> Array:
 
 
 def _filter(A: Operator, Omega: Array, roots: Array, *, rank: int) -> Array:
-    """Apply the polynomial. One test in each step picks the cheapest way that is safe."""
+    """Apply the polynomial to AAᴴΩ, each step at the lowest precision that is safe."""
     lower = at_lower_precision(A)
     ways = [(lower and in_bfloat16(lower), VERY_MILD), (lower, MILD)]
     cheap = {limit: operator for operator, limit in ways if operator}
@@ -111,7 +111,7 @@ def _filter(A: Operator, Omega: Array, roots: Array, *, rank: int) -> Array:
 def _differentiable_filter(
     A: Operator, Omega: Array, roots: Array, *, rank: int
 ) -> Array:
-    """Take the careful step each time, since the derivative of a branch would copy `A`."""
+    """Filter by `_careful_step` alone, since the derivative of a branch would copy `A`."""
 
     def step(A: Operator, state: tuple[_Block, Array]) -> tuple[_Block, Array]:
         block, roots = state
@@ -126,7 +126,7 @@ _filtered = gathers_outer_products(_filter, _differentiable_filter)
 
 @dataclasses.dataclass(frozen=True)
 class ChebyshevIteration(IterativeFinder):
-    """A basis for p(AAᴴ)AAᴴΩ, where p damps all that lies below the block.
+    """A basis for p(AAᴴ)AAᴴΩ, where p damps the spectrum below the block's values.
 
     It is the default for a dense array on a GPU or TPU. It takes more products than
     `TunedKrylov`, 2q + 3 for an SVD, but its basis is a single block. So the
@@ -135,8 +135,8 @@ class ChebyshevIteration(IterativeFinder):
     The polynomial is Chebyshev's of the second kind, on an interval from zero to just below
     the block's least Rayleigh quotient. Each step applies one root, the small ones first,
     while that quotient is still rising. On an accelerator, products with a dense array run
-    at a reduced precision until the quotients span too much. The last one, which gives
-    the values, never does.
+    at a reduced precision unless the quotients span too wide a range. The last product,
+    which gives the values, is always at full precision.
 
     Args:
         iterations: The degree q. Five are as accurate as scikit-learn's default.
@@ -177,5 +177,5 @@ class ChebyshevIteration(IterativeFinder):
         roots = DAMPED * np.sin(np.pi / 2 * np.arange(1, q + 1) / (q + 1)) ** 2
         Y = _filtered(A, Omega, jnp.asarray(roots, Omega.real.dtype), rank=rank)
         found = Subspace(orthonormalize(Y)[0], None, (2 * q + 2) * width, width)
-        # The filter cannot tell λ from -λ, and the block may mix them. With AQ it can.
+        # The filter cannot tell λ from -λ, so Q may mix their vectors. AQ separates them.
         return found.widened(A) if hermitian else found

@@ -30,8 +30,8 @@ SMALL_SHARE, EXTRA = 1 / 4, 4
 # From this rank on, and from a tenth of the shorter side, the eigendecomposition of four
 # blocks costs more on a CPU than the products that they save.
 HIGH_RANK = 96
-# A side of more blocks than this gets so many iterations for each unit of their logarithm.
-# These bring outliers of any height above a flat bulk within 5%.
+# If the shorter side exceeds MOST_BLOCKS block widths, iterate RATE × log(side / width)
+# times. These rates bring outliers of any height above a flat bulk within 5%.
 MOST_BLOCKS, KRYLOV_RATE, CHEBYSHEV_RATE = 64, 0.9, 1.45
 
 
@@ -117,8 +117,8 @@ def fills_a_side(A: Operator, rank: int, which: str) -> bool:
 def _lengthened(finder: IterativeFinder, A: Operator, rank: int, rate: float) -> Finder:
     """Let the iterations grow with the logarithm of the side over the width.
 
-    A random block holds that much less of a value that stands just above all the others,
-    and each iteration raises its share by a fixed factor.
+    A random block's squared overlap with a singular vector is about width / side. If its
+    value stands just above the others, each iteration raises that by a fixed factor.
     """
     ratio = min(A.shape) / finder.width(A, rank)
     if ratio <= MOST_BLOCKS:
@@ -138,16 +138,16 @@ def _rounded(rank: int, oversample: int, lanes: int) -> int:
 def _has_decayed(state: Krylov, rank: int) -> Array:
     """Tell whether further blocks cannot help, from the second block on.
 
-    The columns of a block are graded, so their images show the spectrum: those of the first
-    block the least wanted value σ, and the last ones of a later block what is left, τ. Each
-    block after the first then brings the wanted vectors closer by about (τ/σ)².
+    A block's columns are graded, so the norms of their images estimate the spectrum. The
+    first block gives the least wanted value σ, and the last columns of the newest block the
+    largest value τ not yet captured. Each later block cuts the error by about (τ/σ)².
     """
     (norms, filled), width, eps = state.norms, state.X.shape[1], epsilon(state.X.dtype)
     left = lax.dynamic_slice_in_dim(norms, filled - width // 4, width // 4, axis=1)
-    # Skipped blocks must not pass for vectors, so σ has to stand above rounding.
+    # σ must exceed rounding level, or the zeros of skipped blocks could be returned.
     wanted = norms[:, :rank] - NOISE_LEVEL * eps * small_max(norms[:, :width])
     iterations = jnp.maximum(filled // width - 1, 1).astype(norms.dtype)
     # Both estimates are rough. Aiming at 1e-5 stops too soon beside a few huge values.
     ratio = eps ** (1 / (3 * iterations))
-    # Nothing helps a NaN, and it must not keep the rest of its batch going.
+    # A NaN counts as decayed, so that it does not keep the rest of its batch iterating.
     return ~((small_max(left - wanted.T * ratio) >= 0) | (filled <= width))

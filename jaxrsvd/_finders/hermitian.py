@@ -11,7 +11,7 @@ from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._sketches.independent import Gaussian
 
-# So many products with so many vectors underestimate a norm by about this margin at most.
+# MARGIN covers how far STEPS power iterations on PROBES vectors underestimate a norm.
 STEPS, PROBES, MARGIN = 8, 4, 1.25
 
 
@@ -22,8 +22,8 @@ def search_hermitian(
     if method._finds_both_ends or which == "magnitude":
         return method._subspace(key, A, rank, hermitian=True)
 
-    # The finder sees magnitudes. So take the large values of either sign first, and then
-    # shift the rest until the wanted end is the larger one.
+    # The finder ranks by magnitude. So find the large values of either sign, deflate them,
+    # and shift the remaining spectrum until the wanted end has the larger magnitude.
     large_key, norm_key, rest_key = jax.random.split(key, 3)
     large = method._subspace(large_key, A, rank, hermitian=False)
     if 2 * large.Q.shape[1] >= len(large.Q):
@@ -39,7 +39,7 @@ def search_hermitian(
 
 
 def _rough_norm(key: Array, A: Operator) -> Array:
-    """Run the power method, which unlike Lanczos is smooth at a repeated value."""
+    """Estimate ‖A‖ by the power method, which unlike Lanczos is smooth at a tie."""
 
     def step(X: Array, _: None) -> tuple[Array, Array]:
         Y = A.matmat(X)

@@ -21,7 +21,7 @@ from jaxrsvd._sketches.base import Sketch
 
 
 class Krylov(NamedTuple):
-    """The blocks so far, their images Z = AᴴQ, its column norms, and the next block X."""
+    """The basis Q, its image Z = AᴴQ, Z's column norms, and the next step's input X."""
 
     Q: Prefix
     Z: Prefix
@@ -61,7 +61,7 @@ def block_krylov(
     blocks: int,
     until: Callable[[Krylov], Array] | None = None,
 ) -> Subspace:
-    """Return the span of so many blocks AΩ, (AAᴴ)AΩ, ..., or fewer if `until` holds."""
+    """Return the span of the blocks AΩ, (AAᴴ)AΩ, ..., stopping early if `until` holds."""
     m, n = A.shape
     if blocks * width >= m and m <= n:
         return Subspace(jnp.eye(m, dtype=A.dtype), A.H.to_dense(), m, width, True)
@@ -82,7 +82,7 @@ def block_krylov(
 def block_lanczos(
     key: Array, A: Operator, sketch: Sketch, width: int, blocks: int
 ) -> Subspace:
-    """Return the span of so many blocks Ω, AΩ, A²Ω, ..., for a Hermitian `A`."""
+    """Return the span of the blocks Ω, AΩ, A²Ω, ..., for a Hermitian `A`."""
     n, size = A.shape[0], blocks * width
     if size >= n:
         return Subspace(jnp.eye(n, dtype=A.dtype), A.to_dense(), n, width, True)
@@ -95,7 +95,7 @@ def block_lanczos(
 
 
 def _krylov_by_passes(A: Operator, state: Krylov, blocks: int) -> Krylov:
-    """Build the blocks of `krylov_step` from one pass over a file for each."""
+    """Build the blocks of `krylov_step`, with one pass over a file for both products."""
 
     def step(A: Operator, carry: tuple[Krylov, Array]) -> tuple[Krylov, Array]:
         state, unit = carry
@@ -114,7 +114,7 @@ def _lanczos_by_passes(A: Operator, Omega: Array, blocks: int) -> Krylov:
     def step(A: Operator, carry: tuple[Krylov, Array, Array]) -> tuple:
         state, unit, shift = carry
         pair, _ = orthonormalize(state.X, state.Q)
-        # Without the shift, a constant diagonal would cost digits.
+        # Shift by a Rayleigh quotient, or A² would lose digits to a large multiple of I.
         once, twice = gram_product(A.plus_identity(-shift), pair, unit)
         image = scale(once, 1 / unit) + scale(pair, shift)
         X = jnp.hstack([once[:, width:], twice[:, width:]])

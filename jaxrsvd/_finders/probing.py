@@ -1,7 +1,7 @@
 """Algorithm 4.2 of Halko et al. with its own stopping rule, which needs no adjoint.
 
-A few samples wait outside the basis. While any has a part that the basis misses, the oldest
-joins it and a fresh one takes its place.
+A queue of samples tests the basis. While the residual of any is too large, the oldest
+joins the basis and a fresh sample joins the queue.
 """
 
 import math
@@ -20,14 +20,14 @@ from jaxrsvd._linalg.scaling import column_norms, scale
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.independent import Gaussian
 
-# This times the longest of r samples is below the norm with a probability of at most 10⁻ʳ.
+# SAFETY × the largest of r samples' norms bounds a norm, except with probability 10⁻ʳ.
 SAFETY = 10 * math.sqrt(2 / math.pi)
 
 
 class _State(NamedTuple):
     Q: Prefix
-    Y: Array  # What the basis misses of the waiting samples, oldest first.
-    norm: Array  # A lower bound on that of A.
+    Y: Array  # The residuals of the queued samples, oldest first.
+    norm: Array  # A lower bound on ‖A‖.
 
 
 def probe_range(

@@ -18,13 +18,13 @@ from jaxrsvd._solver.info import Info
 class Basis:
     """The result of Stage A, with A ≈ QZᴴ.
 
-    Of the results made from Q and Z, only those that depend on the span have a derivative.
+    Only results that depend on the span of Q, not on its columns, have exact tangents.
 
     Attributes:
         Q: The wanted Ritz vectors.
         Z: Their image AᴴQ.
-        values: All the Ritz values, as constants.
-        errors: Tells a derivative which values tie. It is zero if none is being taken.
+        values: All the Ritz values, with no derivative.
+        errors: The errors within which values tie. Zero unless a derivative is taken.
         info: What the basis cost and how accurate it is, if that was asked for.
         of_rows: Whether all this is for Aᴴ in place of A.
     """
@@ -66,10 +66,10 @@ def rayleigh_ritz(
         A: The matrix.
         Q: Orthonormal or zero columns.
         Z: The product AᴴQ.
-        count: For singular vectors, a traced rank from which on they are zero.
-        floor: In its place, a value that those of the vectors must exceed.
+        count: For singular vectors, a traced rank. Vectors beyond it are zero.
+        floor: In place of `count`, keep the vectors whose values exceed this.
         rank: The number of vectors.
-        which: "singular", or for a Hermitian `A` the eigenvalues that `eigh` takes.
+        which: "singular", or for a Hermitian `A` the `which` of `eigh`.
         block: The width of a block, if `Q` is a Krylov basis.
     """
     M = Z if which == "singular" else hermitian_part(inner(Q, Z))

@@ -27,7 +27,7 @@ def iterate(
     """Return the state after repeating `step(A, state)`.
 
     Args:
-        step: It multiplies by the operator that it is given. Whatever else may be
+        step: It must multiply by the operator that it is given. Anything else that may be
             differentiated belongs in the state, and not in a closure.
         A: The matrix.
         state: A pytree of arrays.

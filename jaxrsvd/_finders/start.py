@@ -14,12 +14,12 @@ from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Hashed
 
-# The fewest random columns beside a start, which find what is new to the matrix.
+# The fewest random columns beside a warm start. They find directions that the start lacks.
 MIN_FRESH = 6
 
 
 class Start(NamedTuple):
-    """The vectors of an earlier result, as constants, on the sides that it has them."""
+    """The left and right vectors of an earlier result, if known, with no derivative."""
 
     left: Array | None = None
     right: Array | None = None
@@ -54,11 +54,10 @@ class Start(NamedTuple):
         return cls(**panels)
 
     def swapped(self) -> "Start":
-        """Return the start for the adjoint."""
         return Start(self.right, self.left)
 
     def right_vectors(self, A: Operator) -> tuple[Array | None, int]:
-        """Return the right vectors, and the columns multiplied to find them."""
+        """Return the right vectors, and the number of columns multiplied to find them."""
         if self.right is not None or self.left is None:
             return self.right, 0
         return lax.stop_gradient(A).rmatmat(self.left), self.left.shape[1]
@@ -82,7 +81,7 @@ def warmed(finder: Finder, start: Array | None, rank: int) -> Finder:
 
 
 def completed(start: Array, key: Array, width: int, sketch: Sketch = Hashed()) -> Array:
-    """Return `width` columns of `start`, random where it has zeros, NaN or none."""
+    """Pad or cut `start` to `width`, and make its zero, NaN and new columns random."""
     start = start[:, :width]
     start = jnp.pad(start, ((0, 0), (0, width - start.shape[1])))
     Omega = sketch.draw(key, (len(start), width), start.dtype)

@@ -17,17 +17,17 @@ from jaxrsvd._linalg.triangular import live_columns, live_inverse
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._target.choice import target
 
-# The shift is within a factor of width ** (1 / 2**SQUARINGS) of its limit.
+# The shift is within a factor width ** (1 / 2**SQUARINGS) of half the least Ritz value.
 SQUARINGS = 5
 
 
 def subspace_step(
     A: Operator, X: Array, basis: Prefix | None = None
 ) -> tuple[Array, Array, Array]:
-    """Return an orthonormal block for AX beside a basis, its image, and the next X."""
+    """Return AX orthonormalized against `basis`, its image under Aᴴ, and the next X."""
     block, _ = orthonormalize(A.matmat(X), basis)
-    # The image may be a transpose. A product with ones stores it once, where XLA on a CPU
-    # would transpose again, slowly, for each of its readers.
+    # The image may be a lazy transpose. Multiplying by I stores it once, where XLA on a CPU
+    # would transpose again, slowly, for each operation that reads it.
     ones = jnp.ones(block.shape[1], block.dtype)
     image = target().times_diagonal(A.rmatmat(block), ones)
     # The blocks are graded, so scaling keeps small values as well as a QR would.
@@ -102,7 +102,6 @@ class PowerIteration(IterativeFinder):
         return _last_iterate(self, self._step, key, A, rank)
 
     def _step(self, A: Operator, Y: Array) -> Array:
-        """Multiply by AAᴴ."""
         return A.matmat(rescale(A.rmatmat(rescale(Y))))
 
 
