@@ -1,4 +1,4 @@
-"""The entrance to Stage A, whether a finder runs or the solver for `rtol`."""
+"""Stage A: find a basis by a finder's fixed work, or by the solver that meets `rtol`."""
 
 import dataclasses
 import math
@@ -30,7 +30,7 @@ from jaxrsvd._solver.lanczos import Plan, Solution, solve
 from jaxrsvd._solver.problems import Problem, SingularProblem
 from jaxrsvd._solver.stopping import rough_errors
 
-# The tolerances of the defaults, and the error that one which runs out of steps may have.
+# The default tolerances, and the largest error allowed if a default runs out of steps.
 TIGHT, LOOSE, PROMISE = 1e-4, 1e-2, 0.05
 
 
@@ -95,7 +95,7 @@ def default_rtol(
 ) -> float | None:
     """Return the tolerance of a call with neither `rtol` nor `finder`. None is fixed work.
 
-    A call `is_truncation` if it stands for the truncated SVD as one particular matrix.
+    `is_truncation` asks for the truncated SVD itself, not any matrix with a similar error.
     """
     if fills_a_side(A, rank, which):
         return None  # Fixed work is exact.
@@ -107,7 +107,7 @@ def default_rtol(
 
 
 def is_usable(info: Info, is_default: bool) -> Array:
-    """Tell whether to return what the solver found. A default need only be near."""
+    """Tell whether the solver converged or, for a default, came within `PROMISE`."""
     is_near = (info.error <= PROMISE) & (info.status < int(Status.NOT_FINITE))
     return info.converged | (is_default & is_near)
 
@@ -119,7 +119,6 @@ def as_tolerance(rtol: ArrayLike | None, A: Operator) -> Array:
 
 
 def check_options(finder: Finder | None, rtol: ArrayLike | None) -> None:
-    """Raise unless these options of `svd` and its like go together."""
     if rtol is not None and finder is not None:
         raise ValueError(
             "`rtol` runs a finder of its own. Pass it or `finder`, not both."
@@ -145,7 +144,7 @@ def _by_finder(
     rank: int,
     which: str,
 ) -> Basis:
-    """Keep the best vectors of a finder. Given a tolerance to judge by, add an `Info`."""
+    """Run a finder and Rayleigh-Ritz. If `rtol` is given, add an `Info` judged by it."""
     method, hermitian = method_of(warmed(finder, start, rank)), jnp.bool_(True)
     if which == "singular":
         found = method._subspace(key, A, rank, hermitian=False)
@@ -158,7 +157,7 @@ def _by_finder(
     if rtol is None and which == "singular":
         return basis
     if rtol is None:
-        Z, values = (nan_unless(hermitian, it) for it in (basis.Z, basis.values))
+        Z, values = (nan_unless(hermitian, part) for part in (basis.Z, basis.values))
         return dataclasses.replace(basis, Z=Z, values=values)
 
     A, X, W, values = lax.stop_gradient((A, basis.Q, basis.Z, basis.values))
@@ -180,10 +179,10 @@ def _by_finder(
 
 
 def _unseen(scores: Array, rank: int, rows: int, degree: Array | int) -> Array:
-    """Estimate how far above the wanted values one may hide that a warm start lacks.
+    """Estimate how far above the wanted values a value missed by a warm start may lie.
 
-    Only the fresh columns can find it. After so many products, their best value falls short
-    by about (log(rows) / (2 degree))² of the spectrum.
+    Only the fresh columns can find one. With a Krylov polynomial of this `degree`, their
+    best Ritz value falls short by about (log(rows) / (2 degree))² of the spectrum's width.
     """
     shortfall = (math.log(rows) / (2 * jnp.asarray(degree, scores.dtype))) ** 2
     best = scores[min(rank, len(scores) - 1)]
@@ -193,7 +192,7 @@ def _unseen(scores: Array, rank: int, rows: int, degree: Array | int) -> Array:
 def _by_solver(
     key: Array, A: Operator, which: str, plan: Plan, *options: Any
 ) -> Solution:
-    """Run the solver on constants. The image of singular vectors is left to be formed."""
+    """Run the solver, with no derivative. For singular vectors it returns no image."""
     A = lax.stop_gradient(A)
     if which != "singular":
         return solve_eigenproblem(key, Problem(A, which), plan, *options)

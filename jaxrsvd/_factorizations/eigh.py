@@ -182,7 +182,8 @@ def projected_eigh(
 ) -> Eigh:
     """Return the wanted eigenpairs of QHQᴴ, for orthonormal columns `Q`.
 
-    If they span only wanted vectors, the value at the `far` end shows the size of rounding.
+    If `Q` spans only wanted vectors, pass the eigenvalue at the `far` end of the spectrum,
+    which sets the rounding level.
     """
     H, errors = hermitian_part(H), no_errors(H)
     spectrum = Spectrum.of(H, rank, which)
@@ -193,7 +194,7 @@ def projected_eigh(
 
 
 def _separated(X: Array, H: Array, values: Array) -> Eigh:
-    """Give eigenvectors X, which move as a span, derivatives of their own. H is XᴴAX."""
+    """Turn the tangent of the span of eigenvectors X into one for each. H is XᴴAX."""
     values, V = diagonal_eigh(hermitian_part(H), values)
     return normalized_eigh(values, times_identity(X, V))
 

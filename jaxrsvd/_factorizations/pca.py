@@ -2,7 +2,7 @@
 
 A singular value within a few eps of the largest is usually noise. But if the largest comes
 from a few rows or columns, as in data of mixed units, the others keep their digits. So
-`_resolve` tells by their scores which components hold variance.
+`_resolve` checks the scores of small components, to tell variance from rounding error.
 """
 
 import functools
@@ -59,7 +59,7 @@ from jaxrsvd._target.choice import target
 
 # Vectors that measure the unexplained variance of an operator with no entries to read.
 PROBES = 128
-# Only entries within this many roundings tie for a sign, since scikit-learn knows no ties.
+# Only entries within this many eps tie for a component's sign: scikit-learn has no ties.
 TIE = 256
 # Scores this many times as long as their singular value are mostly rounding.
 EXCESS = 1.25
@@ -94,7 +94,7 @@ class PCA(NamedTuple):
             whiten: Scale each coordinate to unit variance. One that holds only
                 rounding errors becomes zero.
         """
-        if not hasattr(X, "shape") and not hasattr(X, "mv"):  # Nor a lineax operator.
+        if not hasattr(X, "shape") and not hasattr(X, "mv"):  # lineax has only `mv`.
             X = as_array(X, "X")
         if len(getattr(X, "shape", ())) == 1:
             X = X.toarray() if scipy.sparse.issparse(X) else X
@@ -164,7 +164,7 @@ class ScaledPCA(NamedTuple):
 
 
 def _samples_in_rows(value: Any, name: str, call: Call) -> Operator:
-    """Take a matrix whose columns keep their spread in the type of the computation."""
+    """Check the data matrix, and that float32 does not round away its columns' spread."""
     X = a_matrix(value, name, call)
     if real_dtype(X.dtype) == np.float32 and (sample := host_sample(value)) is not None:
         is_scaled = call.given.get("scale", False) is not False
@@ -173,7 +173,7 @@ def _samples_in_rows(value: Any, name: str, call: Call) -> Operator:
 
 
 def _divisors(value: Any, name: str, call: Call) -> Array | bool:
-    """Take a flag, or a positive divisor for each column."""
+    """Check `scale`: a flag, or a positive divisor for each column."""
     if value is None or isinstance(value, bool | np.bool_):
         return bool(value)
     column, known = _as_column(
@@ -187,7 +187,7 @@ def _divisors(value: Any, name: str, call: Call) -> Array | bool:
 
 
 def _weights(value: Any, name: str, call: Call) -> Array:
-    """Take a count for each row."""
+    """Check `weights`: a count for each row."""
     column, known = _as_column(value, name, call.shape[0], "row")
     if known is not None:
         sums = known.sum(axis=-1)
@@ -305,7 +305,7 @@ def pca(
         X, weights, scaling
     )
     start = PCA(*start[:-1]) if isinstance(start, ScaledPCA) else start
-    earlier = Start.read(start, PCA, X, right=lambda it: adjoint(it.components))
+    earlier = Start.read(start, PCA, X, right=lambda model: adjoint(model.components))
     basis = find_basis(
         key, centred, rank, finder, rtol, max_steps, earlier, full_output
     )
@@ -346,13 +346,13 @@ def _as_components(V: Array) -> Array:
 def _above_cancellation(S: Array, V: Array, row: Array, rows: Array | int) -> Array:
     """Tell which values exceed the rounding from subtracting `row` after each product."""
     S, V, row = lax.stop_gradient((S, V, row))
-    # The terms are rounded one by one, and the entries of a mean may all lean one way.
+    # Rounding errors may add up at random, or coherently: take the larger estimate.
     size = jnp.maximum(column_norms(V * row.T), jnp.abs(matmul(row, V)[0])) * rows**0.5
     return NOISE_LEVEL * epsilon(S.dtype) * size < S
 
 
 def _resolve(A: Operator, U: Array, S: Array, V: Array) -> tuple[Array, Array]:
-    """Return a correction to V, and which values can be divided by. Both are constants.
+    """Return a correction to V, and which values are safe to whiten by, with no tangents.
 
     It takes two more products with `A`, but only if a value is near rounding level.
     """
@@ -360,16 +360,16 @@ def _resolve(A: Operator, U: Array, S: Array, V: Array) -> tuple[Array, Array]:
     noise, values = NOISE_LEVEL * epsilon(S.dtype), S * reciprocal(S[0])
 
     def measure(_: object) -> tuple[Array, Array]:
-        # One rounding in a vector lets a large component leak into the scores of a small
-        # one. Scores are orthogonal in exact arithmetic, so the leak can be taken out.
+        # Rounding in V lets a large component leak into the scores of a small one. Scores
+        # are orthogonal in exact arithmetic, so the leak can be measured and removed.
         scores = scale(A.matmat(V), reciprocal(S[0]))
         leaks = scale(inner(U, scores).T, reciprocal(values)).T
         above = ~upper_mask(len(S)).T
         leaks = jnp.where(above & (jnp.abs(leaks) < noise), leaks, 0)
         correction = matmul(V, -leaks)
-        # Adding it rounds the vectors again, so only a product shows what is left.
+        # The correction rounds V again, so measure the scores by a new product.
         lengths = squared(scale(A.matmat(V + correction), reciprocal(S[0]))).sum(axis=0)
-        # Each entry of A is rounded at the size of the components that meet in it.
+        # Rounding in A's entries reaches a component from those that share its support.
         left, right = jnp.abs(U), jnp.abs(V)
         sizes = (inner(left, left) * inner(right, right) * values[None]).sum(axis=1)
         faithful = (lengths < (EXCESS * values) ** 2) & (values > noise * sizes)

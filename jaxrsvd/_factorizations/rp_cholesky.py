@@ -8,8 +8,8 @@ by one (Epperly, Tropp and Webber, arXiv 2410.03969).
 Departing from the paper, no pivot is drawn from what may be rounding error. Elimination
 subtracts multiples of the pivots' rows, so a small row inherits the rounding of large ones.
 A few random columns at rounding level, the *probes*, undergo the same elimination and show
-how much each row has inherited. And a small pivot, beside rows whose residuals are far
-larger, would multiply any error in its entries. So it is passed over for such a candidate.
+how much each row has inherited. And a small pivot would amplify errors in its entries, so
+it is rejected if another candidate has a far larger relative residual.
 """
 
 import math
@@ -50,11 +50,11 @@ from jaxrsvd._target.choice import target
 
 # A residual diagonal entry is noise below this many eps of the original entry.
 ROUNDINGS = 16
-# Inexact entries of A drive part of the residual diagonal negative. A pivot must exceed
-# the error in an entry, as that deficit shows it, by this factor.
+# Inexact entries of A drive part of the residual diagonal negative, which reveals the size
+# of their errors. A pivot must exceed that size by this factor.
 MARGIN = 8
-# A pivot below the first times √eps of its original entry is small. Its relative residual
-# must then be at least the best candidate's over the second, as in threshold pivoting.
+# A pivot below SMALL √eps of its original entry is small. Its relative residual must then
+# be at least the best candidate's over THRESHOLD, as in threshold pivoting.
 SMALL, THRESHOLD = 64, 4
 # The number of probes. More measure inherited rounding better, and take longer.
 PROBES = 8
@@ -221,7 +221,7 @@ def _accept(
     width: int,
     most: Array,
 ) -> tuple[Array, Array, Array]:
-    """Eliminate in turn each candidate whose residual diagonal exceeds its entry of `bars`.
+    """Eliminate in turn each candidate whose residual exceeds its random level in `bars`.
 
     Return the Cholesky columns, the indices of the accepted candidates, and their number.
     """
@@ -250,7 +250,7 @@ def _accept(
 def _noise(left: Array, entries: Array, probes: Array) -> Array:
     """Return the level below which each entry of the residual diagonal may be noise."""
     inherited, own = squared(probes).sum(axis=1), epsilon(left.dtype) * entries
-    # Elimination amplifies errors in the entries as it does rounding, so divide by that.
+    # Elimination amplifies errors in the entries as it does rounding. Undo that growth.
     deficits = (-left - ROUNDINGS * inherited) * reciprocal(jnp.maximum(inherited, own))
     return jnp.maximum(jnp.maximum(ROUNDINGS, MARGIN * deficits.max()) * own, inherited)
 
@@ -276,5 +276,5 @@ def _tangents_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 @with_jvp(_tangents_jvp)
 def _with_tangents(C: Array, F: Array, pivots: Array, live: Array) -> Array:
-    """Return the factor `F`, as a function of the columns `C` that it was made from."""
+    """Return `F`, with its derivative as a function of the pivot columns `C`."""
     return F

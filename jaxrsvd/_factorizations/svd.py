@@ -114,7 +114,7 @@ def svd(
         [1.   0.5  0.25]
     """
     earlier = Start.read(
-        start, SVD, A, left=lambda it: it.U, right=lambda it: adjoint(it.Vh)
+        start, SVD, A, left=lambda guess: guess.U, right=lambda guess: adjoint(guess.Vh)
     )
     # Stage A finds Q and Z = AᴴQ, and Stage B factors A ≈ QZᴴ.
     basis = find_basis(key, A, rank, finder, rtol, max_steps, earlier, full_output)
