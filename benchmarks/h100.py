@@ -49,9 +49,10 @@ SIDE, RANK = 65536, 8
 
 
 class Case(NamedTuple):
-    """A function of a key and a matrix, and the most that its program may do.
+    """A function of a key and a matrix, and upper limits for its compiled program.
 
-    `written` and `held`, the temporaries, are in sizes of the matrix.
+    `waits` counts the host's waits for the device. `written` (bytes that kernels write)
+    and `held` (temporary memory) are in multiples of the matrix's size.
     """
 
     name: str
@@ -112,7 +113,7 @@ def budgets() -> Iterator[Case]:
 
 
 def grid() -> Iterator[Case]:
-    """Yield each main function and its gradient in each type. The storage takes turns.
+    """Yield each main function and its gradient in each type, dense, batched or sparse.
 
     By default `low_rank` runs the solver, and so does a sparse matrix.
     """
@@ -129,8 +130,8 @@ def grid() -> Iterator[Case]:
             yield Case(name, function, sparse(dtype, SIDE, 2**22))
             continue
         shape = (2, SIDE, SIDE) if storage == 1 else (SIDE, SIDE)
-        # A gradient is as large as the matrix, and for bfloat16 is formed in float32. Two
-        # of them add up several such terms. A copy in each product would make over 20.
+        # A gradient is as large as the matrix, and for bfloat16 is formed in float32. PCA
+        # and Nyström sum several such terms. A copy in each product would make over 20.
         copies = 4 * is_gradient * (1 + (dtype == "bfloat16"))
         copies += 5 * (name in ("gradient of pca", "gradient of nystrom"))
         # The variances of complex columns store their deviations once, a block at a time.

@@ -35,7 +35,11 @@ def duration(seconds: float) -> str:
 
 def standings(outcomes: Mapping[str, Outcome]) -> str:
     """Tabulate a race, with times relative to the first finisher, and list absences."""
-    results = {name: it for name, it in outcomes.items() if isinstance(it, Result)}
+    results = {
+        name: outcome
+        for name, outcome in outcomes.items()
+        if isinstance(outcome, Result)
+    }
     first = next(iter(results.values()), None)
     rows = [
         [
@@ -49,7 +53,9 @@ def standings(outcomes: Mapping[str, Outcome]) -> str:
     ]
     header = ["Contender", "Time", "Relative time", "Error", "First call"]
     absences = bullets(
-        f"{name} {it.reason}" for name, it in outcomes.items() if isinstance(it, Absent)
+        f"{name} {outcome.reason}"
+        for name, outcome in outcomes.items()
+        if isinstance(outcome, Absent)
     )
     return f"{table(header, rows)}\n\n{absences}".rstrip()
 

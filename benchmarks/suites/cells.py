@@ -81,7 +81,7 @@ def run(cases: Mapping[str, Case], _: Rules) -> Iterator[str]:
             seconds, before, peak = pool.submit(
                 _fit, case.rank, f"{folder}/X.h5ad"
             ).result()
-        sizes = (f"{it / 1e6:.0f} MB" for it in (loaded, before, peak - before))
+        sizes = (f"{size / 1e6:.0f} MB" for size in (loaded, before, peak - before))
         header = [
             "Case",
             "Time",

@@ -86,7 +86,7 @@ def case_from_file(path: Path, rank: int) -> Case:
 
 
 class Score(NamedTuple):
-    """What the summary needs of one case. A ratio is NaN if its peer did not finish."""
+    """One case's figures for the summary. A ratio is NaN if its peer did not finish."""
 
     ours: Result
     baseline: Result | None
@@ -96,7 +96,7 @@ class Score(NamedTuple):
 
     @property
     def ratios(self) -> tuple[float, float, float]:
-        """The times of scikit-learn and the best tuned peer over ours; ours over bare."""
+        """Time ratios: scikit-learn / ours, best tuned peer / ours, ours / products."""
         baseline, own = (
             self.baseline.seconds if self.baseline else math.nan,
             self.ours.seconds,
@@ -133,11 +133,15 @@ def _measure(
         for name, solver, peer in DEFAULTS
     ]
     is_double = np.finfo(A.dtype).bits == 64
-    peers = [it for it in tuning.SOLVERS if it != "fbpca" or is_double]
+    peers = [peer for peer in tuning.SOLVERS if peer != "fbpca" or is_double]
     lineup += tuning.tuned_peers(peers, A, rank, lineup[0], rules)
     lineup.append(solvers.products_alone(A, rank))
     outcomes = race(lineup, rules)
-    results = {name: it for name, it in outcomes.items() if isinstance(it, Result)}
+    results = {
+        name: outcome
+        for name, outcome in outcomes.items()
+        if isinstance(outcome, Result)
+    }
     memory = temporary_bytes(partial(jaxrsvd.svd, rank=rank), jax.random.key(0), A)
     return outcomes, Score(
         results[OURS],
@@ -170,10 +174,12 @@ def summary(scores: Mapping[str, Score]) -> str:
         for name, score in scores.items()
     ]
     columns = zip(*(score.ratios for score in scores.values()), strict=True)
-    known = ([it for it in column if not math.isnan(it)] for column in columns)
+    known = ([ratio for ratio in column if not math.isnan(ratio)] for column in columns)
     means = [
-        f"{times(statistics.geometric_mean(it))} of {len(it)}" if it else "-"
-        for it in known
+        f"{times(statistics.geometric_mean(ratios))} of {len(ratios)}"
+        if ratios
+        else "-"
+        for ratios in known
     ]
     return table(header, [*rows, ["Geometric mean", *means, *6 * [""]]])
 

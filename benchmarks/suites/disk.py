@@ -102,7 +102,9 @@ def _measure(case: FileCase, path: Path, rules: Rules) -> Iterator[str]:
     ]
     outcomes = race(contenders, rules)
     yield standings(outcomes)
-    memory, disk = (it.seconds for it in outcomes.values() if isinstance(it, Result))
+    memory, disk = (
+        outcome.seconds for outcome in outcomes.values() if isinstance(outcome, Result)
+    )
     yield bullets(
         [
             f"Time: {disk / memory:.2f}× that in memory.",

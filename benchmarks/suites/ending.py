@@ -1,4 +1,4 @@
-"""What follows Stage A in the default `svd`, against a released commit."""
+"""The default `svd`, against a release and against its own Stage A (the basis) alone."""
 
 import contextlib
 import json
@@ -43,7 +43,10 @@ def _ask(worker: Any) -> list:
 
 
 def _measure(case: Case, release: Path, rounds: int) -> tuple[np.ndarray, list[float]]:
-    """Return the two median times of each process, and the errors of the first two."""
+    """Return each process's median times, paused and back to back, and two errors.
+
+    The errors are those of the checkout and of the release.
+    """
     matrix = case.load()
     with contextlib.ExitStack() as stack:
         path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "A.npy")

@@ -75,9 +75,12 @@ def _pca(X: np.ndarray, S: np.ndarray, rank: int, _: Rules) -> list[Contender]:
         Contender("jaxrsvd.pca", ours, error),
         *(
             Contender(
-                f"scikit-learn PCA, {it}", partial(theirs, it), error, "scikit-learn"
+                f"scikit-learn PCA, {solver}",
+                partial(theirs, solver),
+                error,
+                "scikit-learn",
             )
-            for it in ("auto", "randomized", "covariance_eigh")
+            for solver in ("auto", "randomized", "covariance_eigh")
         ),
     ]
 

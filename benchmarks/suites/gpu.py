@@ -20,7 +20,7 @@ from benchmarks.race import Call, Contender, Result, Rules, race
 from benchmarks.report import bullets, duration, standings, table
 from benchmarks.suite import Suite
 
-# A random matrix has at most so many non-zero values, and so many distinct rows.
+# The most non-zero singular values of a random matrix, and the most distinct rows.
 MOST_VALUES, MOST_ROWS = 4096, 32768
 SEEDS = 15
 
@@ -39,7 +39,7 @@ def _torch(prepare: Callable) -> dict[str, Callable]:
 
 
 def _seeded(function: Callable, *arguments: Any) -> Call:
-    """Make the keys beforehand, since on a GPU that is a tenth of a small call."""
+    """Make the keys beforehand, since on a GPU making one takes a tenth of a small call."""
     keys = jax.block_until_ready([jax.random.key(seed) for seed in range(SEEDS + 1)])
     return lambda seed: function(keys[seed], *arguments)
 
@@ -85,7 +85,9 @@ GRADIENT = Job(
     lambda _, result: np.linalg.svdvals(on_host(result[1])),
 )
 REFRESH = Job(
-    _refresh, {}, lambda G, it: np.linalg.svdvals(on_host(it[1].bases).T @ on_host(G))
+    _refresh,
+    {},
+    lambda G, result: np.linalg.svdvals(on_host(result[1].bases).T @ on_host(G)),
 )
 
 
@@ -161,7 +163,7 @@ CASES = {
 
 
 def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
-    """Do `races`, if there is a GPU."""
+    """Run `races` with no pause, or skip the suite if there is no GPU."""
     if jax.default_backend() != "gpu":
         yield "Skipped, because JAX finds no GPU."
         return

@@ -37,9 +37,7 @@ def _scipy(A: np.ndarray, rank: int) -> Call:
 def _error(A: np.ndarray, least: float, result: Any) -> float:
     """Return the spectral error of either library's result, over the least possible."""
     columns, X = map(np.asarray, result)
-    if len(columns) > len(
-        X
-    ):  # SciPy gives all the columns, and leaves out the identity.
+    if len(columns) > len(X):  # SciPy lists all columns, and omits the identity.
         X = scipy.linalg.interpolative.reconstruct_interp_matrix(columns, X)
     return residual_norm(A, A[:, columns[: len(X)]], X) / least
 

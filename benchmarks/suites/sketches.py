@@ -95,7 +95,11 @@ def _times(A: jaxrsvd.Operator, width: int, rules: Rules) -> dict[str, float]:
 
     sketches = {BASELINE: jaxrsvd.Gaussian(), **STRUCTURED}
     outcomes = race([contender(*item) for item in sketches.items()], rules)
-    return {name: it.seconds for name, it in outcomes.items() if isinstance(it, Result)}
+    return {
+        name: outcome.seconds
+        for name, outcome in outcomes.items()
+        if isinstance(outcome, Result)
+    }
 
 
 SUITE = Suite(CASES, [], run)

@@ -160,7 +160,7 @@ def _values(result: Any) -> Any:
 def _loosest(
     solve: Callable[[float, int], Any], exact: np.ndarray, rtol: float
 ) -> Call:
-    """Return the peer at its first tolerance that is accurate enough."""
+    """Return the peer at the loosest tolerance that meets `rtol`."""
     for tol in 10 ** -np.arange(0.5, 8, 0.5):
         if all(_error(exact, solve(tol, seed)) <= rtol for seed in (1, 2)):
             return partial(solve, tol)
@@ -190,7 +190,7 @@ def _row(case: Case, rules: Rules) -> tuple[list[str], float | None]:
     products, hermitian = int(call(1)[1].products), case.about.startswith("eigh")
     alone = partial(_products_alone, job.A, products, hermitian)
     lineup = [
-        Contender("jaxrsvd", lambda: call, lambda it: error(_values(it[0]))),
+        Contender("jaxrsvd", lambda: call, lambda result: error(_values(result[0]))),
         Contender("products", lambda: lambda _: alone(), lambda _: 0),
     ]
     for name, solve in job.peers.items():
@@ -200,7 +200,9 @@ def _row(case: Case, rules: Rules) -> tuple[list[str], float | None]:
         )
     (_, own), (_, bare), *peers = race(lineup, rules).items()
     assert isinstance(own, Result) and isinstance(bare, Result)
-    times = {name: it.seconds for name, it in peers if isinstance(it, Result)}
+    times = {
+        name: outcome.seconds for name, outcome in peers if isinstance(outcome, Result)
+    }
     best = min(times, key=times.__getitem__, default=None)
     lead = times[best] / own.seconds if best else None
     return [
@@ -229,8 +231,8 @@ def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
         if lead:
             leads.setdefault(case.about.split()[0], []).append(lead)
     yield bullets(
-        f"`{function}`: {statistics.geometric_mean(it):.2f}× in the geometric mean"
-        for function, it in leads.items()
+        f"`{function}`: {statistics.geometric_mean(ratios):.2f}× in the geometric mean"
+        for function, ratios in leads.items()
     )
 
 

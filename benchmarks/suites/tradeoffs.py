@@ -1,6 +1,6 @@
 """Error against time, growth with the rows, and where a dense SVD takes over.
 
-If matplotlib is installed, the first is also drawn, in `tradeoff.png` in the cache folder.
+If matplotlib is installed, error against time is drawn in the cache's `tradeoff.png`.
 """
 
 import importlib.util
@@ -59,9 +59,11 @@ def _draw(outcomes: Mapping[str, Outcome], title: str) -> None:
     from matplotlib.figure import Figure
 
     curves: dict[str, list] = {}
-    for name, it in outcomes.items():
-        if isinstance(it, Result):
-            curves.setdefault(name.partition(",")[0], []).append((it.seconds, it.error))
+    for name, outcome in outcomes.items():
+        if isinstance(outcome, Result):
+            curves.setdefault(name.partition(",")[0], []).append(
+                (outcome.seconds, outcome.error)
+            )
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     ax = figure.subplots()
     for library, points in curves.items():
