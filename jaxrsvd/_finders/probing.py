@@ -4,7 +4,6 @@ A queue of samples tests the basis. While the residual of any is too large, the 
 joins the basis and a fresh sample joins the queue.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -13,15 +12,13 @@ from jax import Array, lax
 
 from jaxrsvd._jax.control import while_loop
 from jaxrsvd._jax.rules import with_derivative_of
+from jaxrsvd._linalg.lanczos_bound import SAFETY
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.prefix import Prefix, first
 from jaxrsvd._linalg.products import project_out
 from jaxrsvd._linalg.scaling import column_norms, scale
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.independent import Gaussian
-
-# SAFETY × the largest of r samples' norms bounds a norm, except with probability 10⁻ʳ.
-SAFETY = 10 * math.sqrt(2 / math.pi)
 
 
 class _State(NamedTuple):

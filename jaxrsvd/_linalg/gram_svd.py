@@ -22,8 +22,8 @@ from jaxrsvd._linalg.products import (
     identity,
     inner,
     matmul,
-    max_and_sum,
     small_max,
+    small_sum,
 )
 from jaxrsvd._linalg.scaling import magnitude, scale
 from jaxrsvd._target.choice import target
@@ -82,7 +82,7 @@ def _deflated_gram(Z: Array, level: _Level) -> tuple[Array, Array]:
     leaks = scale(G, jnp.where(is_locked, lax.rsqrt(squares), 0))
     G -= matmul(leaks, adjoint(leaks))
     # Diagonal entries above all the rest keep the locked vectors first, and in order.
-    bound = jnp.add(*max_and_sum(*2 * [jnp.where(is_locked, 0, squares)]))
+    bound = small_sum(jnp.where(is_locked, 0, squares))
     marks = bound * np.linspace(3, 2, width, dtype=limits.dtype)
     marked = scale(identity(width, G.dtype), marks)
     return jnp.where(is_locked[:, None] | is_locked[None], marked, G), size

@@ -1,11 +1,11 @@
 """An upper bound on a spectral norm that fails with a known probability.
 
 Let v be the leading right singular vector of B, and ω a Gaussian vector. Then
-|vᴴω| ≥ 1/CAUTION except with probability 1/10 (Lemma 4.1 of Halko et al.). Lanczos
+|vᴴω| ≥ 1/SAFETY except with probability 1/10 (Lemma 4.1 of Halko et al.). Lanczos
 bidiagonalization from ω makes unit vectors whose parts along the leading singular vectors
 are pⱼ(σ₁) vᴴω, where the polynomials pⱼ follow from the recurrence. So σ₁ < x for any x
-beyond the roots of pⱼ with pⱼ(x) > CAUTION. The first step gives the paper's bound,
-CAUTION ‖Bω‖, and later ones approach σ₁. The vectors need not stay orthogonal.
+beyond the roots of pⱼ with pⱼ(x) > SAFETY. The first step gives the paper's bound,
+SAFETY ‖Bω‖, and later ones approach σ₁. The vectors need not stay orthogonal.
 """
 
 import math
@@ -19,7 +19,8 @@ from jax import Array, lax
 from jaxrsvd._jax.control import while_loop
 from jaxrsvd._linalg.scaling import column_norms, reciprocal, scale, squared
 
-CAUTION = 10 * math.sqrt(2 / math.pi)
+# SAFETY × the largest of r samples' norms bounds a norm, except with probability 10⁻ʳ.
+SAFETY = 10 * math.sqrt(2 / math.pi)
 # The polynomials are evaluated on a geometric grid that descends from the paper's bound.
 SPACING, POINTS = 1.005, 2048
 # Stop once the ratio of the upper to the lower bound is SHARP, or once it is FAIR and the
@@ -55,7 +56,7 @@ def lanczos_bound(
     """
     image = forward(probes)
     sizes, lengths = column_norms(image), jnp.sqrt(squared(probes).sum(axis=0))
-    crude = CAUTION * sizes.max()
+    crude = SAFETY * sizes.max()
     if not iterations:  # Then the adjoint is not needed.
         return crude
     unit = reciprocal(crude)
@@ -67,7 +68,7 @@ def lanczos_bound(
         norms = jnp.sqrt(squared(image).sum(axis=0))
         values = points * last - state.norms[:, None] * before
         below = state.below | (~state.above & (values <= 0))
-        above = state.above | (~below & (values > CAUTION * norms[:, None]))
+        above = state.above | (~below & (values > SAFETY * norms[:, None]))
         values = jnp.where(above | below, 0, values) * reciprocal(norms)[:, None]
         vectors = newer, scale(image, reciprocal(norms))
         return _Lanczos(vectors, (last, values), norms, above, below)

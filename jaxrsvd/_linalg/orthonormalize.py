@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrsvd._jax.batching import direct_if_small
 from jaxrsvd._jax.control import any_in_batch, when, while_loop
@@ -33,7 +33,7 @@ from jaxrsvd._linalg.products import (
     matmul,
     max_and_sum,
     project_out,
-    small_max,
+    small_sum,
     upper_triangle,
 )
 from jaxrsvd._linalg.scaling import (
@@ -133,18 +133,11 @@ class _Round(NamedTuple):
 
 
 def normalize_orthogonal(Y: Array) -> tuple[Array, Array]:
-    """Return Q and the diagonal of R, for columns that should be orthogonal already.
+    """Return Q and the diagonal of R, for columns that should be nearly orthogonal.
 
-    If their cosines are below about √eps, Gram-Schmidt to first order is exact to rounding.
-    Otherwise, as at a deficient rank, it takes the full QR that compiles fastest.
+    One round is then enough. Otherwise, as at a deficient rank, it takes the full QR that
+    compiles fastest.
     """
-    width, small = Y.shape[1], float(jnp.finfo(Y.dtype).tiny) ** 0.5
-    eye, squares = identity(width, Y.dtype), squared(Y).sum(axis=0)
-    units = lax.rsqrt(jnp.clip(squares, small, 1 / small)).astype(Y.dtype)
-    cosines = upper_triangle(inner(Y, Y)) * (1 - eye) * units[None] * units[:, None]
-    out_of_range = (squares < small) | (squares > 1 / small)
-    errors = jnp.where(out_of_range[None], 1, squared(cosines))
-    is_sound = small_max(errors) <= 4 * epsilon(Y.dtype)
 
     def factor(_: tuple) -> tuple[Array, Array]:
         rounds = functools.partial(_repeated_rounds, basis=None, loose=False)
@@ -152,8 +145,8 @@ def normalize_orthogonal(Y: Array) -> tuple[Array, Array]:
         Q, R = direct_if_small(_householder_qr, rounds, Y, limit)
         return Q, diagonal(R).real
 
-    Q = matmul(Y, units[:, None] * (eye - cosines))
-    return when(~is_sound, factor, (Q, jnp.sqrt(squares)))
+    Q, R, is_sound = _last_round(Y)
+    return when(~is_sound, factor, (Q, diagonal(R).real))
 
 
 def cholesky_qr(
@@ -167,10 +160,7 @@ def cholesky_qr(
         Q, R, is_sound = loose_round(Y)
     else:
         X, first, is_sound = loose_round(outside(Y), WELL_CONDITIONED)
-        X, limit = outside(X), 1 + NEAR_IDENTITY / Y.shape[1]
-        Q, second, is_orthonormal = _round(
-            X, inner(X, X), squared(X).sum(axis=0), limit
-        )
+        Q, second, is_orthonormal = _last_round(outside(X))
         # If the second projection shrank a column much, it may not yet be orthogonal.
         is_sound &= is_orthonormal & jnp.all(diagonal(second).real ** 2 >= 1 / 2)
         R = matmul(second, first)
@@ -185,6 +175,12 @@ def loose_round(Y: Array, limit: float = LOOSE) -> tuple[Array, Array, Array]:
     return _round(Y, G, diagonal(G).real * (1 + _rounding(Y)), limit)
 
 
+def _last_round(Y: Array) -> tuple[Array, Array, Array]:
+    """Run one round without a shift, and tell whether Q is orthonormal to rounding."""
+    limit = 1 + NEAR_IDENTITY / Y.shape[1]
+    return _round(Y, inner(Y, Y), squared(Y).sum(axis=0), limit)
+
+
 def _round(
     Y: Array, G: Array, squares: Array, limit: float
 ) -> tuple[Array, Array, Array]:
@@ -194,7 +190,7 @@ def _round(
     R, inverse = cholesky(_with_diagonal(G, jnp.maximum(squares, small)))
     in_range = ((squares > small) & (squares < 1 / small))[:, None]
     terms = jnp.where(in_range, squared(inverse) * squares[:, None], 2 * limit)
-    return matmul(Y, inverse), R, terms.sum() <= limit * len(G)
+    return matmul(Y, inverse), R, small_sum(terms) <= limit * len(G)
 
 
 def _with_diagonal(G: Array, entries: Array) -> Array:

@@ -82,9 +82,10 @@ def max_and_sum(
 ) -> tuple[Array, Array]:
     """Return the largest entry of one small real array, and the sum of another.
 
-    XLA compiles a joint reduction to one kernel, but splits a plain one into three.
+    Neither has a derivative. XLA compiles a joint reduction to one kernel, but splits a
+    plain one into three.
     """
-    first, second = jnp.broadcast_arrays(first, second)
+    first, second = jnp.broadcast_arrays(*lax.stop_gradient((first, second)))
     return lax.reduce(
         (first, second),
         (jnp.array(-jnp.inf, first.dtype), jnp.zeros((), second.dtype)),
@@ -96,10 +97,14 @@ def max_and_sum(
 def small_max(X: Array, axis: int | None = None) -> Array:
     """Return the largest entry of a small real array, or NaN unless all are finite.
 
-    It has no derivative. Adding the sum of X - X keeps the reduction joint, so one kernel.
+    Adding the sum of X - X keeps the reduction joint, so one kernel.
     """
-    X = lax.stop_gradient(X)
     return jnp.add(*max_and_sum(X, X - X, axis))
+
+
+def small_sum(X: Array) -> Array:
+    """Return the sum of a small real array in one kernel, as `small_max` does."""
+    return jnp.add(*max_and_sum(X - X, X))
 
 
 def identity(size: int, dtype: DTypeLike) -> Array:

@@ -78,7 +78,8 @@ def _normalized(W: Array) -> tuple[Array, Array]:
     from larger columns. A running minimum keeps them sorted despite rounding.
     """
     U, S = normalize_orthogonal(W)
-    return U, -small_max(-jnp.where(upper_mask(len(S)), S[:, None], S[0]), axis=0)
+    earlier = jnp.where(upper_mask(len(S)), S[:, None], S[0])
+    return U, jnp.abs(small_max(-earlier, axis=0))
 
 
 def phases(U: Array, tie: float = TIE) -> Array:

@@ -109,7 +109,8 @@ def _portable_left_vectors(M: Array) -> Array:
 
 
 def _svd(M: Array) -> tuple:
-    return lax.linalg.svd(M, full_matrices=False)[:2]
+    U, S, _ = lax.linalg.svd(M, full_matrices=False)
+    return U, S
 
 
 def _by_elimination(R: Array) -> Array:
