@@ -98,6 +98,7 @@ def test_small_values_keep_their_absolute_accuracy(dtype, rank, tolerance):
 def test_a_constant_matrix_has_orthonormal_factors(shape, entry):
     U, S, Vh = jaxrsvd.svd(KEY, np.full(shape, entry, np.float32), 4)
     assert_close(S, [entry * np.sqrt(np.prod(shape)), 0, 0, 0], 1e-6)
+    assert not np.signbit(S).any()
     assert_orthonormal(U)
     assert_orthonormal(Vh.T)
 

@@ -14,6 +14,7 @@ from tests.support import (
     assert_close,
     assert_orthonormal,
     eps,
+    gaussian,
     norm,
     power_law,
     wide,
@@ -49,6 +50,16 @@ def test_gram_matrices_separate_vectors_down_to_rounding(dtype):
         for rank in (8, 24, 32):
             rest = norm(wide(Z) @ wide(V[:, rank:])) / size
             assert rest <= values[rank] + 100 * tiny
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_huge_rows_or_columns_leave_the_small_values_their_digits(dtype):
+    compiled, base = jax.jit(leading_svd, static_argnums=1), gaussian((70, 40), dtype)
+    for units in ([1e4], [1e8], [1e7, 1e7, 1e7], [1e7, 1e3]):
+        rows, columns = (np.r_[np.ones(n - len(units)), units] for n in base.shape)
+        for Z in ((base * rows[:, None]).astype(dtype), (base * columns).astype(dtype)):
+            exact = np.linalg.svdvals(wide(Z))[:10]
+            np.testing.assert_allclose(compiled(Z, 10)[1], exact, 1e-4)
 
 
 def test_gram_matrices_end_on_zeros_and_on_values_that_are_not_finite():
