@@ -1,13 +1,17 @@
-"""Write a file so that it is either whole or untouched."""
+"""Write a file so that it is either whole or untouched, and read a `.npy` header."""
 
 import contextlib
 import errno
 import os
 import secrets
 import shutil
+import tokenize
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
 
 
 @contextlib.contextmanager
@@ -31,3 +35,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Return the shape, whether the order is Fortran's, and the type. The data follow."""
+    try:
+        old = npy.read_magic(file) == (1, 0)
+        return (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
+        raise ValueError(f"has a damaged or incomplete NumPy header: {error}") from None

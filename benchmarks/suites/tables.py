@@ -56,7 +56,7 @@ CASES = {
 
 def _prepare(name: str, case: TableCase, path: Path) -> Call:
     if name == READER:
-        return lambda _: read_matrix(str(path)).matrix
+        return lambda _: read_matrix(str(path))[0]
     columns = range(1, case.shape[1] + 1) if case.labelled else None
     skip = int(case.labelled)
     return lambda _: np.loadtxt(path, delimiter=",", skiprows=skip, usecols=columns)

@@ -5,7 +5,7 @@ import os
 import re
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
 import jax
@@ -13,14 +13,15 @@ import numpy as np
 
 import jaxrsvd
 from jaxrsvd import gallery
-from jaxrsvd._command import large, memory, output
-from jaxrsvd._command.read import Input, Matrix, check_finite_on_disk, read_matrix
-from jaxrsvd._command.tables import DECIMALS, DELIMITERS, TableFlags
+from jaxrsvd._command import memory, output
+from jaxrsvd._command.layout import DELIMITERS, TableFlags
+from jaxrsvd._command.read import Matrix, check_finite, read_matrix
+from jaxrsvd._jax.randomness import independent
 from jaxrsvd._operators.algebra import Diagonal
 from jaxrsvd._operators.centring import standardize
 
 INTERRUPTED = 130
-_DEFAULT_RANK = 10
+_DELIMITER_HELP = f"{', '.join(DELIMITERS.values())} or one character"
 _EXAMPLE = "the Laplace single-layer operator (built-in example)"
 
 
@@ -29,8 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = _parse(argv)
         with jax.enable_x64(True):
-            text = _run(**vars(arguments))
-        _print(text)
+            _print("\n".join(_run(arguments)))
     except argparse.ArgumentError as error:
         return _fail(f"{error} (see --help)", status=2)
     except KeyboardInterrupt:
@@ -50,161 +50,104 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = _Parser(
-        prog="python -m jaxrsvd",
-        description="Compute the leading singular values and vectors of a matrix.",
-        allow_abbrev=False,
-    )
-    parser.add_argument(
-        "file",
-        nargs="?",
-        metavar="FILE",
-        help="a table (CSV, TSV, text), .npy, .npz or Matrix Market, also compressed "
-        "(default: a built-in example)",
-    )
-    parser.add_argument(
-        "--rank",
-        type=int,
-        metavar="K",
-        help=f"how many singular values (default: {_DEFAULT_RANK}, "
-        "or the smaller side if that is less)",
-    )
-    parser.add_argument(
-        "--rtol",
-        type=float,
-        metavar="T",
-        help="iterate until each value has this relative accuracy (default: a fixed "
-        "effort, which can leave errors of a few percent on a flat spectrum)",
-    )
-    parser.add_argument(
-        "--seed", type=int, default=0, metavar="N", help="random seed (default: 0)"
-    )
-    parser.add_argument(
-        "--center", action="store_true", help="subtract each column's mean, as PCA does"
-    )
-    parser.add_argument(
-        "--scale",
-        action="store_true",
-        help="divide each column by its standard deviation",
-    )
-    parser.add_argument("--out", metavar="FILE.npz", help="save U, S and Vh here")
-    parser.add_argument(
-        "--array", metavar="NAME", help="the array to factor in an .npz of several"
-    )
-    _add_table_flags(parser)
-    arguments = parser.parse_args(argv)
-    flags = TableFlags(*(vars(arguments).pop(name) for name in TableFlags._fields))
-    arguments.flags = flags
-    given = flags.given() + ["--array"] * (arguments.array is not None)
-    if given and arguments.file is None:
-        parser.error(f"{given[0]} needs a FILE")
-    if flags.skip is not None and not 0 <= flags.skip <= sys.maxsize:
-        parser.error(f"--skip must be a number of lines, got {flags.skip}")
-    if arguments.rank is not None and arguments.rank < 1:
-        parser.error(f"--rank must be at least 1, got {arguments.rank}")
-    if arguments.rtol is not None and not 0 <= arguments.rtol < 1:
-        parser.error(f"--rtol must be at least 0 and below 1, got {arguments.rtol}")
-    if not 0 <= arguments.seed < 2**63:
-        parser.error(f"--seed must be from 0 to 2**63 - 1, got {arguments.seed}")
-    return arguments
-
-
-def _add_table_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "tables (default: told from the content)"
-    ).add_argument
-    switch = argparse.BooleanOptionalAction
+    summary = "Compute the leading singular values and vectors of a matrix."
+    parser = _Parser("python -m jaxrsvd", description=summary, allow_abbrev=False)
+    add, switch = parser.add_argument, argparse.BooleanOptionalAction
+    formats = "a table (CSV, TSV, text), .npy, .npz or Matrix Market, also compressed"
+    add("file", nargs="?", metavar="FILE", help=f"{formats} (default: an example)")
+    add("--rank", type=int, metavar="K", help="how many values (default: up to 10)")
+    add("--rtol", type=float, metavar="T", help="iterate to this relative accuracy")
+    add("--seed", type=int, default=0, metavar="N", help="random seed (default: 0)")
+    add("--center", action="store_true", help="subtract each column's mean, for a PCA")
+    add("--scale", action="store_true", help="scale each column to unit variance")
+    add("--out", metavar="FILE.npz", help="save U, S and Vh here")
+    add("--array", metavar="NAME", help="the array to factor in an .npz of several")
+    add = parser.add_argument_group("tables (default: told from the text)").add_argument
     add("--header", action=switch, help="the first row names the columns")
     add("--labels", action=switch, help="the first column names the rows")
-    add(
-        "--delimiter",
-        type=_delimiter,
-        metavar="D",
-        help=f"{', '.join(DELIMITERS.values())} or one character",
-    )
+    add("--totals", action=switch, help="the last row holds totals: leave it out")
+    add("--delimiter", type=_delimiter, metavar="D", help=_DELIMITER_HELP)
     add("--decimal", type=_decimal, metavar="D", help="point or comma")
     add("--skip", type=int, metavar="N", help="ignore the first N lines")
+    add("--skip-columns", type=int, metavar="N", help="leave out the first N columns")
+    args = parser.parse_args(argv)
+    args.flags = TableFlags(*(getattr(args, name) for name in TableFlags._fields))
+    given = args.flags.given() + ["--array"] * (args.array is not None)
+    if given and args.file is None:
+        parser.error(f"{given[0]} needs a FILE")
+    for name, least in {"rank": 1, "seed": 0, "skip": 0, "skip-columns": 0}.items():
+        value = getattr(args, name.replace("-", "_"))
+        if value is not None and not least <= value < 2**63:
+            limit = f"at least {least}" if value < least else "below 2**63"
+            parser.error(f"--{name} must be {limit}, got {value}")
+    if args.rtol is not None and not 0 <= args.rtol < 1:
+        parser.error(f"--rtol must be at least 0 and below 1, got {args.rtol}")
+    return args
 
 
 def _delimiter(text: str) -> str:
     marks = {name: mark for mark, name in DELIMITERS.items()} | {r"\t": "\t"}
     if not re.fullmatch(r'[^\w"\r\n.+-]', mark := marks.get(text, text)):
-        raise argparse.ArgumentTypeError(
-            f"expected {', '.join(DELIMITERS.values())} or one character that is no "
-            f"part of a number, got {text!r}"
-        )
+        cause = f"expected {_DELIMITER_HELP} that is no part of a number, got {text!r}"
+        raise argparse.ArgumentTypeError(cause)
     return mark
 
 
 def _decimal(text: str) -> str:
-    for mark, name in DECIMALS.items():
-        if text in (mark, name):
-            return mark
-    raise argparse.ArgumentTypeError(f"expected point or comma, got {text!r}")
+    if (mark := {"point": ".", "comma": ","}.get(text, text)) not in (".", ","):
+        raise argparse.ArgumentTypeError(f"expected point or comma, got {text!r}")
+    return mark
 
 
-def _run(
-    file: str | None,
-    rank: int | None,
-    rtol: float | None,
-    seed: int,
-    center: bool,
-    scale: bool,
-    out: str | None,
-    array: str | None,
-    flags: TableFlags,
-) -> str:
-    if out is not None:
-        output.check_output(out, file)
-    A, notes = (
-        Input(np.asarray(gallery.laplace()))
-        if file is None
-        else read_matrix(file, array, flags)
-    )
-    rank = _choose_rank(A, rank)
-    key = jax.random.key(seed)
-    operator, columns = _prepared(jaxrsvd.as_operator(A), center, scale)
+def _run(args: argparse.Namespace) -> Iterator[str]:
+    """Factor the matrix, save the factors, and yield the lines of the report."""
+    if args.out is not None:
+        output.check_output(args.out, args.file)
+    if args.file is None:
+        A, notes = np.asarray(gallery.laplace()), list[str]()
+    else:
+        A, notes = read_matrix(args.file, args.array, args.flags)
+    rank, rtol, key = _choose_rank(A, args.rank), args.rtol, jax.random.key(args.seed)
+    operator, columns = _prepared(jaxrsvd.as_operator(A), args.center, args.scale)
     on_disk = isinstance(A, jaxrsvd.Operator)
 
     start = time.perf_counter()
-    result, info = jax.block_until_ready(
-        jaxrsvd.svd(key, operator, rank, rtol=rtol, full_output=True)
-    )
-    seconds = time.perf_counter() - start
-
+    result, info = jaxrsvd.svd(key, operator, rank, rtol=rtol, full_output=True)
     U, S, Vh = map(np.asarray, result)
+    seconds = time.perf_counter() - start
     if not np.isfinite(S).all():
-        if file and on_disk:
-            check_finite_on_disk(file)
+        if on_disk:
+            check_finite(np.load(args.file, mmap_mode="r"))
         raise ValueError(f"the result overflows {S.dtype}; scale the matrix down")
     if rtol is not None and not info.converged:
         raise ValueError(
             f"--rtol {rtol:g} is out of reach: the values stayed at about "
             f"{info.error:.0e}; raise --rtol, or try a larger --rank"
         )
-    if on_disk:
-        error, bound = large.measure_error(key, operator, result)
+    if on_disk:  # These take a quarter of the passes over the file.
+        error = jaxrsvd.svd(independent(key), operator - result.as_operator(), 1).S[0]
+        bound, risk = jaxrsvd.bound_error(key, operator, result, iterations=1)
     else:
         error = jaxrsvd.estimate_error(key, operator, result)
-        bound = jaxrsvd.bound_error(key, operator, result)
-    lines = [
-        output.describe_matrix(file or _EXAMPLE, A),
-        *notes.splitlines(),
-        *output.describe_columns(columns),
-        output.describe_values(S, seed, rtol),
-        output.describe_accuracy(info, rtol),
-        output.describe_error(float(error)),
-        output.describe_bound(*map(float, bound)),
-    ]
-    if file is None:
-        lines.append(
-            output.compare_with_optimum(np.asarray(operator.to_dense()), U, S, Vh)
-        )
-    lines.append(f"time: {seconds:.2f} s for the SVD, including compiling")
-    if out is not None:
-        output.write_factors(out, U, S, Vh, **columns)
-        lines.append(f"saved {', '.join(['U', 'S', 'Vh', *columns])}: {out}")
-    return "\n".join(lines)
+        bound, risk = jaxrsvd.bound_error(key, operator, result)
+
+    yield from (f"matrix: {args.file or _EXAMPLE}", output.describe_matrix(A), *notes)
+    if columns:
+        steps = {"mean": "centered", "scale": "divided by their standard deviations"}
+        yield f"columns: {' and '.join(steps[name] for name in columns)}"
+    yield f"rank: {rank} (seed {args.seed})"
+    yield from output.describe_values(S, info, rtol)
+    yield f"error estimate: {error:#.7g} (spectral norm of A - U S Vh)"
+    yield f"error bound:    {bound:#.7g} (fails with probability {risk:.0e})"
+    if args.file is None:
+        dense = np.asarray(operator.to_dense())
+        least = np.append(np.linalg.svdvals(dense), 0)[rank]
+        yield f"actual error:   {np.linalg.norm(dense - (U * S) @ Vh, 2):#.7g}"
+        yield f"optimal error:  {least:#.7g} (the least for any matrix of rank {rank})"
+    yield f"time: {seconds:.2f} s for the SVD, including compiling"
+    if args.out is not None:
+        output.write_factors(args.out, U=U, S=S, Vh=Vh, **columns)
+        yield f"saved {', '.join(['U', 'S', 'Vh', *columns])}: {args.out}"
 
 
 def _prepared(
@@ -222,8 +165,7 @@ def _prepared(
 
 def _choose_rank(A: Matrix, rank: int | None) -> int:
     m, n = A.shape
-    if rank is None:
-        rank = min(_DEFAULT_RANK, m, n)
+    rank = rank or min(10, m, n)
     if rank > min(m, n):
         raise ValueError(
             f"--rank must be from 1 to {min(m, n)} for a {m} x {n} matrix, got {rank}"

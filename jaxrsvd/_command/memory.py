@@ -1,10 +1,7 @@
 """Refuse a job that memory cannot hold, before anything is allocated.
 
-The limit is physical memory, or the container's if that is lower. Twice the stored matrix
-must fit, with the workspace for the rank; a matrix that stays on disk counts as nothing. A
-header is refused before its data is read, a table as soon as its rows are too many, and a
-pipe once it has delivered half the limit. Where the system does not report its memory
-(Windows), nothing is refused in advance.
+The estimates are low, so that only a hopeless job is refused. Where the system does not
+report its memory (Windows), nothing is refused in advance.
 """
 
 import contextlib
@@ -17,10 +14,7 @@ _CONTAINER_LIMITS = (
     "/sys/fs/cgroup/memory.max",
     "/sys/fs/cgroup/memory/memory.limit_in_bytes",
 )
-# Low estimates of the peak, so that only a hopeless job is refused.
-_COPIES = 2
-_PANELS = 4
-_OVERSAMPLE = 10
+USE_DISK = "save the matrix with numpy.save, which can be read from disk in blocks"
 
 
 def memory_limit() -> float:
@@ -35,44 +29,22 @@ def memory_limit() -> float:
 
 
 def check_size(shape: tuple[int, ...], stored_bytes: int, itemsize: int) -> None:
-    """Check that a header declares a matrix that can be loaded and factored."""
-    if len(shape) != 2:
+    """Check that a header declares a matrix that fits twice, with room to factor it."""
+    if len(shape) != 2 or min(shape) < 1:
         raise ValueError(
-            f"holds a {len(shape)}-D array of shape {shape}, not a matrix; "
-            "reshape it to two axes, such as A.reshape(len(A), -1)"
-        )
-    if min(shape) < 1:
-        raise ValueError(
-            f"declares shape {shape}; a matrix needs at least one row and one column"
+            f"holds a {len(shape)}-D array of shape {shape}; a matrix has two axes, with "
+            "at least one row and one column, as A.reshape(len(A), -1) has"
         )
     check_fits(
-        _COPIES * stored_bytes + workspace(shape, 1, itemsize),
+        2 * stored_bytes + workspace(shape, 1, itemsize),
         f"declares a {shape[0]} x {shape[1]} matrix that",
         "check the header, or use a machine with more memory",
     )
 
 
-def check_growth(shape: tuple[int, int], itemsize: int) -> None:
-    """Check the rows read so far from a file that does not declare its size."""
-    check_fits(
-        _COPIES * math.prod(shape) * itemsize + workspace(shape, 1, itemsize),
-        f"starts with a {shape[0]} x {shape[1]} matrix that",
-        "save it with numpy.save, which can be read from disk in blocks",
-    )
-
-
-def check_pipe(size: int) -> None:
-    """Check the bytes read so far from a pipe, which stay in memory beside the matrix."""
-    check_fits(
-        _COPIES * size,
-        f"is a pipe whose start, of {size:,} bytes,",
-        "save the matrix with numpy.save, which can be read from disk in blocks",
-    )
-
-
 def workspace(shape: tuple[int, ...], rank: int, itemsize: int) -> int:
-    """Return the fewest bytes that a factorization needs beside the matrix."""
-    return _PANELS * sum(shape) * min(rank + _OVERSAMPLE, *shape) * itemsize
+    """Return the bytes of four oversampled blocks, which any factorization needs."""
+    return 4 * sum(shape) * min(rank + 10, *shape) * itemsize
 
 
 def check_fits(needed: int, subject: str, way_out: str) -> None:

@@ -7,15 +7,14 @@ import math
 import os
 import sys
 import threading
-import tokenize
 from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 import scipy.sparse
-from numpy.lib import format as npy
 
+from jaxrsvd._files import read_npy_header
 from jaxrsvd._jax.dtypes import is_numeric
 from jaxrsvd._operators.lifetimes import Borrow, Reference
 
@@ -75,12 +74,10 @@ class NpyFile(Source):
         self.path = os.path.abspath(path)
         with open(self.path, "rb") as file:
             try:
-                old = npy.read_magic(file) == (1, 0)
-                read = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
-                shape, self.transposed, dtype = read(file)
-            except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
+                shape, self.transposed, dtype = read_npy_header(file)
+            except ValueError as error:
                 raise ValueError(
-                    f"{self.path} is not a .npy file ({error}). Open other formats with "
+                    f"{self.path} is not a .npy file (it {error}). Open other formats with "
                     "their own library (h5py, zarr, scipy.io), and pass the result."
                 ) from None
             offset = file.tell()

@@ -1,0 +1,230 @@
+"""Read a table of numbers by the rules in docs/command.md, a block of lines at a time."""
+
+import cmath
+import re
+import sys
+from collections import deque
+from collections.abc import Iterator
+from itertools import islice, product
+from typing import IO, Any
+
+import numpy as np
+
+from jaxrsvd._command import cells, layout, memory
+from jaxrsvd._command.cells import Row, has_comment_mark, is_number, to_number
+from jaxrsvd._command.layout import GLANCE, Columns, TableFlags
+
+# A smaller block costs more calls, and less time when one odd line is in it.
+_BLOCK_CHARACTERS = 2**18
+_ID = (
+    r"#?[A-Z]?ID|.*[a-z]I[Dd]|(?i:(.*[_ .])?id|id[_ .].*|index|n[or]\.|sample|subject)"
+)
+_TOTAL = r"(?i)(grand |sub-?)?totals?:?"
+_SUMMARY = r'(?i)\W*((grand )?totals?|sum|summe|gesamt|mean|average):?"?[,;|\s]'
+
+
+def read_table(text: IO[str], flags: TableFlags) -> tuple[np.ndarray, list[str]]:
+    """Return the float64 or complex128 matrix in `text`, and lines for the report."""
+
+    def numbered(skip: int, stop: int) -> cells.Lines:
+        text.seek(0)
+        return islice(enumerate(text, 1), skip, stop - 1)
+
+    skip, stop = flags.skip or 0, sys.maxsize
+    if flags.totals:
+        stop = max((n for n, line in numbered(skip, stop) if _is_row(line)), default=1)
+    columns, header, body = layout.find_layout(numbered(skip, stop), flags)
+    first, decimal = body[0], flags.decimal or _find_decimal(body, columns)
+    totals = [row for row in body if re.fullmatch(_TOTAL, row.cell(0))]
+    if totals and flags.totals is not False:
+        drop = "give --totals" if totals[0] is body[-1] else "remove the row"
+        raise totals[0].error(0, f"; {drop} to leave it out, or give --no-totals")
+    del body  # The cells of a few very long rows outweigh the matrix.
+
+    deque(numbered(0, first.number), maxlen=0)
+    blocks, size, end, last, dtype = [], 0, first.number, "", np.dtype(float)
+    while end < stop and (chunk := text.read(_BLOCK_CHARACTERS) + text.readline()):
+        lines = chunk.removesuffix("\n").split("\n")[: stop - end]
+        start, end = end, end + len(lines)
+        last = next(filter(_is_row, reversed(lines)), last)
+        if (block := _load(chunk, lines, columns, decimal, dtype)) is None:
+            rows = list(
+                cells.split_rows(enumerate(lines, start), columns.delimiter, text)
+            )
+            end = max([end, *(row.end for row in rows)])
+            rows = [row for row in rows if not columns.is_comment(row)]
+            decimal = decimal or _find_decimal(rows, columns)
+            block = np.array(
+                [_convert(row, columns, decimal, flags, first) for row in rows]
+            )
+        if len(block):
+            blocks.append(block)
+            dtype, size = block.dtype, size + block.nbytes
+            memory.check_fits(2 * size, f"up to row {end - 1}, it", memory.USE_DISK)
+    A = np.concatenate(blocks)
+
+    if flags.totals is None and (re.match(_SUMMARY, last) or _ends_in_sums(A)):
+        cause = "give --totals to leave it out, or --no-totals if it is data"
+        raise ValueError(f"the last row, {last[:30]!r}, may hold totals; {cause}")
+    if flags.skip_columns is None and flags.labels is not False and A.shape[1] > 1:
+        _check_identifiers(A.real, columns, header, flags.labels)
+    notes = list(_describe(columns, header, first, decimal))
+    return A, [*notes, f"totals, left out: row {stop}"] if flags.totals else notes
+
+
+def _is_row(line: str) -> bool:
+    return bool(re.search(r"\w", line)) and not has_comment_mark(line)
+
+
+def _find_decimal(rows: list[Row], columns: Columns) -> str | None:
+    """Return the first decimal mark that a cell shows, or None if no cell has a mark."""
+    doubt = None
+    for row, j in product(rows, columns.numeric()):
+        if "." in (cell := row.cell(j)) or "," in cell:
+            marks = [mark for mark in ".," if to_number(cell, mark) is not None]
+            if len(marks) == 1:
+                return marks[0]
+            doubt = doubt or (marks and (row, j))
+    if not doubt:
+        return None
+    row, j = doubt  # 1.234 is a decimal, except where a spreadsheet may mean 1234.
+    is_mixed = any(cells.is_integer(other.cell(j)) for other in rows)
+    if "," in row.cell(j) or columns.delimiter in (";\t" if is_mixed else ";"):
+        cause = ", and no cell shows whether that mark is decimal or groups digits"
+        raise row.error(j, f"{cause}; give --decimal point or --decimal comma")
+    return "."
+
+
+def _convert(
+    row: Row, columns: Columns, decimal: str | None, flags: TableFlags, first: Row
+) -> list:
+    """Return the values of a row, or raise about its first fault."""
+    delimiter, width, labels, text = columns
+    skip = f" (give --header or --skip {row.number} if the row is not data)"
+    hint = skip if row.number == first.number else ""
+    for j, cell in enumerate(row.cells if row.end > row.number + 1 else ()):
+        if re.search(r"(?s)\n.*\d", cell) and cell.count(delimiter) >= width - 1:
+            raise row.error(j, ", with a quote that is not closed; close it")
+    if not row.fits(width):
+        length = row.length if row.length < width else len(row.cells)
+        cause = f": the table has {width} columns and this row has {length}"
+        raise row.error(min(length, width), cause + hint)
+    if (
+        has_comment_mark(row.line)
+        and labels
+        and not (flags.labels or flags.skip_columns)
+    ):
+        raise row.error(0, ", a label or a comment; give --labels, or remove the row")
+    for j in filter(lambda j: is_number(row.cell(j)), text):
+        raise row.error(j, ", but the column starts with text; make it all one kind")
+    values = []
+    for j in columns.numeric():
+        value = to_number(row.cell(j), decimal or ".")
+        if value is None or not cmath.isfinite(value):
+            raise row.error(j, _fault(row.cell(j), j, value, decimal) + hint)
+        values.append(value)
+    return values
+
+
+def _fault(cell: str, column: int, value: complex | None, decimal: str | None) -> str:
+    if value is not None:
+        return ", too large for float64; scale the matrix down"
+    if cells.is_missing(cell):
+        return "; replace every missing value, NaN and infinity"
+    if is_number(cell):
+        return f", but the decimal mark is {decimal!r}; use one, or give --decimal"
+    flag = f"--skip-columns {column + 1}" if column else "--labels"
+    return f", not a number; correct it, or give {flag} if it is a label"
+
+
+def _load(
+    chunk: str, lines: list[str], columns: Columns, decimal: str | None, dtype: np.dtype
+) -> np.ndarray | None:
+    """Return what `_convert` would, faster, if each line is a row of plain numbers."""
+    delimiter, width, labels, text = columns
+    may_have_comments = labels and any(mark in chunk for mark in "#%/!")
+    if (
+        not any(map(str.strip, lines))
+        or (may_have_comments and any(map(has_comment_mark, lines)))
+        or lines[-1].count('"') % 2
+        or (delimiter == " " and any(mark in chunk for mark in cells.GROUPING))
+        or (dtype.kind == "c" and re.search(r"[\d., ]\)", chunk))  # (5) may mean -5.
+    ):
+        return None
+    if lines[0].endswith(delimiter) and width - 1 not in text:
+        lines = [line.rstrip(delimiter) for line in lines]
+    if decimal != ".":  # A mark that is not known to be decimal must make NumPy fail.
+        comma = "." if decimal and delimiter != "," else ","
+        lines = [line.replace(".", "'").replace(",", comma) for line in lines]
+    # With a field for every column, unlike with `usecols`, a ragged row fails.
+    record: list[Any] = [("labels", "U1", (labels,))]
+    for before, j in zip((labels - 1, *text), (*text, width), strict=True):
+        record += [(f"values {j}", dtype, (j - before - 1,)), (f"text {j}", object)]
+    between = None if delimiter == " " else delimiter
+    try:
+        table = np.loadtxt(lines, record[:-1], None, between, quotechar='"', ndmin=1)
+    except ValueError:
+        return None
+    values = np.hstack([table[f"values {j}"] for j in (*text, width)])
+    words = (cell.replace("'", "") for j in text for cell in set(table[f"text {j}"]))
+    is_plain = np.isfinite(values).all() and not any(
+        map(is_number, map(str.strip, words))
+    )
+    return values if is_plain and len(table) == len(lines) - lines.count("") else None
+
+
+def _ends_in_sums(A: np.ndarray) -> bool:
+    """Tell whether most columns end in the sum of two or more terms, but for rounding."""
+    is_sum = abs(np.einsum("ij->j", A[:-1]) - A[-1]) < 0.01 * abs(A[-1])
+    sums = np.count_nonzero(np.count_nonzero(A[:-1, is_sum], axis=0) > 1)
+    return len(A) > 3 and 2 * sums > np.count_nonzero(A[[0, -1]].any(axis=0))
+
+
+def _check_identifiers(
+    A: np.ndarray, columns: Columns, header: list[Row], labels: bool | None
+) -> None:
+    """Refuse a column of integers that is named as an id, or comes first and rises."""
+    has_decimals = (A[:GLANCE, :GLANCE] % 1).any(axis=0)
+    signs = {
+        j: f"is named {row.cell(j)[:20]!r}"
+        for (place, j), row in product(enumerate(columns.numeric(GLANCE)), header)
+        if re.fullmatch(_ID, row.cell(j)) and not has_decimals[place]
+    }
+    if not (labels or has_decimals[0]):
+        (j,), steps = columns.numeric(1), np.diff(A[:, 0])
+        if len(A) > 2 and (steps == 1).all():
+            signs[j] = "counts the rows"
+        elif len(A) >= layout.LONG_RUN and has_decimals.any() and (steps > 0).all():
+            signs[j] = "has rising integers"
+        elif any(
+            cells.is_word(row.cell(j)) and is_number(row.cell(j + 1)) for row in header
+        ):
+            signs[j] = "is named unlike the next"
+    for j in sorted(signs):
+        drop = f"--skip-columns {j + 1}" if j else "--labels or --skip-columns N"
+        keep = f"--skip-columns {columns.labels}" if j else "--no-labels"
+        raise ValueError(
+            f"column {j + 1} {signs[j]}, so it may be an id; give {drop} to leave out "
+            f"the first columns, or {keep} if it is data"
+        )
+
+
+def _describe(
+    columns: Columns, header: list[Row], first: Row, decimal: str | None
+) -> Iterator[str]:
+    def span(noun: str, start: int, end: int, texts: list[str], verb: str = "") -> str:
+        shown = [repr(text[:20]) for text in texts[:4]] + ["..."] * (len(texts) > 4)
+        place = f"{noun} {start}" if start == end else f"{noun}s {start} to {end}"
+        return f"{place} ({verb}{', '.join(shown)})"
+
+    (delimiter, _, labels, text), top = columns, [*header, first][0]
+    name = layout.DELIMITERS.get(delimiter, repr(delimiter))
+    mark = "comma" if decimal == "," else "point"
+    yield f"table: delimiter {name}, decimal {mark}, numbers from row {first.number}"
+    names = header and span("row", top.number, header[-1].number, top.cells)
+    yield f"header: {names or 'none'}"
+    names = labels and span("column", 1, labels, first.cells[:labels], "starting ")
+    yield f"labels: {names or 'none'}"
+    if text:
+        spans = (span("column", j + 1, j + 1, [top.cell(j)]) for j in text)
+        yield f"text, left out: {', '.join(spans)}"
