@@ -103,10 +103,10 @@ def _run(args: argparse.Namespace) -> Iterator[str]:
     """Factor the matrix, save the factors, and yield the lines of the report."""
     if args.out is not None:
         output.check_output(args.out, args.file)
-    if args.file is None:
-        A, notes = np.asarray(gallery.laplace()), list[str]()
-    else:
+    if args.file is not None:
         A, notes = read_matrix(args.file, args.array, args.flags)
+    else:
+        A, notes = np.asarray(gallery.laplace()), []
     rank, rtol, key = _choose_rank(A, args.rank), args.rtol, jax.random.key(args.seed)
     operator, columns = _prepared(jaxrsvd.as_operator(A), args.center, args.scale)
     on_disk = isinstance(A, jaxrsvd.Operator)
@@ -167,9 +167,8 @@ def _choose_rank(A: Matrix, rank: int | None) -> int:
     m, n = A.shape
     rank = rank or min(10, m, n)
     if rank > min(m, n):
-        raise ValueError(
-            f"--rank must be from 1 to {min(m, n)} for a {m} x {n} matrix, got {rank}"
-        )
+        limit = f"from 1 to {min(m, n)} for a {m} x {n} matrix"
+        raise ValueError(f"--rank must be {limit}, got {rank}")
     needed = memory.workspace(A.shape, rank, A.dtype.itemsize)
     memory.check_fits(needed, f"rank {rank} of a {m} x {n} matrix", "lower --rank")
     return rank

@@ -7,17 +7,23 @@ reader reports the damage. Where there are two readings, the error names the fla
 
 import re
 from collections import Counter
-from itertools import dropwhile, islice, product, takewhile
+from collections.abc import Iterator
+from itertools import dropwhile, filterfalse, islice, pairwise, product, takewhile
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxrsvd._command import cells
-from jaxrsvd._command.cells import Lines, Row, is_integer, is_number, is_word
+from jaxrsvd._command.cells import (
+    Lines,
+    Row,
+    has_comment_mark,
+    is_integer,
+    is_missing,
+    is_number,
+    is_word,
+    split_rows,
+)
 
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 GLANCE = 50  # This many cells show what kind of row it is, however wide the table is.
-LONG_RUN = 8  # This many values are in order by chance once in 20,000 times.
 
 _is_unnamed = re.compile(r"|Unnamed: \d+(\.\d+)?").fullmatch
 _is_index_name = re.compile(r"(?i)(.*[_ .])?(id|index)|idx|row|level_\d|#").fullmatch
@@ -36,11 +42,8 @@ class TableFlags(NamedTuple):
 
     def given(self) -> list[str]:
         """Spell the flags that are set as they are typed."""
-        flags = {name.replace("_", "-"): on for name, on in self._asdict().items()}
-        names = [name for name in flags if flags[name] is not None]
-        return [
-            f"--no-{name}" if flags[name] is False else f"--{name}" for name in names
-        ]
+        flags = ((name.replace("_", "-"), v) for name, v in self._asdict().items())
+        return [f"--{'no-' * (v is False)}{name}" for name, v in flags if v is not None]
 
 
 class Columns(NamedTuple):
@@ -51,10 +54,10 @@ class Columns(NamedTuple):
     labels: int  # How many columns come before the numbers.
     text: tuple[int, ...]  # The other columns that are left out.
 
-    def numeric(self, most: int | None = None) -> list[int]:
-        """Return the columns of the matrix, or the first few."""
-        kept = (j for j in range(self.labels, self.width) if j not in self.text)
-        return list(islice(kept, most))
+    def numeric(self, most: int | None = None) -> Iterator[int]:
+        """Yield the columns of the matrix, or the first few."""
+        columns = range(self.labels, self.width)
+        return islice(filterfalse(self.text.__contains__, columns), most)
 
     def glance(self, row: Row) -> list[str]:
         """Return a row's first cells in the columns of the matrix."""
@@ -62,13 +65,13 @@ class Columns(NamedTuple):
 
     def is_comment(self, row: Row) -> bool:
         """Tell whether a row starts with a comment mark, and cannot be data or names."""
-        if not cells.has_comment_mark(row.line) or not row.fits(self.width):
-            return bool(cells.has_comment_mark(row.line))
+        if not has_comment_mark(row.line) or not row.fits(self.width):
+            return bool(has_comment_mark(row.line))
         first, values = row.cells[0], self.glance(row)
         if re.match(r"\s*#[^\s\d.+-]", row.line) and first == first.upper():
             return len(row.cells) < self.width  # Else an error, #N/A, or a name, #ID.
         is_prose = sum(map(is_number, values)) <= sum(map(is_word, values))
-        return is_prose or self.numeric(1) == [0]
+        return is_prose or 0 in self.numeric(1)
 
 
 def find_layout(
@@ -79,14 +82,14 @@ def find_layout(
     declared = sample and re.match(r'(?i)"?sep=(.)\W*$', sample[0][1])
     delimiter = declared[1] if declared else _find_delimiter(sample, flags.decimal)
     delimiter = flags.delimiter or delimiter
-    rows = list(cells.split_rows(sample[bool(declared) :], delimiter))
+    rows = list(split_rows(sample[bool(declared) :], delimiter))
     labels = flags.skip_columns or int(bool(flags.labels))
     usual = _usual_columns(rows, delimiter, labels)
     above, body = _split_top([row for row in rows if not usual.is_comment(row)], usual)
     header, body = _find_header(above, body, usual, flags.header)
     if not body:
         raise ValueError("has no rows of numbers below its header and comments")
-    _check_width(None if header or not above else above[-1], body, usual, flags)
+    _check_width([] if header else above[-1:], body, usual, flags)
     if flags.skip_columns is None and flags.labels is not False:
         labels = max(labels, _count_index(header, body))
     text = [j for j in usual.text if not any(is_number(row.cell(j)) for row in body)]
@@ -101,21 +104,21 @@ def find_layout(
 def _first_lines(lines: Lines) -> Lines:
     """Yield 500 lines, or as few as 5 long ones. Comments count for little."""
     share = 0.0
-    for number, line in takewhile(lambda _: share < 1, lines):
-        if not line.isspace():
-            yield number, line
-            size = min(max(len(line) / 2**17, 1 / 500), 1 / 5)
-            share += size / 100 if cells.has_comment_mark(line) else size
+    for number, line in (pair for pair in lines if not pair[1].isspace()):
+        yield number, line
+        size = min(max(len(line) / 2**17, 1 / 500), 1 / 5)
+        if (share := share + (size / 100 if has_comment_mark(line) else size)) >= 1:
+            return
 
 
 def _find_delimiter(sample: Lines, decimal: str | None) -> str:
     """Return the first delimiter that suits at least half as many lines as any does."""
     lines = [line[:500] for _, line in sample if re.search(r"(?i)\d|true|false", line)]
-    lines = [line for line in lines if not cells.has_comment_mark(line)] or lines
+    lines = [line for line in lines if not has_comment_mark(line)] or lines
     is_quoted = any('",' in line or ',"' in line for line in lines)
     scores = {mark: 0 for mark in DELIMITERS if mark != decimal or is_quoted}
-    for mark, line in product(scores, lines):
-        for row in cells.split_rows([(0, line)], mark):
+    for mark, line in product(scores, lines[:: len(lines) // 50 + 1]):
+        for row in split_rows([(0, line)], mark):
             whole = row.cells[: -1 if len(line) == 500 else None]
             is_joined = any(_is_joined(cell, mark) for cell in whole)
             is_split = (mark == " " or row.length > 1) and not is_joined
@@ -127,28 +130,26 @@ def _is_joined(cell: str, delimiter: str) -> bool:
     """Tell whether a cell shows that another delimiter separates the numbers."""
     if delimiter == "," and re.fullmatch(r"\d+ (.* -?)?\d+", cell):
         return True  # The middle of "1,5 234,5" or "1,5 cat 2,5".
-    pieces = list(
-        filter(None, re.split(r"[,;|]" if delimiter == " " else r",?\s|,$", cell))
-    )
-    test = any if delimiter == " " else all
-    return bool(cell) and not is_number(cell) and test(map(is_number, pieces))
+    if delimiter == " ":  # As in "5 kg,6 kg".
+        return not is_number(cell) and any(map(is_number, re.split("[,;|]", cell)))
+    pieces = [piece.rstrip(",") for piece in cell.split()]
+    return bool(cell) and not is_number(cell) and all(map(is_number, pieces))
 
 
 def _usual_columns(rows: list[Row], delimiter: str, labels: int) -> Columns:
     """Return the columns of the commonest rows that have numbers."""
     rows = [row for row in rows if any(map(is_number, row.cells))]
-    rows = [row for row in rows if not cells.has_comment_mark(row.line)] or rows
+    rows = [row for row in rows if not has_comment_mark(row.line)] or rows
     if not rows:
-        raise ValueError(
-            "has no rows of numbers near its start; if it is a table, save its numbers "
-            "without units, or give --delimiter or --skip"
-        )
+        way_out = "save numbers without units, or give --delimiter or --skip"
+        raise ValueError(f"has no rows of numbers near its start; {way_out}")
     counts = Counter(row.length for row in rows)
     length = max(counts, key=lambda length: length * counts[length])
     rows = [row for row in rows if row.length == length]
     width, text = max(len(row.cells) for row in rows), []
-    for j in (j for j in range(width) if not is_number(rows[-1].cell(j))):
-        column = [row.cell(j) for row in rows if not cells.is_missing(row.cell(j))]
+    last = rows[-1].cells + [""] * (width - len(rows[-1].cells))
+    for j in (j for j, cell in enumerate(last) if not is_number(cell)):
+        column = [row.cell(j) for row in rows if not is_missing(row.cell(j))]
         if 0 < len(column) <= 2 * sum(map(is_word, column)):
             text.append(j)
     return Columns(delimiter, width, labels, tuple(text))
@@ -165,7 +166,7 @@ def _split_top(rows: list[Row], columns: Columns) -> tuple[list[Row], list[Row]]
         if any(map(is_word, values)):
             numbers = sum(map(is_number, row.cells[:GLANCE]))
             return 2 * numbers < len(values) and not is_number(values[0])
-        names = {cell for cell in values if not cells.is_missing(cell)}  # 6h, 12h
+        names = {cell for cell in values if not is_missing(cell)}  # 6h, 12h
         is_named = len(names) > 1 if any(values) else is_word(row.cell(0))
         return is_named and not any(map(is_number, values))
 
@@ -186,7 +187,7 @@ def _lacks_corner(row: Row, body: list[Row], columns: Columns) -> bool:
     is_indented = row.line.startswith(" " * (line.find(index[0]) + len(index[0]) + 1))
     is_aligned = is_indented and len(row.line.rstrip()) == len(line.rstrip())
     is_counter = len(index) > 2 and (_counts(index, 0) or _counts(index, 1))
-    is_labelled = columns.numeric(1) != [0] or line[0] == '"' or is_counter
+    is_labelled = 0 not in columns.numeric(1) or line[0] == '"' or is_counter
     is_mixed = len(set(map(is_number, row.cells[:GLANCE]))) > 1
     return (
         row.length == columns.width - 1 and not is_mixed and (is_labelled or is_aligned)
@@ -230,83 +231,54 @@ def _has_levels(header: list[Row]) -> bool:
 
 
 def _is_numeric_header(names: list[Row], rows: list[Row], columns: Columns) -> bool:
-    """Tell whether the first row names the columns, or raise if it may or may not."""
-    first, index = rows[0], [row.cell(0) for row in rows[1:4]]
-    places = [j for j, cell in enumerate(first.cells[:GLANCE]) if is_number(cell)]
-    counts_up = _counts([first.cells[j] for j in places], 0)
-    places = [j for j in places if j >= columns.labels or counts_up]
-    has_gap = any(map(cells.is_missing, dropwhile(_is_unnamed, first.cells[:GLANCE])))
-    if has_gap or len(first.cells) != columns.width or not (index and places):
+    """Tell whether the first row is numbers that a program has written as names."""
+    top, index = rows[0].cells[:GLANCE], [row.cell(0) for row in rows[1:4]]
+    has_gap = any(map(is_missing, dropwhile(_is_unnamed, top)))
+    is_whole = len(rows[0].cells) == columns.width and not has_gap
+    if not (index and is_whole) or (names and not _has_levels(names)):
         return False
-    table = [[row.cell(j) for j in places] for row in rows]
-    X = np.real(
-        [[cells.to_number(c.replace(",", "."), ".") or 0 for c in row] for row in table]
-    )
-    n, steps = len(places), np.diff(X)
-    is_ordered = (steps > 0).all(axis=1) | (steps < 0).all(axis=1)
-    is_years = np.isin(X, range(1800, 2101)).all(axis=1)
-    is_quoted = [re.search(r'"[-\d.]+"\s*$', row.line[-40:]) for row in rows]
-    has_integers = [any(map(is_integer, row)) for row in table]
-
-    has_years = is_years[0] and is_years[1:].mean() < 1 / 2
-    has_order = is_ordered[0] and is_ordered[1:].mean() < 1 / 2
-    has_corner = not first.cells[0] and index[0]
-    over_decimals = all(map(is_integer, table[0])) and not any(has_integers[1:])
-    proofs = [  # As spreadsheets, pandas with and without its index, and R write names.
-        has_years and n > 1 and is_ordered[0] and abs(steps[0]).max() <= 10,
-        has_corner and (counts_up or 0 in columns.text or index == ["0", "1", "2"]),
-        not names and counts_up and over_decimals and n > 1,
-        not names and is_quoted[0] and not any(is_quoted[1:]),
-    ]
-    if any(proofs) and (not names or _has_levels(names)):
+    places = [j for j, cell in enumerate(top) if is_number(cell)]
+    first, *below = [[row.cell(j) for j in places] for row in rows[:GLANCE]]
+    is_indexed = _counts(first, 0) or 0 in columns.text or index == ["0", "1", "2"]
+    if index[0] and not top[0] and is_indexed:
+        return True  # The corner above the labels is empty.
+    if _are_years(first) and not _are_years(below[0]):
         return True
-    is_apart = over_decimals or X[0].min() > X[1:].max()
-    signs = [
-        has_years,
-        has_order and n >= LONG_RUN,
-        not names and counts_up and (n > 1 or over_decimals),
-        not names and n > 2 and is_ordered[0] and is_apart,
-        not names and n > 3 and has_order and np.allclose(steps[0], steps[0, 0]),
-    ]
-    if any(signs):
-        flag = (
-            f"--skip {first.number} or --header" if names else "--header or --no-header"
-        )
-        raise first.error(
-            places[0], f", in a row that may be names or data; give {flag}"
-        )
-    return False
+    # pandas numbers its columns from 0. R quotes names, and no numbers.
+    over_decimals = not any(is_integer(cell) for row in below for cell in row)
+    is_numbered = len(first) > 1 and _counts(first, 0) and over_decimals
+    quoted = [row for row in rows if re.search(r'"[-\d.]+"\s*$', row.line[-40:])]
+    return not names and (is_numbered or quoted == rows[:1])
+
+
+def _are_years(texts: list[str]) -> bool:
+    years = [int(text) for text in texts if re.fullmatch(r"(18|19|20)\d\d|2100", text)]
+    steps = {after - before for before, after in pairwise(years)}
+    is_run = steps <= set(range(1, 11)) or steps <= set(range(-10, 0))
+    return len(years) == len(texts) > 1 and is_run
 
 
 def _check_width(
-    title: Row | None, body: list[Row], columns: Columns, flags: TableFlags
+    above: list[Row], body: list[Row], columns: Columns, flags: TableFlags
 ) -> None:
     """Refuse a table that may have another number of columns than its rows have cells."""
-    (delimiter, width, *_), first = columns, body[0]
-    text = "".join(row.line for row in body if width == 2 and delimiter == ",")
-    is_odd = (title and title.length == 1) or re.search(r"(?m),0\d|^-0,", text)
-    if (
-        is_odd
-        and re.fullmatch(r"[-\d,\s]+", text)
-        and not (flags.delimiter or flags.decimal)
-    ):
+    (mark, width, *_), first = columns, body[0]
+    text = "".join(row.line for row in body) if (mark, width) == (",", 2) else ""
+    is_odd = any(row.length == 1 for row in above) or re.search(r"(?m),0\d|^-0,", text)
+    is_open = not (flags.delimiter or flags.decimal)
+    if is_odd and is_open and re.fullmatch(r"[-\d,\s]+", text):
         cause = ", in a line that may be one number or two"
         raise first.error(0, f"{cause}; give --decimal comma or --delimiter comma")
-    if title is None or len(title.cells) < 2 or title.fits(width):
-        return
-    is_settled = flags.labels is not None or flags.skip_columns is not None
-    may_lack_index = title.length == width - 1 and _has_index(body) and not is_settled
-    is_sentence = (
-        delimiter == " "
-        or f"{delimiter} " in title.line
-        and f"{delimiter} " not in first.line
-    )
-    if may_lack_index or not is_sentence:
-        raise ValueError(
-            f"row {title.number} has {len(title.cells)} names for {width} columns, as with "
-            "an empty column or unquoted decimal commas; correct that, or give --skip "
-            f"{title.number} if it is a title, or --labels if column 1 has no name"
-        )
+    for row in (row for row in above if len(row.cells) > 1 and not row.fits(width)):
+        is_open = flags.labels is None and flags.skip_columns is None
+        is_spaced = [f"{mark} " in line for line in (row.line, first.line)]
+        is_prose = mark == " " or is_spaced == [True, False]
+        if not is_prose or (is_open and row.length == width - 1 and _has_index(body)):
+            raise ValueError(
+                f"row {row.number} has {len(row.cells)} names for {width} columns, as "
+                "with an empty column or unquoted decimal commas; give --skip "
+                f"{row.number} if it is a title, or --labels if column 1 has no name"
+            )
 
 
 def _has_index(body: list[Row]) -> bool:
@@ -320,13 +292,9 @@ def _count_index(header: list[Row], body: list[Row]) -> int:
         return 1  # R quotes the numbers of its rows, and no others.
     if not header:
         return 0
-    levels = len(list(takewhile(is_word, header[-1].cells[:GLANCE])))
-    if (
-        levels
-        and header[-1].cell(levels) == "0"
-        and is_integer(body[0].cell(levels - 1))
-    ):
-        return levels  # pandas names the levels of its index, and numbers the columns.
+    n = len(list(takewhile(is_word, header[-1].cells[:GLANCE])))
+    if n and header[-1].cell(n) == "0" and is_integer(body[0].cell(n - 1)):
+        return n  # pandas names the levels of its index, and numbers the columns.
     if _is_index_name(header[0].cell(0)) and header[0].cell(1) and _has_index(body):
         return 1
     return min(len(list(takewhile(_is_unnamed, row.cells))) for row in header)

@@ -5,6 +5,7 @@ report its memory (Windows), nothing is refused in advance.
 """
 
 import contextlib
+import functools
 import math
 import os
 from pathlib import Path
@@ -17,6 +18,7 @@ _CONTAINER_LIMITS = (
 USE_DISK = "save the matrix with numpy.save, which can be read from disk in blocks"
 
 
+@functools.cache
 def memory_limit() -> float:
     """Return the bytes of memory of this machine or container; infinity if unknown."""
     limits = [math.inf]

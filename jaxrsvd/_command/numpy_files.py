@@ -4,7 +4,7 @@ import math
 import os
 import sys
 import zipfile
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import scipy.sparse
@@ -26,7 +26,7 @@ def read_npy(file: IO[bytes], path: str | None = None) -> np.ndarray | Operator:
     size, end = entries * dtype.itemsize, file.tell() + entries * stored.itemsize
     if path and size >= min(LARGE, memory.memory_limit() / 4):
         memory.check_size(shape, 0, dtype.itemsize)
-        A = open_matrix(path, dtype=dtype, progress=sys.stderr.isatty())
+        A: Any = open_matrix(path, dtype=dtype, progress=sys.stderr.isatty())
         has_more = os.path.getsize(path) > end
     else:
         memory.check_size(shape, size, dtype.itemsize)

@@ -1,13 +1,14 @@
 """Tell a file's format from its first bytes, and read a finite matrix from it."""
 
 import io
+import os
 import re
 import zipfile
 from typing import IO, Any, TypeAlias
 
-import charset_normalizer
 import numpy as np
 import scipy.sparse
+from charset_normalizer import from_bytes
 from xopen import xopen
 
 from jaxrsvd import Operator
@@ -21,15 +22,8 @@ Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array | Operator
 
 # In order of preference. Windows code pages agree on all that is part of a number, and
 # the detector, if offered every encoding, takes the °C of a table for a Chinese character.
-_ENCODINGS = [
-    "utf_8",
-    "utf_32",
-    "utf_16",
-    "cp1252",
-    "latin_1",
-    "utf_16_le",
-    "utf_16_be",
-]
+_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "latin_1"]
+_ENCODINGS += ["utf_16_le", "utf_16_be"]  # With no byte-order mark.
 _CONVERT = "and save the matrix with numpy.save"
 _OTHER_FORMATS = {
     rb"\Z": "is empty; copy or save it again",
@@ -50,11 +44,8 @@ def read_matrix(
     The values of a large `.npy` file, which stays on disk, are not checked here.
     """
     try:
-        # Reopened with no name, because xopen would go by the extension.
-        with (
-            open(path, "rb") as named,
-            open(named.fileno(), "rb", closefd=False) as file,
-        ):
+        # The second file has no name, because xopen would go by the extension.
+        with open(path, "rb") as named, open(os.dup(named.fileno()), "rb") as file:
             content = _unwrap(file)
             A, notes = _read(content, path if content is file else None, array, flags)
         if scipy.sparse.issparse(A):
@@ -130,9 +121,8 @@ def _read(
         if re.match(signature, head, re.DOTALL):
             raise ValueError(description)
     with io.TextIOWrapper(file, _encoding(head), "replace") as text:
-        is_matrix_market = re.match(r"(?i)\s*%+\s*matrixmarket", text.read(4096))
-        text.seek(0)
-        if is_matrix_market:
+        if re.search(r"(?i)(^\s*%|%%)\s*matrixmarket", text.read(4096)):
+            text.seek(0)
             _refuse_flags("a Matrix Market file", array_flag + flags.given())
             return read_matrix_market(text), []
         _refuse_flags("a table", array_flag)
@@ -140,13 +130,11 @@ def _read(
 
 
 def _encoding(head: bytes) -> str:
-    # A table is not prose, so no reading is to be ruled out as disorderly.
-    found = charset_normalizer.from_bytes(
-        head, cp_isolation=_ENCODINGS, threshold=np.inf
-    )
-    for reading in sorted(found, key=lambda match: _ENCODINGS.index(match.encoding)):
-        if re.fullmatch(r"[^\0!-~]*+[^\0]+", str(reading)):
-            return reading.encoding.replace("utf_8", "utf_8_sig")
+    """Return the first encoding that gives text, however unlike prose that is."""
+    found = from_bytes(head, cp_isolation=_ENCODINGS, threshold=np.inf)
+    for text in sorted(found, key=lambda match: _ENCODINGS.index(match.encoding)):
+        if "\0" not in str(text) and re.search("[!-~]", str(text)):
+            return text.encoding.replace("_8", "_8_sig") if text.bom else text.encoding
     raise ValueError(f"is not a table, .npy, .npz or Matrix Market; load it {_CONVERT}")
 
 

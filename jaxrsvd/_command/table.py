@@ -5,22 +5,17 @@ import re
 import sys
 from collections import deque
 from collections.abc import Iterator
-from itertools import islice, product
+from itertools import islice
 from typing import IO, Any
 
 import numpy as np
 
-from jaxrsvd._command import cells, layout, memory
+from jaxrsvd._command import cells, doubts, memory
 from jaxrsvd._command.cells import Row, has_comment_mark, is_number, to_number
-from jaxrsvd._command.layout import GLANCE, Columns, TableFlags
+from jaxrsvd._command.layout import DELIMITERS, Columns, TableFlags, find_layout
 
 # A smaller block costs more calls, and less time when one odd line is in it.
 _BLOCK_CHARACTERS = 2**18
-_ID = (
-    r"#?[A-Z]?ID|.*[a-z]I[Dd]|(?i:(.*[_ .])?id|id[_ .].*|index|n[or]\.|sample|subject)"
-)
-_TOTAL = r"(?i)(grand |sub-?)?totals?:?"
-_SUMMARY = r'(?i)\W*((grand )?totals?|sum|summe|gesamt|mean|average):?"?[,;|\s]'
 
 
 def read_table(text: IO[str], flags: TableFlags) -> tuple[np.ndarray, list[str]]:
@@ -33,41 +28,37 @@ def read_table(text: IO[str], flags: TableFlags) -> tuple[np.ndarray, list[str]]
     skip, stop = flags.skip or 0, sys.maxsize
     if flags.totals:
         stop = max((n for n, line in numbered(skip, stop) if _is_row(line)), default=1)
-    columns, header, body = layout.find_layout(numbered(skip, stop), flags)
+    columns, header, body = find_layout(numbered(skip, stop), flags)
+    doubts.check_labels(body, columns, flags)
     first, decimal = body[0], flags.decimal or _find_decimal(body, columns)
-    totals = [row for row in body if re.fullmatch(_TOTAL, row.cell(0))]
-    if totals and flags.totals is not False:
-        drop = "give --totals" if totals[0] is body[-1] else "remove the row"
-        raise totals[0].error(0, f"; {drop} to leave it out, or give --no-totals")
+    flag = f"--skip {first.number}" if header else f"--header or --skip {first.number}"
+    hints = {first.number: f" (give {flag} if the row is not data)"}
     del body  # The cells of a few very long rows outweigh the matrix.
 
-    deque(numbered(0, first.number), maxlen=0)
+    deque(numbered(0, first.number), maxlen=0)  # Go to the first row of numbers.
     blocks, size, end, last, dtype = [], 0, first.number, "", np.dtype(float)
     while end < stop and (chunk := text.read(_BLOCK_CHARACTERS) + text.readline()):
         lines = chunk.removesuffix("\n").split("\n")[: stop - end]
-        start, end = end, end + len(lines)
-        last = next(filter(_is_row, reversed(lines)), last)
+        records = cells.split_rows(enumerate(lines, end), columns.delimiter, text)
+        end, last = end + len(lines), next(filter(_is_row, reversed(lines)), last)
         if (block := _load(chunk, lines, columns, decimal, dtype)) is None:
-            rows = list(
-                cells.split_rows(enumerate(lines, start), columns.delimiter, text)
-            )
-            end = max([end, *(row.end for row in rows)])
-            rows = [row for row in rows if not columns.is_comment(row)]
+            rows = [row for row in records if not columns.is_comment(row)]
+            end = max([end, *(row.end for row in rows)])  # A quoted cell may overrun.
+            doubts.check_labels(rows, columns, flags)
             decimal = decimal or _find_decimal(rows, columns)
-            block = np.array(
-                [_convert(row, columns, decimal, flags, first) for row in rows]
-            )
+            block = np.array([_convert(row, columns, decimal, hints) for row in rows])
         if len(block):
             blocks.append(block)
             dtype, size = block.dtype, size + block.nbytes
             memory.check_fits(2 * size, f"up to row {end - 1}, it", memory.USE_DISK)
     A = np.concatenate(blocks)
 
-    if flags.totals is None and (re.match(_SUMMARY, last) or _ends_in_sums(A)):
-        cause = "give --totals to leave it out, or --no-totals if it is data"
-        raise ValueError(f"the last row, {last[:30]!r}, may hold totals; {cause}")
+    if flags.header is None and len(A) > 1:
+        doubts.check_first_row(A.real, columns, header, first)
+    if flags.totals is not False:
+        doubts.check_last_row(A, last, bool(flags.totals))
     if flags.skip_columns is None and flags.labels is not False and A.shape[1] > 1:
-        _check_identifiers(A.real, columns, header, flags.labels)
+        doubts.check_columns(A.real, columns, header, bool(flags.labels))
     notes = list(_describe(columns, header, first, decimal))
     return A, [*notes, f"totals, left out: row {stop}"] if flags.totals else notes
 
@@ -79,7 +70,7 @@ def _is_row(line: str) -> bool:
 def _find_decimal(rows: list[Row], columns: Columns) -> str | None:
     """Return the first decimal mark that a cell shows, or None if no cell has a mark."""
     doubt = None
-    for row, j in product(rows, columns.numeric()):
+    for row, j in ((row, j) for row in rows for j in columns.numeric()):
         if "." in (cell := row.cell(j)) or "," in cell:
             marks = [mark for mark in ".," if to_number(cell, mark) is not None]
             if len(marks) == 1:
@@ -95,13 +86,9 @@ def _find_decimal(rows: list[Row], columns: Columns) -> str | None:
     return "."
 
 
-def _convert(
-    row: Row, columns: Columns, decimal: str | None, flags: TableFlags, first: Row
-) -> list:
-    """Return the values of a row, or raise about its first fault."""
-    delimiter, width, labels, text = columns
-    skip = f" (give --header or --skip {row.number} if the row is not data)"
-    hint = skip if row.number == first.number else ""
+def _convert(row: Row, columns: Columns, decimal: str | None, hints: dict) -> list:
+    """Return the values of a row, or raise about its first fault, with any hint."""
+    (delimiter, width, _, text), hint = columns, hints.get(row.number, "")
     for j, cell in enumerate(row.cells if row.end > row.number + 1 else ()):
         if re.search(r"(?s)\n.*\d", cell) and cell.count(delimiter) >= width - 1:
             raise row.error(j, ", with a quote that is not closed; close it")
@@ -109,12 +96,6 @@ def _convert(
         length = row.length if row.length < width else len(row.cells)
         cause = f": the table has {width} columns and this row has {length}"
         raise row.error(min(length, width), cause + hint)
-    if (
-        has_comment_mark(row.line)
-        and labels
-        and not (flags.labels or flags.skip_columns)
-    ):
-        raise row.error(0, ", a label or a comment; give --labels, or remove the row")
     for j in filter(lambda j: is_number(row.cell(j)), text):
         raise row.error(j, ", but the column starts with text; make it all one kind")
     values = []
@@ -173,42 +154,6 @@ def _load(
     return values if is_plain and len(table) == len(lines) - lines.count("") else None
 
 
-def _ends_in_sums(A: np.ndarray) -> bool:
-    """Tell whether most columns end in the sum of two or more terms, but for rounding."""
-    is_sum = abs(np.einsum("ij->j", A[:-1]) - A[-1]) < 0.01 * abs(A[-1])
-    sums = np.count_nonzero(np.count_nonzero(A[:-1, is_sum], axis=0) > 1)
-    return len(A) > 3 and 2 * sums > np.count_nonzero(A[[0, -1]].any(axis=0))
-
-
-def _check_identifiers(
-    A: np.ndarray, columns: Columns, header: list[Row], labels: bool | None
-) -> None:
-    """Refuse a column of integers that is named as an id, or comes first and rises."""
-    has_decimals = (A[:GLANCE, :GLANCE] % 1).any(axis=0)
-    signs = {
-        j: f"is named {row.cell(j)[:20]!r}"
-        for (place, j), row in product(enumerate(columns.numeric(GLANCE)), header)
-        if re.fullmatch(_ID, row.cell(j)) and not has_decimals[place]
-    }
-    if not (labels or has_decimals[0]):
-        (j,), steps = columns.numeric(1), np.diff(A[:, 0])
-        if len(A) > 2 and (steps == 1).all():
-            signs[j] = "counts the rows"
-        elif len(A) >= layout.LONG_RUN and has_decimals.any() and (steps > 0).all():
-            signs[j] = "has rising integers"
-        elif any(
-            cells.is_word(row.cell(j)) and is_number(row.cell(j + 1)) for row in header
-        ):
-            signs[j] = "is named unlike the next"
-    for j in sorted(signs):
-        drop = f"--skip-columns {j + 1}" if j else "--labels or --skip-columns N"
-        keep = f"--skip-columns {columns.labels}" if j else "--no-labels"
-        raise ValueError(
-            f"column {j + 1} {signs[j]}, so it may be an id; give {drop} to leave out "
-            f"the first columns, or {keep} if it is data"
-        )
-
-
 def _describe(
     columns: Columns, header: list[Row], first: Row, decimal: str | None
 ) -> Iterator[str]:
@@ -218,13 +163,12 @@ def _describe(
         return f"{place} ({verb}{', '.join(shown)})"
 
     (delimiter, _, labels, text), top = columns, [*header, first][0]
-    name = layout.DELIMITERS.get(delimiter, repr(delimiter))
+    name = DELIMITERS.get(delimiter, repr(delimiter))
     mark = "comma" if decimal == "," else "point"
     yield f"table: delimiter {name}, decimal {mark}, numbers from row {first.number}"
-    names = header and span("row", top.number, header[-1].number, top.cells)
-    yield f"header: {names or 'none'}"
+    rows = header and span("row", top.number, header[-1].number, top.cells)
     names = labels and span("column", 1, labels, first.cells[:labels], "starting ")
-    yield f"labels: {names or 'none'}"
+    yield from (f"header: {rows or 'none'}", f"labels: {names or 'none'}")
     if text:
         spans = (span("column", j + 1, j + 1, [top.cell(j)]) for j in text)
         yield f"text, left out: {', '.join(spans)}"

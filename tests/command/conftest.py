@@ -1,7 +1,8 @@
 import pytest
 
+from jaxrsvd._command import table
+from jaxrsvd._command.layout import TableFlags
 from jaxrsvd._command.read import read_matrix
-from jaxrsvd._command.tables import TableFlags, body
 
 
 @pytest.fixture
@@ -11,7 +12,7 @@ def read(tmp_path):
     def read(content, array=None, **flags):
         path = tmp_path / "MATRIX.DAT"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        A = read_matrix(str(path), array, TableFlags(**flags)).matrix
+        A = read_matrix(str(path), array, TableFlags(**flags))[0]
         return A.toarray() if hasattr(A, "toarray") else A
 
     return read
@@ -19,4 +20,4 @@ def read(tmp_path):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(body, "_BLOCK_CHARACTERS", 100)
+    monkeypatch.setattr(table, "_BLOCK_CHARACTERS", 100)

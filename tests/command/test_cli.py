@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 from zipfile import ZIP_STORED
 
 import jax
@@ -48,17 +49,17 @@ def test_the_example_is_near_the_optimum(capsys):
 @pytest.mark.parametrize(
     ("name", "save", "A"),
     [
-        ("A.npy", np.save, X.astype(np.float32)),
+        pytest.param("A.npy", np.save, X.astype(np.float32), marks=pytest.mark.slow),
         ("A.npy", np.save, X),
-        (
+        pytest.param(
             "A.mtx",
             lambda name, A: scipy.io.mmwrite(name, scipy.sparse.coo_array(A)),
             X + 1j * Y,
+            marks=pytest.mark.slow,
         ),
     ],
     ids=["float32", "float64", "sparse complex128"],
 )
-@pytest.mark.slow(but=1)
 def test_a_file_is_factored_in_its_own_precision(capsys, name, save, A):
     save(name, A)
     with jax.enable_x64(False):
@@ -75,8 +76,10 @@ def test_a_file_is_factored_in_its_own_precision(capsys, name, save, A):
 
 def test_the_report_says_how_a_table_was_read(capsys):
     rows = [f"{7 * i}:" + ":".join(map(str, row)) for i, row in enumerate(X)]
-    Path("X.csv").write_text("\n".join(["2024", "9:8:7:6:5", *rows]).replace(".", ","))
-    flags = "--skip 1 --header --labels --delimiter : --decimal comma"
+    Path("X.csv").write_text(
+        "\n".join(["2024", "9:8:7:6:5", *rows, "sum"]).replace(".", ",")
+    )
+    flags = "--skip 1 --header --labels --totals --delimiter : --decimal comma"
     assert main(["X.csv", *flags.split()]) == 0
     text = capsys.readouterr().out
     np.testing.assert_allclose(printed_values(text), np.linalg.svdvals(X), rtol=1e-6)
@@ -84,6 +87,7 @@ def test_the_report_says_how_a_table_was_read(capsys):
         "table: delimiter ':', decimal comma, numbers from row 3\n"
         "header: row 2 ('9', '8', '7', '6', ...)\n"
         "labels: column 1 (starting '0')\n"
+        "totals, left out: row 9\n"
     ) in text
 
 
@@ -95,14 +99,15 @@ def test_output_of_version_1_opens_and_has_the_fields_of_today():
     fields = {"U": ((6, 2), float), "S": ((2,), float), "Vh": ((2, 4), float)}
     for path in (Path(__file__).with_name("output_version_1.npz"), "out.npz"):
         with np.load(path) as out:
-            assert {name: (it.shape, it.dtype) for name, it in out.items()} == fields
-            assert {it.compress_type for it in out.zip.infolist()} == {ZIP_STORED}
+            assert {name: (B.shape, B.dtype) for name, B in out.items()} == fields
+            assert {file.compress_type for file in out.zip.infolist()} == {ZIP_STORED}
             np.testing.assert_allclose(out["S"], S[:2])
             np.testing.assert_allclose(
                 out["U"] * out["S"] @ out["Vh"], U[:, :2] * S[:2] @ Vh[:2]
             )
 
 
+@pytest.mark.slow
 def test_the_seed_gives_the_result_of_the_library_at_that_key():
     assert main(["--rank", "20", "--seed", "7", "--out", "out.npz"]) == 0
     expected = jaxrsvd.svd(jax.random.key(7), gallery.laplace(), 20)
@@ -111,7 +116,8 @@ def test_the_seed_gives_the_result_of_the_library_at_that_key():
 
 
 def test_a_long_list_of_values_says_how_many_are_left_out():
-    text = output.describe_values(np.ones(60), 0, None)
+    info = SimpleNamespace(error=0, status=None)
+    text = "\n".join(output.describe_values(np.ones(60), info, None))
     assert len(printed_values(text)) == 50
     assert "and 10 more" in text
 
@@ -132,12 +138,13 @@ def assert_one_error_line(capsys, message):
         ("missing.npy --out missing/out.npz", 1, "no folder"),
         ("--rank 0", 2, "--rank must be at least 1, got 0"),
         ("--rank many", 2, "--rank.*many"),
-        ("--seed -1", 2, "--seed must be from 0"),
+        ("--seed -1", 2, "--seed must be at least 0"),
         ("X.npy --labels", 1, "--labels does not apply"),
         ("--no-header", 2, "--no-header needs a FILE"),
         ("A.csv --delimiter ab", 2, "--delimiter: expected tab"),
         ("A.csv --decimal x", 2, "--decimal: expected point or comma"),
         ("A.csv --skip -1", 2, "--skip must be"),
+        ("A.csv --skip-columns -1", 2, "--skip-columns must be"),
         ("--colour", 2, "--colour"),
     ],
 )
@@ -152,6 +159,7 @@ def test_a_rank_too_large_for_memory_is_refused(capsys, monkeypatch):
     assert_one_error_line(capsys, "lower --rank")
 
 
+@pytest.mark.slow
 def test_values_beyond_the_range_of_the_type_are_not_saved(capsys):
     np.save("A.npy", np.full((6, 4), 3e38, np.float32))
     assert main(["A.npy", "--out", "out.npz"]) == 1
@@ -218,9 +226,13 @@ def test_an_impossible_rtol_is_refused(capsys, rtol):
 
 
 @pytest.mark.parametrize(
-    "flags", [("--center", "--scale"), ("--center",), ("--scale",)]
+    "flags",
+    [
+        ("--center", "--scale"),
+        pytest.param(("--center",), marks=pytest.mark.slow),
+        pytest.param(("--scale",), marks=pytest.mark.slow),
+    ],
 )
-@pytest.mark.slow(but=1)
 def test_the_output_holds_what_was_subtracted_and_divided_by(tmp_path, capsys, flags):
     A = np.c_[np.random.default_rng(0).normal(50, [1, 9, 300], (12, 3)), np.full(12, 7)]
     np.save(tmp_path / "A.npy", A)

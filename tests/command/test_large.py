@@ -6,9 +6,9 @@ import sys
 import numpy as np
 import pytest
 
-from jaxrsvd._command import large
+from jaxrsvd._command import numpy_files
 from jaxrsvd._command.cli import main
-from jaxrsvd._command.read import check_finite_on_disk, read_matrix
+from jaxrsvd._command.read import check_finite, read_matrix
 from jaxrsvd._operators.host.sources import NpyFile
 from tests.support import power_law, with_spectrum
 
@@ -19,10 +19,11 @@ A = with_spectrum((190, 150), S, np.float32)
 @pytest.fixture(autouse=True)
 def every_file_is_large(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(large, "THRESHOLD", 1)
+    monkeypatch.setattr(numpy_files, "LARGE", 1)
     np.save("A.npy", np.asfortranarray(A))
 
 
+@pytest.mark.slow
 def test_a_large_file_is_factored_in_few_passes_and_in_silence(capsys, monkeypatch):
     monkeypatch.setattr(
         "jaxrsvd._operators.host.open_matrix.BLOCK_ENTRIES", A.size // 3
@@ -45,17 +46,14 @@ def test_a_nan_gets_one_line(capsys):
     B[80, 2] = np.nan
     np.save("A.npy", B)
     assert main(["A.npy", "--rank", "3"]) == 1
-    line = (
-        r"jaxrsvd: error: A.npy: has a non-finite value, nan, at row 81, column 3 .*\n"
-    )
+    line = r"jaxrsvd: error: has a non-finite value, nan, at row 81, column 3 .*\n"
     assert re.fullmatch(line, capsys.readouterr().err)
 
 
-def test_an_infinity_is_located_in_a_later_block(monkeypatch):
-    monkeypatch.setattr(large, "BLOCK_ENTRIES", 4)
-    np.save("A.npy", [[0, 0], [0, 0], [0, -np.inf]])
+def test_an_infinity_is_located_in_a_later_block():
+    np.save("A.npy", np.array([[0, 0], [0, 0], [0, -np.inf]], ">f2"))
     with pytest.raises(ValueError, match="-inf, at row 3, column 2"):
-        check_finite_on_disk("A.npy")
+        check_finite(np.load("A.npy", mmap_mode="r"))
 
 
 @pytest.mark.parametrize(("change", "message"), [(-1, "ends before"), (1, "more data")])
@@ -69,11 +67,11 @@ def test_a_file_of_the_wrong_length_is_refused(change, message):
 def test_a_terminal_shows_progress_and_integers_are_doubles(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     np.save("A.npy", np.full((2, 1), 2**24 + 1, np.int32))
-    assert (read_matrix("A.npy").matrix @ np.ones(1)).tolist() == [2**24 + 1] * 2
+    assert (read_matrix("A.npy")[0] @ np.ones(1)).tolist() == [2**24 + 1] * 2
     assert "reading" in capsys.readouterr().err
 
 
 def test_a_gzipped_file_is_loaded():
     with gzip.open("A.gz", "wb") as file:
         np.save(file, A)
-    np.testing.assert_array_equal(read_matrix("A.gz").matrix, A)
+    np.testing.assert_array_equal(read_matrix("A.gz")[0], A)

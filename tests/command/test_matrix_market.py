@@ -64,6 +64,7 @@ HABITS = {
     "one percent sign": TEXT[1:],
     "fortran": TEXT.replace("1.5", "+.15D+01"),
     "savetxt": TEXT.replace("2 3 -", "2.000e+00 3.000e+00 -"),
+    "utf-16-le": TEXT.encode("utf-16-le"),
     "gzip": gzip.compress(TEXT.encode("utf-8-sig")),
     **{code: TEXT.encode(code) for code in ("utf-8-sig", "utf-16", "utf-32", "cp1252")},
 }
@@ -73,6 +74,11 @@ HABITS = {
 def test_habits_of_saving_do_not_change_the_matrix(read, habit, capsys):
     np.testing.assert_array_equal(read(HABITS[habit]), MATRIX)
     assert not capsys.readouterr().err
+
+
+def test_a_banner_below_other_text_does_not_make_a_table(read):
+    with pytest.raises(ValueError, match="the first line is 'My matrix'"):
+        read("My matrix\n" + TEXT)
 
 
 def test_a_last_value_that_may_be_cut_is_read_with_a_warning(read, capsys):

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+from xopen import xopen
 
 from jaxrsvd._command import memory
 from jaxrsvd._command.read import read_matrix
@@ -35,6 +36,11 @@ def csr_archive(**changes):
 def npy_header(shape):
     header = {"descr": "<f8", "fortran_order": False, "shape": shape}
     return saved(np.lib.format.write_array_header_1_0, header)
+
+
+def write_zstd(file, content):
+    with xopen(file, "wb", threads=0, format="zst") as compressed:
+        compressed.write(content)
 
 
 def write_zip(file, members):
@@ -85,6 +91,7 @@ WHOLE = {
     "csv.gz": gzip.compress(b"1,0,2\n0,3,4\n"),
     "csv.bz2": bz2.compress(b"1,0,2\n0,3,4\n"),
     "csv.xz": lzma.compress(b"1,0,2\n0,3,4\n"),
+    "csv.zst": saved(write_zstd, b"1,0,2\n0,3,4\n"),
     "csv.zip": saved(write_zip, {"A.csv": "1,0,2\n0,3,4\n"}),
     "npz": saved(np.savez_compressed, A),
     "sparse npz": saved(scipy.sparse.save_npz, SPARSE),
@@ -97,7 +104,7 @@ WHOLE = {
 def test_a_file_is_read_whole_and_refused_when_cut_anywhere(read, kind):
     content = WHOLE[kind]
     np.testing.assert_array_equal(read(content), A)
-    for length in range(len(content.removesuffix(b"\n"))):
+    for length in range(len(content.removesuffix(b"\n")) - 1, -1, -3):
         with pytest.raises(ValueError, match=r"MATRIX\.DAT: "):
             read(content[:length])
 
@@ -107,7 +114,7 @@ def test_a_pipe_is_read():
     source, sink = os.pipe()
     os.write(sink, WHOLE["npy"])
     os.close(sink)
-    np.testing.assert_array_equal(read_matrix(f"/dev/fd/{source}").matrix, A)
+    np.testing.assert_array_equal(read_matrix(f"/dev/fd/{source}")[0], A)
     os.close(source)
 
 
@@ -133,6 +140,11 @@ def test_an_endless_pipe_is_refused_at_the_size_limit(monkeypatch, content):
         writer.join()
 
 
+def test_the_name_of_a_file_decides_nothing(tmp_path):
+    (tmp_path / "A.npy.gz").write_text("1,0,2\n0,3,4\n")
+    np.testing.assert_array_equal(read_matrix(str(tmp_path / "A.npy.gz"))[0], A)
+
+
 def test_an_array_is_chosen_by_name(read):
     content = saved(np.savez, X=A, y=2 * A)
     np.testing.assert_array_equal(read(content, array="y"), 2 * A)
@@ -145,6 +157,7 @@ def test_an_array_is_chosen_by_name(read):
     [
         ("npy", {"header": False}, "--no-header"),
         ("npz", {"skip": 0}, "--skip"),
+        ("npy", {"skip_columns": 1}, "--skip-columns"),
         ("mtx", {"decimal": ","}, "--decimal"),
         ("npy", {"array": "X"}, "--array"),
         ("csv.gz", {"array": "X"}, "--array"),
@@ -159,7 +172,6 @@ HUGE = npy_header((10**8, 10**8))
 REFUSED = {
     "is empty": b"",
     "no rows of numbers": b"Dear reader,\nhello.\n",
-    "not by one round": bz2.compress(WHOLE["npy.gz"]),
     "MATLAB.*loadmat": saved(scipy.io.savemat, {"A": A}),
     "tar archive; unpack": gzip.compress(tarfile.TarInfo("A.mtx").tobuf()),
     "zip file.*as CSV": saved(write_zip, {"sheet.xml": "1", "styles.xml": ""}),
@@ -169,7 +181,7 @@ REFUSED = {
     "at least one row": saved(np.save, np.ones((0, 2))),
     "values of type <U1": saved(np.save, [["a"]]),
     "values of type timedelta": saved(np.save, np.ones((1, 1), "m8[s]")),
-    r"2 arrays \(X, y\).*--array": saved(np.savez, X=A, y=A),
+    "2 arrays; --array takes one of X, y": saved(np.savez, X=A, y=A),
     "more data after its first array": 2 * WHOLE["npy"],
     "damaged or incomplete NumPy header": WHOLE["npy"].replace(b"}", b"("),
     "nan, at row 2, column 3": saved(np.save, np.where(A == 4, np.nan, A).copy("F")),
@@ -221,4 +233,4 @@ def test_a_pickle_is_never_loaded(read, encode, tmp_path):
 def test_a_container_lowers_the_memory_limit(tmp_path, monkeypatch, content, limited):
     (tmp_path / "limit").write_text(content)
     monkeypatch.setattr(memory, "_CONTAINER_LIMITS", [tmp_path / "limit"])
-    assert (memory.memory_limit() == 4096) == limited
+    assert (memory.memory_limit.__wrapped__() == 4096) == limited

@@ -1,5 +1,6 @@
 import errno
 import os
+import signal
 
 import numpy as np
 import pytest
@@ -51,6 +52,15 @@ def test_a_failed_write_leaves_the_old_file_alone(
         write_factors(str(tmp_path / "out"), **FACTORS)
     assert os.listdir(tmp_path) == ["out"]
     assert (tmp_path / "out").read_text() == "old"
+
+
+def test_sigterm_during_a_write_leaves_nothing(tmp_path, monkeypatch):
+    before = signal.getsignal(signal.SIGTERM)
+    monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(SystemExit, match="143"):
+        write_factors(str(tmp_path / "out"), **FACTORS)
+    assert os.listdir(tmp_path) == []
+    assert signal.getsignal(signal.SIGTERM) == before
 
 
 @pytest.mark.parametrize(
