@@ -12,7 +12,7 @@ _is_id_name = re.compile(
     r"#?[A-Z]?ID|.*[a-z]I[Dd]|(?i:(.*[_ .])?id|id[_ .].*|index|n[or]\.|sample|subject)"
 ).fullmatch
 _TOTAL = r"(grand |sub-?)?totals?"
-_SUMMARY = rf'(?i)\W*({_TOTAL}|sum|summe|gesamt|mean|average):?"?[,;|\s]+"?[-−.\d]'
+_SUMMARY = rf"(?i)\W*({_TOTAL}\b\D*|(sum|summe|gesamt|mean|average)\W+)\d"
 
 
 def check_labels(rows: list[Row], columns: Columns, flags: TableFlags) -> None:
@@ -35,15 +35,20 @@ def check_first_row(
     is_ordered = (steps > 0).all(axis=1) | (steps < 0).all(axis=1)
     is_even = is_ordered & np.isclose(steps, steps[:, :1]).all(axis=1)
     is_years = np.isin(X, range(1800, 2101)).all(axis=1)
+    counts = (X[0] == np.arange(n)).all()
     is_whole = all(map(is_integer, columns.glance(first)))
     is_apart = (is_whole and (X[1:] % 1).all()) or X[0].min() > X[1:].max()
 
     def stands_out(kind: np.ndarray) -> bool:
         return kind[0] and kind[1:].mean() < 1 / 2
 
-    strong = stands_out(is_years) or (n >= _LONG_RUN and stands_out(is_ordered))
-    weak = (
-        (is_whole and (X[0] == np.arange(n)).all() and (n > 1 or columns.width == 1))
+    strong = (
+        stands_out(is_years)
+        or (stands_out(is_ordered) and n >= _LONG_RUN)
+        or (counts and is_apart and n > 2)
+    )
+    weak = (  # These are too common in data to outweigh a row of names.
+        (counts and is_whole and (n > 1 or columns.width == 1))
         or (is_ordered[0] and is_apart and n > (1 if len(X) >= _LONG_RUN else 2))
         or (stands_out(is_even) and (n > 3 or (n == 3 and abs(steps[0, 0]) >= 5)))
     )
@@ -57,8 +62,8 @@ def check_last_row(A: np.ndarray, line: str, was_cut: bool) -> None:
     """Refuse a last row that is labelled as a summary, or sums most of the columns."""
     is_sum = abs(np.einsum("ij->j", A[:-1]) - A[-1]) < 0.01 * abs(A[-1])  # If rounded.
     sums = np.count_nonzero(np.count_nonzero(A[:-1, is_sum], axis=0) > 1)
-    has_sums = len(A) > 3 and 2 * sums > np.count_nonzero(A[[0, -1]].any(axis=0))
-    if has_sums or re.match(_SUMMARY, line):
+    least = A[[0, -1]].any(axis=0).sum() / 2 if len(A) > 3 else max(A.shape[1] - 1, 2)
+    if sums > least or re.match(_SUMMARY, line):
         way_out = "give --totals to leave it out, or --no-totals if it is data"
         way_out = "--totals drops only one row, so remove it" if was_cut else way_out
         raise ValueError(f"the last row, {line[:30]!r}, may hold totals; {way_out}")

@@ -239,8 +239,9 @@ def _is_numeric_header(names: list[Row], rows: list[Row], columns: Columns) -> b
         return False
     places = [j for j, cell in enumerate(top) if is_number(cell)]
     first, *below = [[row.cell(j) for j in places] for row in rows[:GLANCE]]
-    is_indexed = _counts(first, 0) or 0 in columns.text or index == ["0", "1", "2"]
-    if index[0] and not top[0] and is_indexed:
+    is_labelled = 0 in columns.text or index == ["0", "1", "2"]
+    is_open = is_labelled and not any(row.cell(0) for row in names)
+    if index[0] and not top[0] and (is_open or _counts(first, 0)):
         return True  # The corner above the labels is empty.
     if _are_years(first) and not _are_years(below[0]):
         return True
@@ -263,12 +264,13 @@ def _check_width(
 ) -> None:
     """Refuse a table that may have another number of columns than its rows have cells."""
     (mark, width, *_), first = columns, body[0]
-    text = "".join(row.line for row in body) if (mark, width) == (",", 2) else ""
-    is_odd = any(row.length == 1 for row in above) or re.search(r"(?m),0\d|^-0,", text)
-    is_open = not (flags.delimiter or flags.decimal)
-    if is_odd and is_open and re.fullmatch(r"[-\d,\s]+", text):
-        cause = ", in a line that may be one number or two"
-        raise first.error(0, f"{cause}; give --decimal comma or --delimiter comma")
+    lines = [row.line.strip() for row in body if width == 2]
+    has_zeros = mark == "," and any(re.search(r",0\d|^-0,", line) for line in lines)
+    is_odd = lines and (has_zeros or any(row.length == 1 for row in above))
+    if is_odd and all(map(is_number, lines)) and not (flags.delimiter or flags.decimal):
+        one = "--decimal comma" if mark == "," else "--delimiter semicolon"
+        two = f"--delimiter {DELIMITERS.get(mark, mark)}"
+        raise first.error(0, f", in a line of one number or two; give {one} or {two}")
     for row in (row for row in above if len(row.cells) > 1 and not row.fits(width)):
         is_open = flags.labels is None and flags.skip_columns is None
         is_spaced = [f"{mark} " in line for line in (row.line, first.line)]

@@ -90,7 +90,8 @@ def _convert(row: Row, columns: Columns, decimal: str | None, hints: dict) -> li
     """Return the values of a row, or raise about its first fault, with any hint."""
     (delimiter, width, _, text), hint = columns, hints.get(row.number, "")
     for j, cell in enumerate(row.cells if row.end > row.number + 1 else ()):
-        if re.search(r"(?s)\n.*\d", cell) and cell.count(delimiter) >= width - 1:
+        has_row = re.search(r"\d", cell) and cell.count(delimiter) >= width - 1
+        if "\n" in cell and has_row:
             raise row.error(j, ", with a quote that is not closed; close it")
     if not row.fits(width):
         length = row.length if row.length < width else len(row.cells)

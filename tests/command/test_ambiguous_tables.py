@@ -59,6 +59,10 @@ CASES = {
     ),
     "1.234 above 12": ("1.234\t5\n12\t7\n", {"--decimal comma": [[1234, 5], [12, 7]]}),
     "one name": ("x\n1,5\n2,5\n", {"--decimal comma": [[1.5], [2.5]]}),
+    "one name and a space": (
+        "x\n1 234\n",
+        {"--delimiter semicolon": [[1234]], "--delimiter space": [[1, 234]]},
+    ),
     "leading zero": ("1,05\n1,5\n", {"--delimiter comma": [[1, 5], [1, 5]]}),
 }
 

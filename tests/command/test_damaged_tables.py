@@ -64,7 +64,7 @@ DAMAGED = {
     'x,y\n"a,1\n"b",2\nc,3\n': "row 2, column 1 .* quote that is not closed",
     '1,dog\n2,dog\n5,"cat\n7,dog\n': "row 3, column 2 .* quote that is not closed",
     "a,b\n1,5,2,5\n3,5,4,5\n": "unquoted decimal commas",
-    "a,b\n1,5,2\n-3,5,4,5\n7,8\n": "row 2, column 4 is empty",
+    "a,b\n1,5,2\n-3,5,4,5\n7,8\n": "unquoted decimal commas",
     "a,b,kind\n1,5,2,5,cat\n3,5,4,5,dog\n": "unquoted decimal commas",
     "a, b\n1,5, 2,5\n3,5, 4,5\n": "unquoted decimal commas",
     "1,2\n3,4\n\nx,y,z\n1,2,3\n4,5,6\n7,8,9\n": "row 1, column 3 is empty",

@@ -191,6 +191,7 @@ def test_habits_of_saving_do_not_change_the_matrix(read, habit):
         ('5" disk,1\nb,2\n"c,""d""",3\n', [[1], [2], [3]]),
         (savetxt(INTEGERS, fmt="%d"), INTEGERS),
         ("0.15-100 2\n", [[0.15e-100, 2]]),
+        ("n,x,x\n,1.5,2\nb,3,4\n", [[1.5, 2], [3, 4]]),
         ("7", [[7]]),
         ("|".join(["1,25"] * 99 + ["1234,5\n"]) * 2, [[1.25] * 99 + [1234.5]] * 2),
     ],
