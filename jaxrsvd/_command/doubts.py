@@ -1,6 +1,7 @@
 """Refuse a table in which some numbers may not be data, until a flag settles it."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -32,14 +33,14 @@ def check_first_row(
     """Refuse a first row that looks like years, wavelengths or column numbers."""
     X = A[:GLANCE, :GLANCE]
     n, steps = X.shape[1], np.diff(X)
-    is_ordered = (steps > 0).all(axis=1) | (steps < 0).all(axis=1)
+    is_ordered: Any = (steps > 0).all(axis=1) | (steps < 0).all(axis=1)
     is_even = is_ordered & np.isclose(steps, steps[:, :1]).all(axis=1)
     is_years = np.isin(X, range(1800, 2101)).all(axis=1)
     counts = (X[0] == np.arange(n)).all()
     is_whole = all(map(is_integer, columns.glance(first)))
     is_apart = (is_whole and (X[1:] % 1).all()) or X[0].min() > X[1:].max()
 
-    def stands_out(kind: np.ndarray) -> bool:
+    def stands_out(kind: Any) -> bool:
         return kind[0] and kind[1:].mean() < 1 / 2
 
     strong = (

@@ -166,7 +166,7 @@ def _split_top(rows: list[Row], columns: Columns) -> tuple[list[Row], list[Row]]
         if any(map(is_word, values)):
             numbers = sum(map(is_number, row.cells[:GLANCE]))
             return 2 * numbers < len(values) and not is_number(values[0])
-        names = {cell for cell in values if not is_missing(cell)}  # 6h, 12h
+        names = {cell for cell in values if not is_missing(cell)}  # As 6h and 12h.
         is_named = len(names) > 1 if any(values) else is_word(row.cell(0))
         return is_named and not any(map(is_number, values))
 
@@ -189,9 +189,8 @@ def _lacks_corner(row: Row, body: list[Row], columns: Columns) -> bool:
     is_counter = len(index) > 2 and (_counts(index, 0) or _counts(index, 1))
     is_labelled = 0 not in columns.numeric(1) or line[0] == '"' or is_counter
     is_mixed = len(set(map(is_number, row.cells[:GLANCE]))) > 1
-    return (
-        row.length == columns.width - 1 and not is_mixed and (is_labelled or is_aligned)
-    )
+    is_short = row.length == columns.width - 1
+    return is_short and not is_mixed and (is_labelled or is_aligned)
 
 
 def _counts(texts: list[str], start: int) -> bool:
@@ -204,19 +203,21 @@ def _find_header(
     """Return the last run of rows that name every column, and the body below them."""
     header: list[Row] = []
     for row in above:
-        if len(row.cells) == columns.width and any(columns.glance(row)):
-            header = (
-                [*header, row] if header and header[-1].end == row.number else [row]
-            )
-    if header[1:]:  # Below the names may come units, but no number and no lone word.
-        values = columns.glance(header[-1])
-        if not (values[1:] and any(map(is_word, values))) or any(
-            map(is_number, values)
-        ):
-            return header[:-1], header[-1:] + body
+        values = columns.glance(row)
+        is_full = len(row.cells) == columns.width and any(values)
+        if not is_full or (header and any(map(is_number, values))):
+            continue
+        if not header or header[-1].end < row.number:
+            header = [row]
+        elif len(values) > 1 and any(map(is_word, values)):  # Units, or another level.
+            header.append(row)
+    for row in (row for row in above if header and row.number > header[-1].number):
+        if any(map(is_number, columns.glance(row))) or all(columns.glance(row)):
+            return header, [row, *body]  # Damaged data, which the body will report.
     if flag is False or not body:
         return [], header + body
-    if not header if flag else _is_numeric_header(header, body, columns):
+    is_header = not header if flag else _is_numeric_header(header, body, columns)
+    if is_header:
         return [*header, body[0]], body[1:]
     for row in above[-1:]:  # A label with no values is data, or names pandas' index.
         is_data = not _has_levels(header[:-1]) if header else row.end == body[0].number

@@ -36,9 +36,11 @@ def read_table(text: IO[str], flags: TableFlags) -> tuple[np.ndarray, list[str]]
     del body  # The cells of a few very long rows outweigh the matrix.
 
     deque(numbered(0, first.number), maxlen=0)  # Go to the first row of numbers.
+    step = max(_BLOCK_CHARACTERS, 4 * len(first.line))
     blocks, size, end, last, dtype = [], 0, first.number, "", np.dtype(float)
-    while end < stop and (chunk := text.read(_BLOCK_CHARACTERS) + text.readline()):
-        lines = chunk.removesuffix("\n").split("\n")[: stop - end]
+    while end < stop and (chunk := text.read(step) + text.readline()):
+        lines = chunk.split("\n")
+        del lines[min(len(lines) - chunk.endswith("\n"), stop - end) :]  # No copy.
         records = cells.split_rows(enumerate(lines, end), columns.delimiter, text)
         end, last = end + len(lines), next(filter(_is_row, reversed(lines)), last)
         if (block := _load(chunk, lines, columns, decimal, dtype)) is None:
@@ -64,6 +66,7 @@ def read_table(text: IO[str], flags: TableFlags) -> tuple[np.ndarray, list[str]]
 
 
 def _is_row(line: str) -> bool:
+    """Tell whether a line is neither a comment nor only delimiters."""
     return bool(re.search(r"\w", line)) and not has_comment_mark(line)
 
 
@@ -128,7 +131,7 @@ def _load(
     if (
         not any(map(str.strip, lines))
         or (may_have_comments and any(map(has_comment_mark, lines)))
-        or lines[-1].count('"') % 2
+        or ('"' in chunk and lines[-1].count('"') % 2)
         or (delimiter == " " and any(mark in chunk for mark in cells.GROUPING))
         or (dtype.kind == "c" and re.search(r"[\d., ]\)", chunk))  # (5) may mean -5.
     ):
@@ -148,11 +151,11 @@ def _load(
     except ValueError:
         return None
     values = np.hstack([table[f"values {j}"] for j in (*text, width)])
-    words = (cell.replace("'", "") for j in text for cell in set(table[f"text {j}"]))
-    is_plain = np.isfinite(values).all() and not any(
-        map(is_number, map(str.strip, words))
-    )
-    return values if is_plain and len(table) == len(lines) - lines.count("") else None
+    words = {cell for j in text for cell in table[f"text {j}"]}
+    has_number = any(is_number(word.strip().replace("'", "")) for word in words)
+    is_plain = np.isfinite(values).all() and not has_number
+    has_line_breaks = '"' in chunk and len(table) < len(lines) - lines.count("")
+    return values if is_plain and not has_line_breaks else None
 
 
 def _describe(

@@ -51,6 +51,8 @@ DAMAGED = {
     ",a,b\nx,,\ny,1,2\n": "row 2, column 2 is empty",
     "n,a,b\nx,<1,<2\ny,1,2\n": "row 2, column 2 is '<1'",
     "a,b,c\nlow,low,5\n1,2,3\n4,5,7\n": "row 2, column 1 is 'low'",
+    "n,a,b,c\nx,low,5,\ny,1,2,3\nz,4,5,7\n": "row 2, column 2 is 'low'",
+    "a,b,c\n\nlow,low,5\n\n1,2,3\n\n4,5,7\n": "row 3, column 1 is 'low'",
     "NA,NA\n1,2\n": "row 1, column 1 is 'NA'",
     "a,b\n1,2\n#N/A,#N/A\n3,4\n": "row 3, column 1 is '#N/A'",
     "a;b\n1,5;2\n####;5\n7;8\n": "row 3, column 1 is '####'",
