@@ -98,7 +98,7 @@ def _measure(case: TableCase, path: Path, rules: Rules) -> Iterator[str]:
     ]
     outcomes = race(contenders, rules)
     yield standings(outcomes)
-    theirs, ours = (it.seconds for it in outcomes.values() if isinstance(it, Result))
+    theirs, ours = (end.seconds for end in outcomes.values() if isinstance(end, Result))
     yield bullets(
         [
             f"Time for {path.stat().st_size / 1e6:.0f} MB: {ours / theirs:.2f}× that of "
