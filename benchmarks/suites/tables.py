@@ -56,7 +56,7 @@ CASES = {
 
 def _prepare(name: str, case: TableCase, path: Path) -> Call:
     if name == READER:
-        return lambda _: read_matrix(str(path)).matrix
+        return lambda _: read_matrix(str(path))[0]
     columns = range(1, case.shape[1] + 1) if case.labelled else None
     skip = int(case.labelled)
     return lambda _: np.loadtxt(path, delimiter=",", skiprows=skip, usecols=columns)
@@ -98,7 +98,7 @@ def _measure(case: TableCase, path: Path, rules: Rules) -> Iterator[str]:
     ]
     outcomes = race(contenders, rules)
     yield standings(outcomes)
-    theirs, ours = (it.seconds for it in outcomes.values() if isinstance(it, Result))
+    theirs, ours = (end.seconds for end in outcomes.values() if isinstance(end, Result))
     yield bullets(
         [
             f"Time for {path.stat().st_size / 1e6:.0f} MB: {ours / theirs:.2f}× that of "
