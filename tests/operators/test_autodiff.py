@@ -1,7 +1,10 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import nnx
+from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from jaxrsvd import (
@@ -10,7 +13,7 @@ from jaxrsvd import (
     hessian_operator,
     jacobian_operator,
 )
-from tests.support import assert_close, equations, gaussian
+from tests.support import KEY, assert_close, equations, gaussian
 
 A, X = gaussian((5, 3)), gaussian(3, seed=1)
 
@@ -198,13 +201,67 @@ def test_the_advice_for_a_callback_can_be_followed():
 BATCHES = [A[:2], A[2:4], A[4:]]  # The last is shorter.
 
 
-@pytest.mark.parametrize("width", [None, 2])
-@pytest.mark.slow(but=1)
-def test_batches_give_the_mean_hessian(width):
+@pytest.mark.parametrize("width", [None, pytest.param(2, marks=pytest.mark.slow)])
+def test_batches_give_the_hessian_of_the_mean_over_all_samples(width):
     H = hessian_operator(
-        lambda x, rows: softplus_loss(rows, x), X, iter(BATCHES), width=width
+        lambda x, rows: softplus_loss(rows, x) / len(rows), X, iter(BATCHES), width=width
     )
-    assert_matrix(H, softplus_hessian(A, X) / 3)
+    assert_matrix(H, softplus_hessian(A, X) / 5)
+
+
+def test_a_batch_counts_by_its_samples_whatever_else_it_holds():
+    samples = np.r_[np.ones(96), 5]
+    parts = np.split(samples, [32, 64, 96, 97])  # The last two have 1 and 0 samples.
+    batches = [{"gain": 1.0, "key": jax.random.PRNGKey(0), "x": x} for x in parts]
+    f, loss = lambda w, batch: w * batch["x"], lambda y, _: jnp.mean(y**2) / 2
+    H = hessian_operator(lambda w, batch: loss(f(w, batch), batch), 1.0, batches)
+    for operator in (H, gauss_newton_operator(f, loss, 1.0, batches)):
+        assert_close(operator @ np.ones(1), [np.mean(samples**2)], 1e-13)
+
+
+def test_batches_whose_arrays_disagree_on_the_samples_are_refused():
+    batches = [(A[:2], A[:3]), (A[:1], A[:4])]
+    with pytest.raises(ValueError, match=r"disagree.*batch\[1\]': \(3, 4\)"):
+        hessian_operator(lambda x, batch: softplus_loss(batch[0], x), X, batches)
+
+
+@pytest.mark.parametrize("mode", ["eval", pytest.param("train", marks=pytest.mark.slow)])
+def test_the_curvature_of_an_nnx_model_is_over_its_parameters(mode, jax_defaults):
+    rngs, rows = nnx.Rngs(0), np.float32(A)
+    shared = nnx.Linear(3, 3, rngs=rngs)
+    layers = [shared, nnx.BatchNorm(3, rngs=rngs), nnx.Dropout(0.5, rngs=rngs), shared]
+    model = nnx.Sequential(*layers)
+    getattr(model, mode)()
+    graph, params, rest = nnx.split(model, nnx.Param, ...)
+    flat, unravel = ravel_pytree(params)
+
+    def loss(model):
+        return jnp.tanh(model(rows)).var()
+
+    def flat_loss(flat):
+        return loss(nnx.merge(graph, unravel(flat), rest, copy=True))
+
+    expected = jax.jit(lambda v: jax.jvp(jax.grad(flat_loss), (flat,), (v,))[1])(flat)
+    assert_close(hessian_operator(loss, model) @ flat, expected, 1e-4)
+    assert not model.layers[1].mean[...].any()
+
+
+def test_the_curvature_of_an_equinox_model_is_over_its_floating_arrays():
+    model = eqx.nn.Sequential(
+        [eqx.nn.MLP(3, 1, 2, 0, key=KEY), eqx.nn.Dropout(0.5, inference=True)]
+    )
+    f, loss = lambda model, rows: jax.vmap(model)(rows), lambda y, _: (y**2).mean() / 2
+    J = np.c_[A, np.ones(5)]
+    assert_close(jacobian_operator(lambda m: f(m, A), model).to_dense(), J, 1e-13)
+    H = hessian_operator(lambda model: loss(f(model, A), A), model)
+    for operator in (H, gauss_newton_operator(f, loss, model, [A])):
+        assert_close(operator.to_dense(), J.T @ J / 5, 1e-13)
+
+
+def test_the_statistics_of_linen_are_no_parameters():
+    variables = {"params": X, "batch_stats": A}
+    H = hessian_operator(lambda v: softplus_loss(v["batch_stats"], v["params"]), variables)
+    assert_close(H.to_dense(), softplus_hessian(A, X), 1e-13)
 
 
 def test_the_gauss_newton_matrix_of_cross_entropy_is_the_fisher_matrix():
@@ -214,13 +271,13 @@ def test_the_gauss_newton_matrix_of_cross_entropy_is_the_fisher_matrix():
         return {"logits": jnp.tanh(rows @ params["W"])}
 
     def loss(outputs, _):
-        return -jax.nn.log_softmax(outputs["logits"])[:, 0].sum()
+        return -jax.nn.log_softmax(outputs["logits"])[:, 0].mean()
 
     expected = np.zeros((12, 12))
     for row in A:
         y = np.tanh(row @ W)
         J, p = np.kron(row, np.diag(1 - y**2)), np.exp(y) / np.exp(y).sum()
-        expected += J.T @ (np.diag(p) - np.outer(p, p)) @ J / 3
+        expected += J.T @ (np.diag(p) - np.outer(p, p)) @ J / 5
     assert_matrix(gauss_newton_operator(f, loss, {"W": W}, BATCHES), expected)
 
 

@@ -19,6 +19,7 @@ from jax.tree_util import Partial, keystr
 from jaxrsvd._checks import check_batches, check_flag, check_integer
 from jaxrsvd._jax.control import scan, vary, varying_axes
 from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd._jax.modules import list_leaves
 from jaxrsvd._jax.transfer import on_device
 from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator, pytree, static
@@ -79,7 +80,8 @@ def jacobian_operator(
 
     Args:
         f: A function from one pytree of floats to another, with a reverse-mode derivative.
-        x: The point. `f` gets each leaf in its own type.
+        x: The point. `f` gets each leaf in its own type. Of a model, only the parameters
+            vary, as in `hessian_operator`.
         holomorphic: Promise that `f` is holomorphic, as in `jax.jacrev`. Then all leaves
             of `x` and `f(x)` must be complex; otherwise all must be real.
         width: How many columns are differentiated at once, each with about the memory of
@@ -95,7 +97,7 @@ def jacobian_operator(
          [0. 3. 2.]]
     """
     holomorphic = check_flag(holomorphic, "holomorphic")
-    f, x = _as_partial(f, "f"), _check_leaves(x, "x", holomorphic)
+    f, x = _of_parameters(f, "f", x, "x", holomorphic)
     y = _check_leaves(trace(f, x)[1], "f(x)", holomorphic)
     shape, transpose = (_size(x), _size(y)), Partial(_pull_back, f, x)
     return _in_turn(
@@ -118,10 +120,13 @@ def hessian_operator(
 
     Args:
         loss: A function from a pytree of real floats to a real scalar.
-        params: The point. `loss` gets each leaf in its own type.
-        batches: A list of pytrees of arrays. With it, this is the mean Hessian of
-            `loss(params, batch)`, in which each batch counts alike. A product goes through
-            them one at a time. The operator holds a copy of them all.
+        params: The point. `loss` gets each leaf in its own type. Of a model, only the
+            parameters vary: the `Param`s of Flax NNX, the "params" of linen, or the
+            floating arrays of Equinox outside its state.
+        batches: A list of pytrees of arrays, with the samples along the first axis.
+            `loss(params, batch)` must be a mean over those. The Hessian is then that of the
+            mean over all samples. A product goes through the batches one at a time. The
+            operator holds a copy of them all.
         width: How many columns are differentiated at once, each with about the memory of
             a gradient. By default one. More are faster on an accelerator.
 
@@ -133,7 +138,7 @@ def hessian_operator(
         >>> print(H @ jnp.ones(2))
         [  6. -12.]
     """
-    loss, params = _as_partial(loss, "loss"), _check_leaves(params, "params")
+    loss, params = _of_parameters(loss, "loss", params, "params")
     if batches is None:
         _check_loss(trace(loss, params)[1])
         return _symmetric(Partial(_hessian_product, loss, params), params, width)
@@ -151,7 +156,7 @@ def gauss_newton_operator(
     *,
     width: int | None = None,
 ) -> Operator:
-    """Return the Gauss-Newton matrix of a model: the mean of JᴴHJ over the batches.
+    """Return the Gauss-Newton matrix of a model: the mean of JᴴHJ over the samples.
 
     J is the Jacobian of `f` in the parameters, and H the Hessian of `loss` in the outputs.
     It is the Hessian of the whole without the curvature of `f`. So it is positive
@@ -159,7 +164,7 @@ def gauss_newton_operator(
 
     Args:
         f: The model, called as `f(params, batch)`. It returns a pytree of real floats.
-        loss: Called as `loss(outputs, batch)`. It returns a real scalar.
+        loss: Called as `loss(outputs, batch)`. It returns the mean over the samples.
         params: The point, as for `hessian_operator`.
         batches: A list of pytrees of arrays, as for `hessian_operator`.
         width: How many columns are differentiated at once. By default one.
@@ -168,14 +173,14 @@ def gauss_newton_operator(
         A symmetric operator in the widest type of `params`, and at least float32.
 
     Examples:
-        >>> f, loss = lambda w, x: x @ w, lambda y, _: jnp.sum(y**2) / 2
+        >>> f, loss = lambda w, x: x @ w, lambda y, _: jnp.mean(y**2) / 2
         >>> batches = [jnp.array([[1.0, 0.0]]), jnp.array([[0.0, 2.0]])]
         >>> G = jaxrsvd.gauss_newton_operator(f, loss, jnp.ones(2), batches)
         >>> print(G @ jnp.ones(2))
         [0.5 2. ]
     """
-    f, loss = _as_partial(f, "f"), _as_partial(loss, "loss")
-    params, stacks = _check_leaves(params, "params"), _stacked(batches)
+    f, params = _of_parameters(f, "f", params, "params")
+    loss, stacks = _as_partial(loss, "loss"), _stacked(batches)
     outputs = trace(Partial(_on_first, f, stacks[0]), params)[1]
     _check_leaves(outputs, "f(params, batch)")
     _check_loss(trace(Partial(_on_first, loss, stacks[0]), outputs)[1])
@@ -246,25 +251,50 @@ def _stacked(batches: Iterable[Any]) -> list:
             raise TypeError(
                 f"Each batch must be a pytree of arrays, but got {batch!r}."
             )
-        groups[structure, *((it.shape, it.dtype) for it in leaves)].append(batch)
+        groups[structure, *((X.shape, X.dtype) for X in leaves)].append(batch)
     if not groups:
         raise ValueError("`batches` is empty. A generator can be used only once.")
     return [
-        jax.tree.map(lambda *it: jnp.stack(it), *group) for group in groups.values()
+        jax.tree.map(lambda *arrays: jnp.stack(arrays), *group) for group in groups.values()
     ]
 
 
 def _on_first(f: Partial, stack: Any, x: Any) -> Any:
-    return f(x, jax.tree.map(lambda it: it[0], stack))
+    return f(x, jax.tree.map(lambda X: X[0], stack))
 
 
 def _mean(product: Partial, stacks: list, vector: Array) -> Array:
-    total = jnp.zeros_like(vector)
+    """Average the products over all samples, so a batch counts by its size."""
+
+    def add(total: Array, batch: Any) -> tuple[Array, None]:
+        return total + product(batch, vector), None
+
+    total, samples = jnp.zeros_like(vector), 0
+    for stack, size in zip(stacks, _batch_sizes(stacks), strict=True):
+        if size:  # The mean of an empty batch is NaN.
+            total += size * scan(add, jnp.zeros_like(vector), stack)[0]
+            samples += size * len(jax.tree.leaves(stack)[0])
+    return total / samples
+
+
+def _batch_sizes(stacks: list) -> tuple[int, ...]:
+    """Return numbers in proportion to the samples in a batch of each stack.
+
+    An array of one length in all batches, such as a PRNG key, says nothing about them.
+    """
+    lengths = collections.defaultdict(list)
     for stack in stacks:
-        total, _ = scan(
-            lambda it, batch: (it + product(batch, vector), None), total, stack
+        for path, X in jax.tree.leaves_with_path(stack):
+            lengths[f"batch{keystr(path)}"] += X.shape[1:2]
+    varying = {path: tuple(own) for path, own in lengths.items() if len({*own}) > 1}
+    sizes, *others = {*varying.values()} or [(1,) * len(stacks)]
+    if others or len(sizes) != len(stacks):
+        raise ValueError(
+            "A batch counts by its samples, but the arrays in `batches` disagree on their "
+            f"number: the first axes have the lengths {varying}. Put the samples along "
+            "the first axis of each array, or pad the batches to one shape."
         )
-    return total / sum(len(jax.tree.leaves(stack)[0]) for stack in stacks)
+    return sizes
 
 
 def _check_loss(value: Any) -> None:
@@ -278,7 +308,7 @@ def _check_loss(value: Any) -> None:
 
 @contextlib.contextmanager
 def _explaining_callbacks() -> Iterator[None]:
-    """JAX asks for a `custom_jvp`, then for a `custom_vjp`, and neither is enough."""
+    """Replace JAX's advice on differentiating a callback, which does not work here."""
     try:
         yield
     except ValueError as error:
@@ -300,7 +330,7 @@ def _dtype(tree: Any) -> np.dtype:
 
 
 def _as_partial(f: Any, name: str) -> Partial:
-    """Return `f` as a pytree, which only a `Partial` shares with earlier calls."""
+    """Return `f` as a pytree. Only a user's own `Partial` reuses a compiled program."""
     if not callable(f):
         raise TypeError(
             f"`{name}` must be a function, but got a {type(f).__name__}. The function "
@@ -309,6 +339,33 @@ def _as_partial(f: Any, name: str) -> Partial:
     if isinstance(f, Partial):
         return f
     return Partial(fresh(f))
+
+
+def _of_parameters(
+    f: Any, name: str, point: Any, point_name: str, holomorphic: bool = False
+) -> tuple[Partial, Any]:
+    """Return `f` as a function of the parameters in `point` alone, and those parameters."""
+    f, leaves = _as_partial(f, name), list_leaves(point)
+    # An NNX variable that several layers share is one parameter, at its first place.
+    first: dict[tuple, int] = {}
+    sources = {
+        place: first.setdefault((id(leaf.variable), id(leaf.value)), place)
+        if leaf.variable is not None
+        else place
+        for place, leaf in enumerate(leaves)
+        if not leaf.is_state
+    }
+    if len({*sources.values()}) == len(leaves):
+        return f, _check_leaves(point, point_name, holomorphic)
+    structure: Any = jax.tree.structure(point)
+    values = [leaf.value for leaf in leaves]
+
+    def of_parameters(parameters: dict[int, Array], *batch: Any) -> Any:
+        filled = (parameters.get(sources.get(i, -1), X) for i, X in enumerate(values))
+        return f(structure.unflatten(filled), *batch)
+
+    parameters = {place: values[place] for place in sources.values()}
+    return Partial(of_parameters), _check_leaves(parameters, point_name, holomorphic)
 
 
 def _check_leaves(tree: Any, name: str, holomorphic: bool = False) -> Any:
