@@ -1,7 +1,8 @@
 """Find the weights of a pytree, and decide which to factor and how to read them."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxrsvd._checks import check_integer
+from jaxrsvd._jax.modules import Leaf, is_floating, is_from, list_leaves
 from jaxrsvd._operators.algebra import Sum
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.dense import Dense
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._weights.layout import Axes, Layout, Shape, path_name
+from jaxrsvd._weights.roles import Entry, Roles
 
 Where = Callable[[str, Shape], bool]
 Rank = int | Callable[[str, Shape], int | None]
@@ -25,26 +28,30 @@ class WeightInputs(NamedTuple):
     Attributes:
         axes: The axes that are summed against its inputs.
         output_axes: Those that index its outputs. Any others index a stack of layers.
-        moment: The mean of xᴴx over the input rows x, of shape (*stack, inputs, inputs).
-            It is the identity if the weight is also multiplied along other axes. One that
-            is too large or too small for its type is scaled into range.
+        moment: The mean of xᴴx, of shape (*stack, side, side). The rows x are the layer's
+            inputs, or its outputs if those are fewer. A moment that is too large or too
+            small for its type is scaled into range.
         is_table: Whether the model also looks up its rows, as in a tied embedding.
+        fingerprint: With a moment of outputs, which holds only for the weight that made
+            them, a fixed combination of that weight's rows. Otherwise None.
     """
 
     axes: Shape
     output_axes: Shape
     moment: Array
     is_table: bool
+    fingerprint: Array | None = None
 
 
 Calibration = Mapping[str, WeightInputs]
 
 
 class Weight(NamedTuple):
-    """A floating array of two or more axes, or a `LowRank`, among the leaves of a tree.
+    """A floating array or a `LowRank` among the leaves of a tree, at index `place`.
 
     Flax keeps an array in a box, where its full path ends in "/value". Users see `path`,
     which leaves that out. Descriptions hold `full_path`, as some stored calibrations do.
+    The `role` is what the tree alone shows. A `layout` that is in doubt is the plain one.
     """
 
     place: int
@@ -52,7 +59,9 @@ class Weight(NamedTuple):
     full_path: str
     value: Any
     layout: Layout
+    role: Literal["matrix", "other", "unknown"]
     moment: Array | None = None
+    fingerprint: Array | None = None
     rank: int | None = None
     chosen: bool = False
 
@@ -67,12 +76,6 @@ def is_operator(node: Any) -> bool:
     return isinstance(node, Operator)
 
 
-def is_floating(leaf: Any) -> bool:
-    """Tell whether a leaf is an array of real or complex floats, abstract or not."""
-    is_array = isinstance(leaf, Array | np.ndarray | jax.ShapeDtypeStruct)
-    return is_array and jnp.issubdtype(leaf.dtype, jnp.inexact)
-
-
 def stored_dtype(W: Any) -> np.dtype:
     """Return the type of the array that a weight stands for, however narrow."""
     if isinstance(W, Sum) and W.dtype.kind == W.operator.dtype.kind:
@@ -84,30 +87,36 @@ def stored_dtype(W: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(W.dtype)
 
 
-def list_paths(tree: Any, is_leaf: Callable | None = is_operator) -> list[str]:
-    """Name the leaves of a tree, as in "layers/0/kernel", without Flax's boxes."""
-
-    def is_box(node: Any) -> bool:
-        bases = (it for it in type(node).__mro__ if it.__module__.startswith("flax."))
-        return any(it.__name__ in ("Variable", "AxisMetadata") for it in bases)
-
-    boxes = {keys for keys, it in jax.tree.leaves_with_path(tree, is_box) if is_box(it)}
-    leaves = jax.tree.leaves_with_path(tree, is_leaf)
-    return [path_name(keys[:-1] if keys[:-1] in boxes else keys) for keys, _ in leaves]
+def path_of(leaf: Leaf) -> str:
+    """Name a leaf, as in "layers/0/kernel", without Flax's box."""
+    return path_name(leaf.keys[:-1] if _is_boxed(leaf) else leaf.keys)
 
 
-def list_weights(params: Any, is_leaf: Callable | None = is_operator) -> list[Weight]:
-    """List the weights of a tree, none of them chosen yet."""
-    weights, leaves = [], jax.tree.leaves_with_path(params, is_leaf)
-    for place, path in enumerate(list_paths(params, is_leaf)):
-        keys, leaf = leaves[place]
-        if isinstance(leaf, LowRank):
-            layout = Layout.of(leaf)
-        elif is_floating(leaf) and leaf.ndim >= 2 and leaf.size:
-            layout = Layout.plain(leaf.shape)
+def list_weights(
+    params: Any, is_leaf: Callable | None = is_operator, *, vectors: bool = False
+) -> list[Weight]:
+    """List each `LowRank` and each floating array of two or more axes, none chosen yet."""
+    leaves, entries = list_leaves(params, is_leaf), {}
+    for place, leaf in enumerate(leaves):
+        if isinstance(W := leaf.value, LowRank) or (is_floating(W) and W.size):
+            owner = (None, None, *leaf.holders)[-1 - _is_boxed(leaf)]
+            shape = Layout.of(W).shape if isinstance(W, LowRank) else W.shape
+            entries[place] = Entry(tuple(re.split("[/.]", path_of(leaf))), shape, owner)
+    roles, weights = Roles(list(entries.values())), []
+    for place, entry in entries.items():
+        leaf = leaves[place]
+        if isinstance(leaf.value, LowRank):
+            layouts = [Layout.of(leaf.value)]
+        elif len(entry.shape) >= 2 or vectors:
+            layouts = (
+                [] if leaf.is_state or len(entry.shape) < 2 else roles.layouts(entry)
+            )
         else:
             continue
-        weights.append(Weight(place, path, path_name(keys), leaf, layout))
+        role: Any = ("other", "matrix", "unknown")[min(len(layouts), 2)]
+        layout = layouts[0] if role == "matrix" else Layout.plain(entry.shape)
+        paths = path_of(leaf), path_name(leaf.keys)
+        weights.append(Weight(place, *paths, leaf.value, layout, role))
     return weights
 
 
@@ -123,57 +132,44 @@ def choose(
     if rank is not None and not callable(rank):
         rank = check_integer(rank, "rank", 1)
 
-    def lay_out(weight: Weight, spec: Any) -> Weight | None:
-        path, shape = weight.path, weight.shape
+    def decide(weight: Weight) -> Weight:
+        path, shape, layout = weight.path, weight.shape, None
+        is_candidate = calibration is not None or weight.role != "other"
+        if not (where(path, shape) if where else is_candidate):
+            return weight
         if calibration is not None:
             inputs = calibration.get(path) or calibration.get(weight.full_path)
             if inputs is None or (inputs.is_table and not where):
-                return None
-            return _calibrated(weight, inputs)
-        if isinstance(weight.value, LowRank):
-            return weight
-        layout = Layout.given(spec, path, shape)
-        # More axes may mean a stack or a convolution, and only the caller knows which.
-        is_known = layout or where or len(shape) == 2
-        return weight._replace(layout=layout or weight.layout) if is_known else None
-
-    if where is not None:
-        picked = [it for it, yes in _ask(where, weights) if yes]
-    else:
-        picked = [it for it in weights if calibration or not _is_entrywise_array(it)]
-    arrays = [it for it in picked if not isinstance(it.value, LowRank)]
-    specs = {it.place: spec for it, spec in _ask(axes, arrays)}
-    laid_out = (lay_out(it, specs.get(it.place)) for it in picked)
-    chosen = {}
-    for weight, own in _ask(rank, [it for it in laid_out if it is not None]):
+                return weight
+            weight = _calibrated(weight, inputs)
+        elif not isinstance(weight.value, LowRank):
+            layout = Layout.given(
+                axes(path, shape) if callable(axes) else axes, path, shape
+            )
+        own = rank(path, shape) if callable(rank) else rank
         if callable(rank):
             if own is None:
-                continue
-            own = check_integer(own, f"rank({weight.path!r}, {weight.shape})", 1)
-        chosen[weight.place] = weight._replace(rank=own, chosen=True)
-    return [chosen.get(weight.place, weight) for weight in weights]
+                return weight
+            own = check_integer(own, f"rank({path!r}, {shape})", 1)
+        if weight.role == "unknown" and not (layout or where or calibration):
+            raise ValueError(
+                f"Cannot tell whether {path!r}, of shape {shape}, is a stack of layers, a "
+                "kernel of several axes or no weight at all. Pass `calibration="
+                "nn.calibrate(f, params, batches)`, which finds out. Or give its `axes`, "
+                "or leave it out with `where`."
+            )
+        return weight._replace(layout=layout or weight.layout, rank=own, chosen=True)
+
+    return list(map(decide, weights))
 
 
 def nothing_chosen(weights: list[Weight]) -> str:
     """Say why a choice may have come out empty."""
     found = {weight.path: weight.shape for weight in weights[:5]}
     return (
-        "Check any `where`. Without one biases are left alone, and a kernel of more than "
-        "two axes needs `calibration`, `axes` or `where`. The first arrays of two or more "
-        f"axes are {found}."
+        "Check any `where`. Without one, tables, biases and norm scales are left alone. "
+        f"The first arrays of two or more axes are {found}."
     )
-
-
-def _ask(option: Any, weights: list[Weight]) -> list[tuple[Weight, Any]]:
-    """Pair each weight with a user's option, which may be a function of path and shape."""
-    return [
-        (weight, option(weight.path, weight.shape) if callable(option) else option)
-        for weight in weights
-    ]
-
-
-def _is_entrywise_array(weight: Weight) -> bool:
-    return not isinstance(weight.value, LowRank) and is_entrywise(weight.path)
 
 
 def replace(params: Any, new: Mapping[int, Any], *, keep_others: bool = True) -> Any:
@@ -187,8 +183,8 @@ def replace(params: Any, new: Mapping[int, Any], *, keep_others: bool = True) ->
 
 def check_concrete(name: str, weights: Iterable[Weight], *others: Any) -> None:
     """Raise unless the weights have values that a function can look at."""
-    # Under `jit` even the arrays of a closure give traced results, which a new array shows.
-    leaves = jax.tree.leaves([[it.value for it in weights], others, jnp.zeros(()) + 0])
+    # Under `jit`, arrays of a closure are not tracers but their results are. So is a new sum.
+    leaves = jax.tree.leaves([[W.value for W in weights], others, jnp.zeros(()) + 0])
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         raise TypeError(
             f"`{name}` chooses shapes from values, so call it outside `jit`, `vmap` and "
@@ -201,37 +197,35 @@ def check_concrete(name: str, weights: Iterable[Weight], *others: Any) -> None:
 def check_has_values(name: str, weights: Iterable[Weight]) -> None:
     """Raise for an abstract weight."""
     for weight in weights:
-        if any(
-            isinstance(it, jax.ShapeDtypeStruct) for it in jax.tree.leaves(weight.value)
-        ):
+        if isinstance(jax.tree.leaves(weight.value)[0], jax.ShapeDtypeStruct):
             raise TypeError(
                 f"`{name}` needs values, but the weight {weight.path!r} is abstract. To "
                 "make the target of a checkpoint, use `nn.template`."
             )
 
 
-def is_entrywise(path: str) -> bool:
-    """Tell a bias or the scale of a norm, which heads or a stack may give two axes."""
-    name = path.rpartition("/")[2]
-    words = name.lower().rpartition(".")[2].split("_")
-    return bool({"bias", "biases", "scale"} & {*words})
+def _is_boxed(leaf: Leaf) -> bool:
+    holders = leaf.holders[-1:]
+    return any(is_from(node, "flax.", "Variable", "AxisMetadata") for node in holders)
 
 
 def _calibrated(weight: Weight, inputs: WeightInputs) -> Weight:
     layout = Layout(weight.shape, tuple(inputs.axes), tuple(inputs.output_axes))
     fits = max(layout.inputs + layout.outputs) < len(weight.shape)
     if fits:
-        *stack, m, _ = layout.matrix_shape
-        fits = inputs.moment.shape == (*stack, m, m)
+        *stack, m, n = layout.matrix_shape
+        fits = inputs.moment.shape in [(*stack, side, side) for side in (m, min(m, n))]
     if not fits or (
         isinstance(weight.value, LowRank) and layout.stored != weight.layout
     ):
         raise ValueError(
-            f"`calibration` has inputs of shape {inputs.moment.shape} along axes "
+            f"`calibration` has a moment of shape {inputs.moment.shape} and input axes "
             f"{inputs.axes} for {weight.path!r}, which do not fit that weight, of shape "
             f"{weight.shape}, or its factors. Calibrate this very model."
         )
-    return weight._replace(layout=layout, moment=inputs.moment)
+    return weight._replace(
+        layout=layout, moment=inputs.moment, fingerprint=inputs.fingerprint
+    )
 
 
 def _check_choice(
@@ -245,7 +239,7 @@ def _check_choice(
     if calibration is None:
         return
     if not isinstance(calibration, Mapping) or not all(
-        isinstance(it, WeightInputs) for it in calibration.values()
+        isinstance(entry, WeightInputs) for entry in calibration.values()
     ):
         raise TypeError(
             "`calibration` must be the result of `calibrate(f, params, batches)`, but got "

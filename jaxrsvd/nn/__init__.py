@@ -2,7 +2,6 @@
 
 from jaxrsvd import _moved
 from jaxrsvd._weights.choice import WeightInputs
-from jaxrsvd.nn import _flax as _flax
 from jaxrsvd.nn._adapter_tools import combine_adapters, extract_adapters
 from jaxrsvd.nn._adapters import attach_adapters, init_adapters, merge_adapters
 from jaxrsvd.nn._calibrate import calibrate

@@ -15,18 +15,12 @@ from jaxrsvd._checks import check_integer, check_key
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._linalg.scaling import scale
 from jaxrsvd._operators.entry import compiled
-from jaxrsvd._weights.choice import (
-    Calibration,
-    Rank,
-    Where,
-    choose,
-    list_weights,
-    replace,
-)
+from jaxrsvd._weights.choice import Calibration, Rank, Where, list_weights, replace
 from jaxrsvd._weights.layout import Axes, Layout, path_name
-from jaxrsvd.nn._adapters import check_chosen, map_by_path
+from jaxrsvd.nn._adapters import adapted, map_by_path
 from jaxrsvd.nn._compress import decompress
-from jaxrsvd.nn._truncate import balance, truncate
+from jaxrsvd.nn._flax import patch_nnx_for
+from jaxrsvd.nn._truncate import balance, is_of_outputs, truncate
 
 
 def extract_adapters(
@@ -42,7 +36,8 @@ def extract_adapters(
 ) -> Any:
     """Return the adapters for `base` that come nearest to a fully fine-tuned model.
 
-    What changed in the leaves that are not chosen, such as biases, is not in the result.
+    The change of any other floating array, such as a bias or a table, is kept whole, as an
+    adapter of one row.
 
     Args:
         key: A PRNG key.
@@ -50,7 +45,8 @@ def extract_adapters(
         tuned: Those after it, with the same structure and shapes.
         rank: The rank of every adapter, or a function of path and shape.
         where: Chooses weights, as in `init_adapters`.
-        calibration: As in `init_adapters`. Nearness is then that of each layer's outputs.
+        calibration: The result of `calibrate` with `keep_inputs=True`. Nearness is then
+            that of each layer's outputs.
         axes: The input axes of the arrays, as in `compress`.
         finder: A method for fixed work. By default it converges, as `low_rank` does.
 
@@ -65,22 +61,38 @@ def extract_adapters(
          [3. 3.]]
     """
     key = check_key(key, "extract_adapters(key, base, tuned, rank)")
-    weights = choose(list_weights(base), rank, where, axes, calibration)
-    chosen = [weight for weight in weights if weight.chosen]
-    check_chosen("extract_adapters", weights, chosen)
-    others, adapters = {it.path: it for it in list_weights(tuned)}, {}
-    for weight in chosen:
-        path, layout = weight.path, weight.layout
+    chosen = adapted("extract_adapters", base, rank, where, axes, calibration)
+    weights = {W.place: W for W in (*list_weights(base, vectors=True), *chosen)}
+    others, adapters = {W.path: W for W in list_weights(tuned, vectors=True)}, {}
+    for place, weight in weights.items():
+        path, layout, W = weight.path, weight.layout, weight.value
         if path not in others or others[path].shape != layout.shape:
             raise ValueError(
                 f"`tuned` must have the weights of `base`, but has none of shape "
                 f"{layout.shape} at {path!r}."
             )
-        options: Any = {"layout": layout, "rank": weight.rank, "finder": finder}
-        adapters[weight.place] = _change(
-            key, weight.value, others[path].value, weight.moment, **options
-        )
-    return replace(base, adapters, keep_others=False)
+        if weight.moment is not None and is_of_outputs(
+            weight.moment, layout.matrix_shape
+        ):
+            raise ValueError(
+                f"`calibration` holds the outputs of {path!r}, which say nothing about a "
+                "change to it. Make it with `calibrate(..., keep_inputs=True)`."
+            )
+        change = _change(W, others[path].value)
+        if weight.chosen:
+            options: Any = {"rank": weight.rank, "finder": finder, "converges": True}
+            found = truncate(key, change, weight.moment, layout=layout, **options)
+            adapters[place] = layout.weight(found.left, found.right)
+        elif isinstance(change, jax.core.Tracer) or change.any():
+            if isinstance(W, LowRank):
+                raise ValueError(
+                    f"The factors at {path!r} changed, so choose them too."
+                )
+            row = Layout(layout.shape, (), tuple(range(change.ndim)))
+            adapters[place] = row.weight(
+                jnp.ones((1, 1), change.dtype), row.matrices(change)
+            )
+    return patch_nnx_for(replace(base, adapters, keep_others=False))
 
 
 def combine_adapters(
@@ -96,7 +108,8 @@ def combine_adapters(
             so may the weights that they adapt. One tree alone is scaled or resized.
         weights: A real number for each tree. By default all are 1.
         rank: Without it the sum is exact, and the ranks add up. With it, each adapter is
-            the best of that rank, and any columns to spare are ready to be trained.
+            the best of that rank, or of full rank if that is less. Any columns to spare
+            are ready to be trained.
 
     Returns:
         One tree of adapters.
@@ -118,7 +131,9 @@ def combine_adapters(
     rank = rank if rank is None else check_integer(rank, "rank", 1)
 
     def combine(path: tuple, *adapters: Any) -> LowRank | None:
-        pairs = [it for it in zip(adapters, weights, strict=True) if it[0] is not None]
+        pairs = [
+            pair for pair in zip(adapters, weights, strict=True) if pair[0] is not None
+        ]
         if not pairs:
             return None
         terms, factors = zip(*pairs, strict=True)
@@ -128,27 +143,18 @@ def combine_adapters(
                 f"At {path_name(path)!r}, the trees must hold `LowRank` adapters of one "
                 f"shape, or None, but hold {terms}."
             )
-        if rank is not None and rank > min(terms[0].shape):
-            raise ValueError(f"`rank` is {rank}, too large for the adapter {terms[0]}.")
-        return _weighted_sum(terms, factors, rank=rank)
+        return _weighted_sum(terms, factors, rank=rank and min(rank, *terms[0].shape))
 
-    return map_by_path(combine, *trees)
+    total = map_by_path(combine, *trees)
+    if rank and all(W.value.rank < rank for W in list_weights(total)):
+        raise ValueError(f"`rank` is {rank}, too large for all of these adapters.")
+    return total
 
 
-@functools.partial(compiled, static=("layout", "rank", "finder"))
-def _change(
-    key: Array,
-    W: Any,
-    tuned: Any,
-    moment: Array | None,
-    *,
-    layout: Layout,
-    **options: Any,
-) -> LowRank:
+@compiled
+def _change(W: Any, tuned: Any) -> Array:
     dtype = working_dtype(W.dtype, tuned.dtype)
-    change = decompress(tuned.astype(dtype)) - decompress(W.astype(dtype))
-    found = truncate(key, change, moment, layout=layout, converges=True, **options)
-    return layout.weight(found.left, found.right)
+    return decompress(tuned.astype(dtype)) - decompress(W.astype(dtype))
 
 
 @functools.partial(compiled, static=("rank",))

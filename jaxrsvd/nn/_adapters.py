@@ -18,6 +18,7 @@ from jax.typing import DTypeLike
 from jaxrsvd import Finder, LowRank, as_operator
 from jaxrsvd._checks import check_choice, check_key, check_strategy
 from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd._jax.modules import is_floating
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._operators.entry import compiled
@@ -28,14 +29,15 @@ from jaxrsvd._weights.choice import (
     Where,
     check_has_values,
     choose,
-    is_floating,
     is_operator,
     list_weights,
     nothing_chosen,
     replace,
+    stored_dtype,
 )
 from jaxrsvd._weights.layout import Axes, Layout, path_name
 from jaxrsvd.nn._compress import decompress
+from jaxrsvd.nn._flax import patch_nnx_for
 from jaxrsvd.nn._truncate import balance, truncate
 
 
@@ -58,6 +60,7 @@ def init_adapters(
         key: A PRNG key.
         params: Any pytree, compressed or not, or a single weight.
         rank: The rank of every adapter, or a function of path and shape as in `compress`.
+            A weight with a shorter side than that gets an adapter of full rank.
         start: With "principal" an adapter starts as what `compress` would keep of its
             weight, and the residual is the rest. Without `calibration` that is U √S times
             √S Vh, as in PiSSA. With "zero", as in LoRA, its input factor is random and its
@@ -85,12 +88,8 @@ def init_adapters(
     check_choice(start, "start", ("principal", "zero"))
     if finder is not None:
         check_strategy(finder, Finder, "SubspaceIteration()")
-    weights = choose(list_weights(params), rank, where, axes, calibration)
-    chosen = [weight for weight in weights if weight.chosen]
-    check_chosen("init_adapters", weights, chosen)
-
     adapters, residuals = {}, {}
-    for weight in chosen:
+    for weight in adapted("init_adapters", params, rank, where, axes, calibration):
         place, W = weight.place, weight.value
         options: Any = {"layout": weight.layout, "rank": weight.rank}
         if start == "zero":
@@ -101,7 +100,8 @@ def init_adapters(
         else:
             pair = _split(key, W, weight.moment, finder=finder, **options)
             adapters[place], residuals[place] = pair
-    return replace(params, adapters, keep_others=False), replace(params, residuals)
+    trainable = patch_nnx_for(replace(params, adapters, keep_others=False))
+    return trainable, replace(params, residuals)
 
 
 def attach_adapters(adapters: Any, frozen: Any) -> Any:
@@ -125,6 +125,8 @@ def attach_adapters(adapters: Any, frozen: Any) -> Any:
     """
 
     def attach(W: Any, adapter: LowRank) -> Any:
+        if not Layout.of(adapter).inputs:  # The change of a bias, which no input meets.
+            return _add(W, adapter)
         matrices = W if is_operator(W) else Layout.of(adapter).matrices(W)
         return as_operator(matrices) + adapter
 
@@ -139,8 +141,9 @@ def merge_adapters(
     Args:
         adapters: The first result of `init_adapters`, trained or not.
         frozen: Its second result.
-        dtype: The type of the merged weights, by default that of each residual. A small
-            change is lost in rounding to bfloat16, so pass float32 to keep all of it.
+        dtype: The type of the merged weights. By default it is at least float32, since
+            bfloat16 would round a small change away. If that widens any weight, narrower
+            arrays of the model are widened too, so that its types stay consistent.
 
     Returns:
         A tree with the structure and shapes of `frozen`. A compressed weight stays a
@@ -155,12 +158,23 @@ def merge_adapters(
     if dtype is not None and not jnp.issubdtype(dtype, jnp.inexact):
         raise TypeError(f"`dtype` must be a floating type, but got {dtype}.")
 
+    widened = [0]  # The bits of each real type to which a weight is widened.
+
     def merge(W: Any, adapter: LowRank) -> Any:
         if dtype is not None and jnp.iscomplexobj(W) and jnp.dtype(dtype).kind != "c":
             raise TypeError(f"`dtype` must be complex for a {W.dtype} weight.")
-        return _add(W if dtype is None else W.astype(dtype), adapter)
+        own = working_dtype(W.dtype) if dtype is None else dtype
+        if jnp.finfo(own).bits > jnp.finfo(stored_dtype(W)).bits:
+            widened.append(jnp.finfo(own).bits)
+        return _add(W.astype(own), adapter)
 
-    return _combine(merge, adapters, frozen)
+    def widen(X: Any) -> Any:
+        is_narrow = is_floating(X) and jnp.finfo(X.dtype).bits < max(widened)
+        return (
+            X.astype(working_dtype(X.dtype, f"float{max(widened)}")) if is_narrow else X
+        )
+
+    return jax.tree.map(widen, _combine(merge, adapters, frozen))
 
 
 @functools.partial(jax.jit, static_argnames=("layout", "rank", "dtype"))
@@ -239,36 +253,39 @@ def _combine(join: Callable[[Any, LowRank], Any], adapters: Any, frozen: Any) ->
 
 
 def map_by_path(function: Callable, tree: Any, *others: Any) -> Any:
-    """Do `map_with_path`, though static fields differ, as a module's do after `eval`."""
+    """Map over trees with equal paths, even if static fields differ, as after `eval`."""
 
     def is_leaf(node: Any) -> bool:
         return node is None or is_operator(node)
 
-    trees = [dict(jax.tree.leaves_with_path(it, is_leaf)) for it in (tree, *others)]
-    if any(it.keys() != trees[0].keys() for it in trees):
-        # JAX says where they differ.
+    patch_nnx_for((tree, *others))
+    trees = [dict(jax.tree.leaves_with_path(one, is_leaf)) for one in (tree, *others)]
+    if any(leaves.keys() != trees[0].keys() for leaves in trees):
+        # This raises JAX's error, which says where the trees differ.
         return jax.tree.map_with_path(function, tree, *others, is_leaf=is_leaf)
     return jax.tree.map_with_path(
-        lambda path, _: function(path, *(it[path] for it in trees)),
+        lambda path, _: function(path, *(leaves[path] for leaves in trees)),
         tree,
         is_leaf=is_leaf,
     )
 
 
-def check_chosen(name: str, weights: list[Weight], chosen: list[Weight]) -> None:
-    """Raise unless some weights were chosen, and each can take an adapter."""
+def adapted(name: str, params: Any, rank: Rank, *options: Any) -> list[Weight]:
+    """Return the weights that `choose` picks for adapters, each at a rank that fits."""
+    if rank is None:
+        raise TypeError("`rank` must be an integer or a function, but got None.")
+    weights = choose(list_weights(params), rank, *options)
+    chosen = [weight for weight in weights if weight.chosen]
     if not chosen:
         raise ValueError(
             "No weight was chosen, so there would be nothing to train. "
             + nothing_chosen(weights)
         )
     check_has_values(name, chosen)
-    for weight in chosen:
-        if weight.rank is None:
-            raise TypeError("`rank` must be an integer or a function, but got None.")
-        if weight.rank > min(weight.layout.matrix_shape[-2:]):
-            raise ValueError(
-                f"`rank` is {weight.rank}, too large for the weight {weight.path!r} of "
-                f"shape {weight.shape}. Lower it, or choose the weights with `calibration` "
-                "or `where`."
-            )
+    ranks = [min(W.rank or 0, *W.layout.matrix_shape[-2:]) for W in chosen]
+    if all(own != W.rank for own, W in zip(ranks, chosen, strict=True)):
+        raise ValueError(
+            f"`rank` is {chosen[0].rank}, too large for the weight {chosen[0].path!r} of "
+            f"shape {chosen[0].shape}, and for any other. Lower it."
+        )
+    return [W._replace(rank=own) for own, W in zip(ranks, chosen, strict=True)]

@@ -10,35 +10,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrsvd._checks import check_batches
+from jaxrsvd._checks import check_batches, check_flag
 from jaxrsvd._operators.entry import compiled
 from jaxrsvd._weights.choice import (
     WeightInputs,
     check_concrete,
-    is_entrywise,
     is_operator,
     list_weights,
     replace,
 )
-from jaxrsvd.nn._factored import view_of
+from jaxrsvd.nn._factored import check_function, view_of
 from jaxrsvd.nn._recorder import InputRecorder
 from jaxrsvd.nn._tracing.interpreter import interpret
 
 
 def calibrate(
-    f: Callable[[Any, Any], Any], params: Any, batches: Iterable[Any]
+    f: Callable[[Any, Any], Any],
+    params: Any,
+    batches: Iterable[Any],
+    *,
+    keep_inputs: bool = False,
 ) -> dict[str, WeightInputs]:
-    """Find the weights that `f` multiplies, and the second moments of their inputs.
+    """Find the weights that `f` multiplies, and a second moment for each.
 
     Give the result to `compress` or `init_adapters`. `f` is traced as by `factored`, and
-    compiled once for each shape of batch. Memory is that of one batch, and a square matrix
-    of the inputs for each weight.
+    compiled once for each shape of batch. Memory is that of one batch, and for each weight
+    a square matrix of its inputs or its outputs, whichever are fewer. Both give the same
+    optimum for that weight.
 
     Args:
         f: Called as `f(params, batch)`. Its result is ignored.
         params: Any pytree, compressed or not.
         batches: Pytrees of arrays like those that the model will meet, such as a list or a
-            generator. Aim for several times as many rows in all as a layer has inputs.
+            generator. Aim for several times as many rows in all as that side is long.
+        keep_inputs: Keep the moment of the inputs for every weight. That costs more, but
+            still holds after the weights change, as `extract_adapters` needs.
 
     Returns:
         A `WeightInputs` for the path of each weight that takes part in a matrix product,
@@ -55,10 +61,14 @@ def calibrate(
         [[0.5 0. ]
          [0.  2. ]]
     """
-    _check_arguments(f, batches)
+    check_function(f, "calibrate(f, params, batches)")
+    batches, keep_inputs = (
+        check_batches(batches),
+        check_flag(keep_inputs, "keep_inputs"),
+    )
     weights = list_weights(params)
     check_concrete("calibrate", weights)
-    recorders = [InputRecorder(weight.shape) for weight in weights]
+    recorders = [InputRecorder(weight.shape, keep_inputs) for weight in weights]
     leaves = enumerate(jax.tree.leaves(params, is_operator))
     arrays = {i: leaf for i, leaf in leaves if isinstance(leaf, Array | np.ndarray)}
     arrays |= {weight.place: weight.value for weight in weights}
@@ -67,9 +77,12 @@ def calibrate(
     def run(arrays: dict[int, Any], batch: Any) -> None:
         for weight, recorder in zip(weights, recorders, strict=True):
             view = view_of(arrays[weight.place], recorder)
+            recorder.array = view.array()
             indices = jnp.indices(weight.shape, jnp.int32, sparse=True)
             arrays[weight.place] = dataclasses.replace(view, indices=indices)
         interpret(f, replace(params, arrays), batch)
+        for recorder in recorders:
+            recorder.array = None  # A tracer must not outlive its trace.
 
     is_empty = True
     for batch in batches:
@@ -81,8 +94,8 @@ def calibrate(
     for weight, recorder in zip(weights, recorders, strict=True):
         if not (obstacle := recorder.obstacle()):
             if recorder.layouts:
-                found[weight.path] = recorder.result(weight.path)
-        elif recorder.layouts or not is_entrywise(weight.path):
+                found[weight.path] = recorder.result(weight)
+        elif recorder.layouts or weight.role != "other":
             missed.append(f"\n  {weight.path!r} {obstacle}")
     if missed:
         warnings.warn(
@@ -97,12 +110,3 @@ def calibrate(
             "first argument, and not from a closure."
         )
     return found
-
-
-def _check_arguments(f: Any, batches: Any) -> None:
-    if not callable(f):
-        raise TypeError(
-            f"`f` must be a function, but got a {type(f).__name__}. The call is "
-            "`calibrate(f, params, batches)`."
-        )
-    check_batches(batches)

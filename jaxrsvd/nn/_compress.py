@@ -13,6 +13,7 @@ from jax import Array
 from jaxrsvd import Finder, LowRank
 from jaxrsvd._checks import check_key, check_strategy, check_tolerance
 from jaxrsvd._jax.dtypes import epsilon
+from jaxrsvd._jax.modules import is_floating
 from jaxrsvd._weights.choice import (
     Calibration,
     Rank,
@@ -20,7 +21,6 @@ from jaxrsvd._weights.choice import (
     Where,
     check_concrete,
     choose,
-    is_floating,
     is_operator,
     list_weights,
     nothing_chosen,
@@ -28,6 +28,8 @@ from jaxrsvd._weights.choice import (
     stored_dtype,
 )
 from jaxrsvd._weights.layout import Axes, Layout
+from jaxrsvd.nn._flax import patch_nnx_for
+from jaxrsvd.nn._moments import check_fingerprint
 from jaxrsvd.nn._report import CompressionReport, Status, WeightReport
 from jaxrsvd.nn._truncate import Truncation, relative_errors, truncate
 
@@ -63,14 +65,16 @@ def compress(
         fraction: The share of the chosen weights' numbers to keep. Each weight keeps about
             that share of its own.
         where: Chooses weights from a path such as "layers/0/kernel" and a shape. It is
-            asked about each floating array of two or more axes. By default those are
-            chosen that `calibration` saw multiplied, except lookup tables; without one,
-            those that have two axes or are given `axes`, unless named bias or scale.
+            asked about each floating array of two or more axes. By default the kernels
+            are chosen, and no table, bias or norm scale: those that `calibration` saw
+            multiplied, or else those that the layers, names and shapes show. An array
+            whose role these do not show is an error.
         calibration: The result of `calibrate`. It gives the axes, and errors are then those
             of each layer's outputs. Without it they are in the weight's Frobenius norm.
         axes: The input axes, as in `(0,)`, with the others as outputs; or both, as in
             `((1,), (2, 3))`, with the others as a stack of layers; or a function of path
-            and shape that gives either. None means the last two, after any stack.
+            and shape that gives either. None means the kernel's own or, for another array
+            that `where` picks, the last two.
         finder: The method of Stage A, as in `svd`. By default the decomposition is exact
             from a fifth of the shorter side on. It does not go with `rtol`.
 
@@ -117,6 +121,7 @@ def compress(
         if own > _largest_useful_rank(weight):
             reports[weight.place] = _report(weight, "kept whole")
             continue
+        check_fingerprint(weight)
         value, moment, layout = weight.value, weight.moment, weight.layout
         factors = truncate(key, value, moment, layout=layout, rank=own, finder=finder)
         own = _least_rank(rtol, weight, factors) if rtol else own
@@ -125,7 +130,7 @@ def compress(
         if reports[weight.place].status == "compressed":
             new[weight.place] = _leaf(weight, factors, own)
 
-    compressed = replace(params, new)
+    compressed = patch_nnx_for(replace(params, new))
     entries = tuple(reports[weight.place] for weight in weights)
     return compressed, CompressionReport(entries, _size(params), _size(compressed))
 
@@ -152,7 +157,7 @@ def decompress(params: Any) -> Any:
             return leaf
         return Layout.of(leaf).array(leaf.to_dense().astype(stored_dtype(leaf)))
 
-    return jax.tree.map(expand, params, is_leaf=is_operator)
+    return jax.tree.map(expand, patch_nnx_for(params), is_leaf=is_operator)
 
 
 def _check_goal(
@@ -199,11 +204,12 @@ def _reason_to_skip(weight: Weight, is_fixed: bool) -> Status | None:
         return "not chosen"
     if (weight.rank if is_fixed and weight.rank else 1) > _largest_useful_rank(weight):
         return "would not shrink"
-    return None if _is_finite(weight.value) else "not finite"
+    return None if is_finite(weight.value) else "not finite"
 
 
 @jax.jit
-def _is_finite(W: Array) -> Array:
+def is_finite(W: Array) -> Array:
+    """Tell whether all entries are finite."""
     return jnp.isfinite(W).all()
 
 
@@ -215,7 +221,7 @@ def _highest_rank(weight: Weight) -> int:
 def _error(weight: Weight, found: Truncation, rank: int) -> float:
     value, moment, layout = weight.value, weight.moment, weight.layout
     if moment is not None and stored_dtype(value) == found.left.dtype:
-        # Measuring would take as long as factoring did.
+        # The factors are not rounded, so the discarded values give the error.
         return math.sqrt(found.losses()[:, rank - 1].max())
     return float(relative_errors(value, moment, found, rank, layout=layout))
 
@@ -227,9 +233,9 @@ def _least_rank(rtol: float, weight: Weight, found: Truncation) -> int:
 
 
 def _equal_shares(budget: float, weights: list[Weight]) -> list[int]:
-    """Keep adding a rank to the weight that it leaves with the least share of its numbers.
+    """Spend the budget one rank at a time, on the weight that keeps the least share.
 
-    One that is past the largest useful rank stands for the whole weight.
+    A rank past the largest useful one means that the weight is kept whole.
     """
     ranks, steps = [1] * len(weights), []
     for i, weight in enumerate(weights):

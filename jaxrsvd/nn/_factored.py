@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxrsvd import LowRank
+from jaxrsvd._jax.modules import list_leaves
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._operators.algebra import Sum
 from jaxrsvd._operators.dense import Dense
-from jaxrsvd._weights.choice import is_operator, list_paths, replace, stored_dtype
+from jaxrsvd._weights.choice import is_operator, path_of, replace, stored_dtype
 from jaxrsvd._weights.layout import Layout
+from jaxrsvd.nn._flax import patch_nnx_for
 from jaxrsvd.nn._tracing.calls import computes_more
 from jaxrsvd.nn._tracing.interpreter import trace
 from jaxrsvd.nn._tracing.view import Observer, View, as_array, is_view
@@ -48,7 +50,7 @@ def factored(f: Callable[..., R]) -> Callable[..., R]:
         >>> print(jaxrsvd.nn.factored(layer)(W, jnp.ones(3)))
         [3. 3.]
     """
-    _check_function(f)
+    check_function(f, "factored(f)(params, x)")
 
     @functools.wraps(f, updated=())
     def call(*args: Any, **kwargs: Any) -> R:
@@ -75,7 +77,7 @@ def formed_weights(f: Callable[..., Any], *args: Any, **kwargs: Any) -> dict[str
         >>> jaxrsvd.nn.formed_weights(f, {"a": W, "b": W}, jnp.ones(3))
         {'b': ['tanh']}
     """
-    _check_function(f)
+    check_function(f, "formed_weights(f, params, x)")
     found: dict[str, list] = {}
 
     def run() -> None:
@@ -134,11 +136,10 @@ def _spread(layout: Any, W: LowRank, dtype: np.dtype) -> tuple[Array, Array]:
 
 def _run(observe: Callable[[str], Observer], f: Any, args: tuple, kwargs: dict) -> Any:
     def with_views(tree: Any) -> Any:
-        leaves = zip(list_paths(tree), jax.tree.leaves(tree, is_operator), strict=True)
         views = {
-            place: view_of(leaf, observe(path))
-            for place, (path, leaf) in enumerate(leaves)
-            if is_operator(leaf)
+            place: view_of(leaf.value, observe(path_of(leaf)))
+            for place, leaf in enumerate(list_leaves(patch_nnx_for(tree), is_operator))
+            if is_operator(leaf.value)
         }
         return replace(tree, views)
 
@@ -168,9 +169,10 @@ def _call(f: Any, args: tuple, kwargs: dict) -> tuple[list, bool, Any]:
     return written, not all(isinstance(it, jax.core.Tracer) for it in written), result
 
 
-def _check_function(f: Any) -> None:
+def check_function(f: Any, call: str) -> None:
+    """Raise unless `f` is a function. `call` shows the usage."""
     if not callable(f):
         raise TypeError(
             f"`f` must be a function of the weights, but got a {type(f).__name__}. The "
-            "call is `factored(f)(params, x)`."
+            f"call is `{call}`."
         )

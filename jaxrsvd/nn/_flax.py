@@ -3,14 +3,18 @@
 import contextlib
 import dataclasses
 import functools
+import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
 from jaxrsvd import LowRank
+from jaxrsvd._jax.modules import list_leaves
 from jaxrsvd._weights.choice import is_operator
 from jaxrsvd._weights.layout import LowRankKernel, Shape
+
+T = TypeVar("T")
 
 
 def _to_state(W: LowRank) -> dict[str, Any]:
@@ -19,7 +23,7 @@ def _to_state(W: LowRank) -> dict[str, Any]:
 
 
 def _from_state(W: LowRank, state: Any) -> LowRank:
-    """Take parts like those of `W`, or factors of any rank for a matrix like it."""
+    """Restore factors of any rank for a matrix like `W`, or an optimizer's state for them."""
     parts = {"left": W.left, "right": W.right}
     if isinstance(state, dict) and state.keys() == parts.keys():
         saved = dataclasses.replace(W, **serialization.from_state_dict(parts, state))
@@ -44,20 +48,32 @@ def _shapes(W: LowRank) -> list[Shape]:
     return [getattr(part, "shape", ()) for part in jax.tree.leaves(W)]
 
 
-def _set_moment(variable: Any, value: Any, **options: Any) -> None:
-    """Store a new moment of `nnx.Optimizer`, in the structure of the old one.
+def patch_nnx_for(tree: T) -> T:
+    """Return the tree, having prepared `nnx.Optimizer` if a variable holds an operator.
 
-    The optimizer takes any pytree inside a variable apart into a `State`, and stores that.
-    Its next step then fails. NNX has no registry for types that it should leave whole.
+    That optimizer takes any pytree inside a variable apart into a `State` and stores it,
+    so its next step fails. NNX has no registry for types that it should leave whole.
     """
+    nnx = sys.modules.get("flax.nnx")
+    if nnx and nnx.OptVariable.set_raw_value is not _set_moment:
+        leaves = list_leaves(tree, is_operator)
+        if any(
+            is_operator(leaf.value) and leaf.variable is not None for leaf in leaves
+        ):
+            nnx.OptVariable.set_raw_value = _set_moment
+    return tree
+
+
+def _set_moment(variable: Any, value: Any, **options: Any) -> None:
+    """Store a new moment of `nnx.Optimizer`, in the structure of the old one."""
     old = variable.get_raw_value()
     if is_operator(old) and isinstance(value, Mapping):
-        parts = value
-        value = jax.tree.map_with_path(
-            lambda keys, _: functools.reduce(lambda it, key: it[key.name], keys, parts),
-            old,
+        paths, structure = jax.tree.flatten_with_path(old)
+        value = structure.unflatten(
+            functools.reduce(lambda node, key: node[key.name], keys, value)
+            for keys, _ in paths
         )
-    nnx.Variable.set_raw_value(variable, value, **options)
+    sys.modules["flax.nnx"].Variable.set_raw_value(variable, value, **options)
 
 
 with contextlib.suppress(ImportError):
@@ -65,7 +81,3 @@ with contextlib.suppress(ImportError):
 
     for kind in (LowRank, LowRankKernel):
         serialization.register_serialization_state(kind, _to_state, _from_state, True)
-
-    from flax import nnx
-
-    nnx.OptVariable.set_raw_value = _set_moment  # type: ignore[method-assign, assignment]

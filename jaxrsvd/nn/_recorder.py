@@ -1,8 +1,9 @@
-"""Record the inputs of one weight, or why no second moment describes its uses."""
+"""Record the inputs or the outputs of one weight, or why no second moment describes its uses."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -13,10 +14,12 @@ from jax.extend.core import JaxprEqn
 from jax.sharding import NamedSharding, PartitionSpec, reshard
 
 from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd._linalg.products import matmul
 from jaxrsvd._linalg.scaling import euclidean_norm, scale
-from jaxrsvd._weights.choice import WeightInputs
+from jaxrsvd._weights.choice import Weight, WeightInputs
 from jaxrsvd._weights.layout import Layout, Shape
-from jaxrsvd.nn._moments import Moments, new_total
+from jaxrsvd.nn._compress import decompress, is_finite
+from jaxrsvd.nn._moments import Moments, fingerprint, new_total
 from jaxrsvd.nn._tracing.calls import kind
 from jaxrsvd.nn._tracing.products import is_plain_convolution
 from jaxrsvd.nn._tracing.view import View, is_view
@@ -24,24 +27,29 @@ from jaxrsvd.nn._trails import Origins, Watcher
 
 # Slices of a weight whose inputs differ by less than this share had the same ones.
 SAME_INPUTS = 1e-4
+_GEOMETRY = "window_strides", "padding", "lhs_dilation", "rhs_dilation"
 
 
 @dataclasses.dataclass(eq=False)
 class InputRecorder(Watcher):
-    """Hears of each use of a weight while `calibrate` traces the model.
+    """Observes each use of a weight while `calibrate` traces the model.
 
     Attributes:
         shape: That of the weight.
+        keep_inputs: Whether to record the inputs even if the outputs are fewer.
+        array: The weight, while the model is traced.
         layouts: The ways in which it was multiplied. The first is recorded.
         looked_up: The axes along which values chose entries.
         obstacles: What is known at trace time to make a moment untrue.
-        moments: The sums of its inputs.
+        moments: The sums for its second moments.
         columns: For each output of each matrix, a checksum of the inputs that met it in a
             slice.
         is_mixed: Whether a selection chose between different entries of it.
     """
 
     shape: Shape
+    keep_inputs: bool
+    array: Any = None
     layouts: list[Layout] = dataclasses.field(default_factory=list)
     looked_up: set[int] = dataclasses.field(default_factory=set)
     obstacles: list[str] = dataclasses.field(default_factory=list)
@@ -50,11 +58,11 @@ class InputRecorder(Watcher):
     is_mixed: Any = None
 
     def origins(self, name: str) -> Origins:
-        """Return this weight."""
+        """Return this weight as the only origin of its views."""
         return {id(self): (self.obstacles, name)}
 
     def entries(self, view: View) -> int:
-        """Return the size of the view without its copies."""
+        """Return the size of the view without the copies that broadcasting made."""
         return _distinct(view, range(len(view.shape)))
 
     def indexed(self, view: View, axes: Shape) -> None:
@@ -64,19 +72,21 @@ class InputRecorder(Watcher):
                 self.looked_up.add(axis)
 
     def formed(self, reason: str) -> None:
-        """Note that a loop carries the weight, where not even a trail follows it."""
+        """Note that a loop carries the weight, which hides its later uses."""
         if reason in ("scan", "while"):
             self.obstacles.append(f"cannot be followed in the carry of a `{reason}`")
 
     def multiplied(self, view: View, equation: JaxprEqn, side: int, x: Array) -> None:
-        """Add the inputs of a product."""
+        """Add a product to the moment, or note why the moment cannot describe it."""
         if equation.primitive.name == "dot_general":
             X, rows, batch, contracted = _rows(equation, side, _whole(x), view)
+            times: Callable = lambda W: matmul(X.astype(W.dtype), W)
         elif view.taken:
             self.obstacles.append("is convolved in a `cond` under `vmap`")
             return
         elif is_plain_convolution(equation, side):
             X, rows, batch, contracted = _patches(equation, _whole(x))
+            times = functools.partial(_convolve, equation, _whole(x))
         else:
             return
         roles = _roles(view, batch, contracted)
@@ -88,12 +98,12 @@ class InputRecorder(Watcher):
             if layout not in self.layouts:
                 self.layouts.append(layout)
             if layout == self.layouts[0]:
-                self._add(view, X, rows, batch, contracted)
+                self._add(view, X, times, rows, batch, contracted)
 
     def followed(
         self, equation: JaxprEqn, view: View, operands: Sequence, result: Array
     ) -> View | None:
-        """Keep the indices if the result of a broadcast or a selection has them too."""
+        """Follow the weight through a broadcast, or a selection between views of it."""
         if kind(equation) == "broadcast_in_dim":
             shape, kept = result.shape, equation.params["broadcast_dimensions"]
             new = [axis for axis in range(len(shape)) if axis not in kept]
@@ -122,19 +132,25 @@ class InputRecorder(Watcher):
                 return "is multiplied in slices that do not all get the same inputs"
         return None
 
-    def result(self, path: str) -> WeightInputs:
-        """Return what was recorded, once."""
+    def result(self, weight: Weight) -> WeightInputs:
+        """Return what was recorded. This frees the sums, so it works only once."""
         layout, moment = self.layouts[0], self.moments.means()
-        *stack, m, _ = layout.matrix_shape
-        if not jnp.isfinite(jnp.trace(moment, axis1=1, axis2=2)).all():
+        (*stack, m, _), side = layout.matrix_shape, moment.shape[-1]
+        if not is_finite(moment):
             raise ValueError(
-                f"The inputs of the weight {path!r} are not finite. Check the batches, "
-                "and the layers before it."
+                f"The inputs or outputs of the weight {weight.path!r} are not finite. "
+                "Check the batches, and the layers up to it."
             )
-        if len(self.layouts) > 1:  # What one use has no need for, the other may.
-            moment = jnp.broadcast_to(jnp.eye(m, dtype=moment.dtype), moment.shape)
+        if (
+            len(self.layouts) > 1
+        ):  # No one moment fits all uses, so favour no direction.
+            flat = jnp.eye(side, dtype=moment.dtype) * int(side == m)
+            moment = jnp.broadcast_to(flat, moment.shape)
         is_table = bool(self.looked_up & {*layout.inputs, *layout.outputs})
-        return WeightInputs(*layout[1:], moment.reshape(*stack, m, m), is_table)
+        mark = fingerprint(decompress(weight.value), layout) if side < m else None
+        return WeightInputs(
+            *layout[1:], moment.reshape(*stack, side, side), is_table, mark
+        )
 
     def _selected(self, which: Array, cases: list[View], result: Array) -> View:
         """Follow the choice between a weight and itself that a mapped `cond` makes."""
@@ -150,20 +166,33 @@ class InputRecorder(Watcher):
         return view.holding(result)
 
     def _add(
-        self, view: View, X: Array, rows: Array, batch: Shape, contracted: Shape
+        self,
+        view: View,
+        X: Array,
+        times: Callable,
+        rows: Array,
+        batch: Shape,
+        contracted: Shape,
     ) -> None:
+        """Add the inputs X, or the outputs that `times` gives for the whole weight."""
         layout = self.layouts[0]
         *stack, m, n = layout.matrix_shape
         if _distinct(view, contracted) < m:
             # The model may add up such products, and their outputs may cancel.
             self.obstacles.append("is multiplied in slices along its inputs")
             return
+        side = m if self.keep_inputs else min(m, n)
         if self.moments is None:
-            self.moments = Moments(math.prod(stack), m, working_dtype(X.dtype))
+            dtype = working_dtype(X.dtype, self.array.dtype if side < m else X.dtype)
+            self.moments = Moments(math.prod(stack), side, dtype)
         matrices = _flat_index(view, layout, layout.stack, batch)
         inputs = _flat_index(view, layout, layout.inputs, contracted)
-        ordered = jnp.zeros((*X.shape[:-1], m), self.moments.dtype)
-        X = ordered.at[..., inputs].add(X.astype(ordered.dtype))
+        if side < m:  # The model's own product may be sliced, scaled or rounded.
+            W = layout.matrices(_whole(self.array)).reshape(-1, m, n)
+            X = times(W[matrices][:, inputs].astype(self.moments.dtype))
+        else:
+            ordered = jnp.zeros((*X.shape[:-1], m), self.moments.dtype)
+            X = ordered.at[..., inputs].add(X.astype(ordered.dtype))
         free = tuple(a for a in _varying(view) if a not in (*batch, *contracted))
         share = min(_distinct(view, free) / n, 1)
         if not X.size:
@@ -183,9 +212,10 @@ class InputRecorder(Watcher):
 def _rows(
     equation: JaxprEqn, side: int, x: Array, view: View
 ) -> tuple[Array, Array, Shape, Shape]:
-    """Return `x` as (batch, samples, inputs), its counts of samples, and the view's axes.
+    """Return `x` as (batch, samples, inputs), its sample counts, and two sets of axes.
 
-    Those are its batch and its input axes. Copies of a matrix are no batch.
+    Those are the view's batch and input axes. An axis along which the view only repeats
+    one matrix counts towards the samples.
     """
     contracted, batch = equation.params["dimension_numbers"]
     partners = dict(zip(batch[1 - side], batch[side], strict=True))
@@ -209,19 +239,32 @@ def _rows(
 
 
 def _patches(equation: JaxprEqn, x: Array) -> tuple[Array, Array, Shape, Shape]:
-    """Do `_rows` for a convolution, whose samples are the windows that it slides over."""
+    """Return the results of `_rows` for a convolution, whose samples are its windows."""
     numbers, kernel = equation.params["dimension_numbers"], equation.invars[1].aval
-    names = ("window_strides", "padding", "lhs_dilation", "rhs_dilation")
     patches = lax.conv_general_dilated_patches(
         x,
         [kernel.shape[axis] for axis in numbers.rhs_spec[2:]],  # type: ignore[attr-defined]
         dimension_numbers=numbers,
         precision=lax.Precision.HIGHEST,
-        **{name: equation.params[name] for name in names},
+        **{name: equation.params[name] for name in _GEOMETRY},
     )
     patches = jnp.moveaxis(patches, numbers.out_spec[1], -1)
     X = patches.reshape(1, -1, patches.shape[-1])
     return X, jnp.array([X.shape[1]]), (), numbers.rhs_spec[1:]
+
+
+def _convolve(equation: JaxprEqn, x: Array, W: Array) -> Array:
+    """Multiply the windows of `x` by a matrix, without forming them as `_patches` does."""
+    numbers, kernel = equation.params["dimension_numbers"], equation.invars[1].aval
+    shape = [kernel.shape[axis] for axis in numbers.rhs_spec[1:]]  # type: ignore[attr-defined]
+    Y = lax.conv_general_dilated(
+        x.astype(W.dtype),
+        W.reshape(*shape, -1),
+        dimension_numbers=numbers._replace(rhs_spec=(len(shape), *range(len(shape)))),
+        precision=lax.Precision.HIGHEST,
+        **{name: equation.params[name] for name in _GEOMETRY},
+    )
+    return jnp.moveaxis(Y, numbers.out_spec[1], -1).reshape(1, -1, W.shape[-1])
 
 
 def _varying(view: View) -> list[int]:
@@ -235,7 +278,7 @@ def _distinct(view: View, axes: Iterable[int]) -> int:
 
 
 def _roles(view: View, batch: Shape, contracted: Shape) -> list[set[str]]:
-    """Return the parts that each original axis plays in a product."""
+    """Return for each axis of the weight whether a product takes it as stack, in or out."""
     return [
         {
             "stack" if axis in batch else "inputs" if axis in contracted else "outputs"
@@ -247,7 +290,7 @@ def _roles(view: View, batch: Shape, contracted: Shape) -> list[set[str]]:
 
 
 def _layout(shape: Shape, parts: list[set[str]]) -> Layout | None:
-    """Sort the original axes by their one part, if they make matrices."""
+    """Return the layout in which each axis has its role, if there are inputs and outputs."""
     roles = {
         axis: min(found, default="stack")  # With none, it was sliced.
         for axis, found in enumerate(parts)
@@ -275,7 +318,7 @@ def _flat_index(view: View, layout: Layout, original: Shape, current: Shape) -> 
 
 
 def _checksum(X: Array) -> Array:
-    """Return the size of the outputs of a fixed column, to tell sets of inputs apart."""
+    """Return the norm of X times a fixed vector, which tells sets of samples apart."""
     column = np.random.default_rng(0).standard_normal(X.shape[1]) / X.size
     return euclidean_norm(scale(X, column).sum(axis=1))
 

@@ -11,10 +11,6 @@ Status = Literal[
     "missed tolerance",
     "not finite",
 ]
-HOW_TO_CHOOSE = """
-Not chosen: by default biases, lookup tables and whatever a calibration leaves out
-are left alone. `where=` chooses by path and shape. A kernel of more than two axes needs
-`calibration=nn.calibrate(f, params, batches)`, or its input axes as `axes=`."""
 
 
 class WeightReport(NamedTuple):
@@ -31,7 +27,8 @@ class WeightReport(NamedTuple):
             None if it was never factored.
         error: The Frobenius error of those factors as stored, over the weight's norm:
             measured, not estimated. With a calibration, the same for the layer's
-            outputs, ridge included. For a stack, the largest of its matrices.
+            outputs, ridge included; with a moment of outputs, the part due to rounding
+            to a narrow type is an estimate. For a stack, the largest of its matrices.
     """
 
     path: str
@@ -64,15 +61,12 @@ class CompressionReport:
             ("total", "", "", f"{self.size_before:,}", f"{self.size_after:,}", "", ""),
         ]
         first, *widths, _ = (max(map(len, cells)) for cells in zip(*rows, strict=True))
-        table = "\n".join(
+        return "\n".join(
             "  ".join(
                 [path.ljust(first), *map(str.rjust, figures, widths), status]
             ).rstrip()
             for path, *figures, status in rows
         )
-        if any(weight.status == "not chosen" for weight in self.weights):
-            return f"{table}\n{HOW_TO_CHOOSE}"
-        return table
 
 
 def _cells(weight: WeightReport) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ from jaxrsvd._weights.choice import (
     stored_dtype,
 )
 from jaxrsvd._weights.layout import Layout, Shape
+from jaxrsvd.nn._flax import patch_nnx_for
 
 VERSION = 1
 
@@ -78,7 +79,7 @@ def template(params: Any, description: str | bytes) -> Any:
     others, entries = _read(description)
     weights: dict[str, Weight] = {}
     new = {}
-    for weight in list_weights(params):
+    for weight in list_weights(params, vectors=True):
         weights |= {weight.path: weight, weight.full_path: weight}
     for path, (layout, rank, dtype) in entries.items():
         if path not in weights or weights[path].shape != layout.shape:
@@ -89,7 +90,7 @@ def template(params: Any, description: str | bytes) -> Any:
                 "parameters of the model that was saved."
             )
         new[weights[path].place] = _blank(weights[path].value, layout, rank, dtype)
-    return replace(params, new, keep_others=others)
+    return patch_nnx_for(replace(params, new, keep_others=others))
 
 
 def _blank(W: Any, layout: Layout, rank: int, dtype: Any) -> LowRank:

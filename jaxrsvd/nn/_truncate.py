@@ -3,6 +3,8 @@
 For inputs with the second moment RᴴR, the error in the outputs of W is that in RW, as in
 SVD-LLM (arXiv 2403.07378). With U and V the leading singular vectors of RW, the best
 approximation is W V Vᴴ, which equals R⁻¹ U Uᴴ R W. The shorter of U and V is found.
+V also holds the leading eigenvectors of (RW)ᴴRW, the second moment of the outputs. So for
+a layer with fewer outputs than inputs, that smaller moment is all that is needed.
 """
 
 import functools
@@ -14,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrsvd import Finder, svd
+from jaxrsvd import Finder, eigh, svd
 from jaxrsvd._factorizations.basis import TIGHT
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, working_dtype
 from jaxrsvd._jax.randomness import hashed_uniform
@@ -25,6 +27,7 @@ from jaxrsvd._linalg.products import (
     column_dots,
     diagonal,
     identity,
+    inner,
     matmul,
     wide_inner,
 )
@@ -43,10 +46,12 @@ from jaxrsvd._weights.layout import Layout
 
 # Inputs that the calibration never saw count with this share of the mean second moment.
 RIDGE = 1e-4
+# Up to this side, a whole eigendecomposition takes less time than compiling an iteration.
+EXACT_SIDE = 1024
 
 
 class Truncation(NamedTuple):
-    """Balanced factors of (..., inputs, outputs), of which any leading part is the best.
+    """Balanced factors of (..., inputs, outputs). Cut to a lower rank, they stay optimal.
 
     Attributes:
         left: The factor on the side of the inputs.
@@ -81,13 +86,14 @@ def truncate(
 ) -> Truncation:
     """Factor each matrix of a weight, in at least float32.
 
-    With no finder, it `converges` to the leading triplets, or else does fixed work.
+    With no finder, `converges` chooses the solver over the fixed work of `svd`.
     """
     options = {"rtol": TIGHT} if converges and finder is None else {"finder": finder}
 
     def one(key: Array, W: Array, moment: Array | None) -> Truncation:
         W, size = _normalized(W)
-        if finder is None and target().exact_from * rank >= min(W.shape):
+        is_small = moment is not None and min(W.shape) <= EXACT_SIDE
+        if finder is None and (is_small or target().exact_from * rank >= min(W.shape)):
             left, right, squares = _exact(W, moment, rank)
         else:
             left, right, squares = _randomized(key, W, moment, rank, options)
@@ -100,18 +106,31 @@ def truncate(
 def relative_errors(
     weight: Array, moment: Array | None, found: Truncation, rank: int, *, layout: Layout
 ) -> Array:
-    """Measure the first `rank` columns of the factors, once in the type of the weight."""
+    """Return the largest relative error at `rank`, with factors rounded to the weight's type."""
 
     def one(rank: Array, W: Array, moment: Array | None, found: Truncation) -> Array:
         left, right = (X.astype(W.dtype).astype(X.dtype) for X in found[:2])
         W, size = _normalized(W)
         kept = jnp.where(jnp.arange(len(right)) < rank, reciprocal(jnp.sqrt(size)), 0)
-        E = W - matmul(scale(left, kept), scale(right.T, kept).T)
-        weighted = E if moment is None else _ridged(moment, E.dtype, E)
-        loss = jnp.maximum(column_dots(E, weighted).sum(), 0)
+        product = matmul(scale(left, kept), scale(right.T, kept).T)
+        if moment is not None and is_of_outputs(moment, W.shape):
+            # The inputs are unknown, so rounding counts as if they were isotropic.
+            exact = matmul(scale(found.left, kept), scale(found.right.T, kept).T)
+            is_cut = jnp.arange(len(found.squares)) >= rank
+            cut = jnp.where(is_cut, jnp.maximum(found.squares, 0), 0)
+            loss = cut.sum() + squared(product - exact).sum()
+        else:
+            E = W - product
+            weighted = E if moment is None else _ridged(moment, E.dtype, E)
+            loss = jnp.maximum(column_dots(E, weighted).sum(), 0)
         return jnp.sqrt(loss * reciprocal(found.squares.sum()))
 
     return _each_matrix(one, rank, layout.matrices(weight), moment, found).max()
+
+
+def is_of_outputs(moment: Array, shape: tuple[int, ...]) -> bool:
+    """Tell whether a moment is that of the outputs of matrices of this shape."""
+    return moment.shape[-1] < shape[-2]
 
 
 def balance(
@@ -141,25 +160,39 @@ def _exact(W: Array, moment: Array | None, rank: int) -> tuple[Array, Array, Arr
         return (
             (X, wide_inner(X, W), S**2) if is_wide else (matmul(W, X), adjoint(X), S**2)
         )
-    # The ridge hides as much as one Gram matrix does, so no deflation follows.
+    # Values that one Gram matrix loses to rounding lie below the ridge, so none is deflated.
     if is_wide:
         R = _root(moment, W.dtype)
         B = matmul(R, W)
         squares, U = ordered_eigh(matmul(B, adjoint(B)), "largest")
         left = lax.linalg.triangular_solve(R, U[:, :rank], left_side=True)
         return left, wide_inner(U[:, :rank], B), squares
-    squares, V = ordered_eigh(wide_inner(W, _ridged(moment, W.dtype, W)), "largest")
+    squares, V = ordered_eigh(_output_moment(W, moment), "largest")
     return matmul(W, V[:, :rank]), adjoint(V[:, :rank]), squares
 
 
 def _randomized(
     key: Array, W: Array, moment: Array | None, rank: int, options: dict
 ) -> tuple[Array, Array, Array]:
-    """Do `_exact` with the sum of the squares past the rank in place of each."""
+    """Return the best factors, the leading squared values of RW, and the sum of the rest."""
+    if moment is not None and is_of_outputs(moment, W.shape):
+        C = _output_moment(W, moment)
+        squares, V = eigh(key, C, rank, **options)
+        rest = diagonal(C).real.sum() - squares.sum()
+        return matmul(W, V), adjoint(V), jnp.append(squares, rest)
     B = W if moment is None else matmul(_root(moment, W.dtype), W)
     _, S, Vh = svd(key, B, rank, **options)
     rest = squared(B - matmul(B, adjoint(Vh), Vh)).sum()
     return matmul(W, adjoint(Vh)), Vh, jnp.append(S**2, rest)
+
+
+def _output_moment(W: Array, moment: Array) -> Array:
+    """Return (RW)ᴴRW with its ridge, from the moment of either side."""
+    if not is_of_outputs(moment, W.shape):
+        return wide_inner(W, _ridged(moment, W.dtype, W))
+    # Scale the moment to the trace that inputs of variance 1 would give.
+    C, G = (moment if W.dtype.kind == "c" else moment.real).astype(W.dtype), inner(W, W)
+    return scale(unscale(C, diagonal(C).real.sum()), diagonal(G).real.sum()) + RIDGE * G
 
 
 def _ridged(moment: Array, dtype: Any, times: Array | None = None) -> Array:
@@ -200,4 +233,4 @@ def _each_matrix(function: Callable, shared: Any, W: Array, *stacks: Any) -> Any
 
 
 def _in_turn(function: Callable, *stacks: Any) -> Any:
-    return lax.map(lambda it: function(*it), stacks)
+    return lax.map(lambda slices: function(*slices), stacks)

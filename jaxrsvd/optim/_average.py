@@ -14,11 +14,11 @@ from jaxrsvd._checks import check_integer, check_keyword_key
 from jaxrsvd._finders.start import completed
 from jaxrsvd._jax.control import vary, varying_axes
 from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd._jax.modules import is_floating
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import equilibrate
-from jaxrsvd._weights.choice import is_floating
 from jaxrsvd.optim._groups import groups, map_stacked
 
 

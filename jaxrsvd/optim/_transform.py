@@ -24,6 +24,7 @@ from jaxrsvd._weights.choice import (
     Where,
     choose,
     list_weights,
+    nothing_chosen,
 )
 from jaxrsvd._weights.layout import Axes, Layout
 from jaxrsvd.optim._groups import groups
@@ -80,8 +81,8 @@ def project_low_rank(
     For a weight W with gradient G and no more rows than columns, Q holds the leading left
     singular vectors of a recent G. `inner` sees the gradient QᴴG and the parameter QᴴW,
     and Q times its result is the update. Tall weights are treated as their transposes, and
-    leading axes as a stack of matrices. Leaves with fewer than two axes, with a side of at
-    most `rank`, or whose state would not shrink, reach `inner` unchanged, as do extra
+    each of a stack of layers has its own Q. Leaves that are not chosen, that have a side
+    of at most `rank`, or whose state would not shrink, reach `inner` unchanged, as do extra
     arguments.
 
     When Q changes to Q', each array that `inner` keeps in the shape of QᴴG moves with it.
@@ -95,8 +96,8 @@ def project_low_rank(
         rank: The number of columns of Q, or a function as in `nn.compress`.
         update_every: The period of the refreshes, which start at the first step. One that
             meets a zero or non-finite gradient waits for the next usable one.
-        where: Chooses weights by path and shape, as in `nn.compress`. By default those that
-            `calibration` saw multiplied, or without one all of two or more axes.
+        where: Chooses weights by path and shape, as in `nn.compress`. By default the
+            kernels, and no table, bias or norm scale.
         calibration: The result of `nn.calibrate`, which gives the weights and their axes.
         axes: Which axes of a weight form its matrix, as in `nn.compress`.
         finder: The method of a refresh, for `svd`. By default two steps of subspace
@@ -149,7 +150,7 @@ def project_low_rank(
 
 
 class _Projected(NamedTuple):
-    """Inside, whatever belongs to the projected weights is a dictionary by their paths."""
+    """The optimizer. Its methods keep bases and layouts in dictionaries by key path."""
 
     inner: optax.GradientTransformationExtraArgs
     key: Array
@@ -188,9 +189,9 @@ class _Projected(NamedTuple):
         **extra: Any,
     ) -> tuple[optax.Updates, ProjectLowRankState]:
         updates, state, params = snapshot((updates, state, params))
-        layouts, gradients = self._layouts(updates), _by_path(updates)
-        if _by_path(state.bases).keys() - gradients:  # Some gradients are None.
-            layouts |= self._layouts(params)
+        # Some gradients may be None, and a kernel's axes are read from its neighbours.
+        layouts = self._layouts(updates if params is None else params, state.bases)
+        gradients = _by_path(updates)
         pairs = {
             path: (gradients[path], Q)
             for path, Q in _by_path(state.bases).items()
@@ -263,8 +264,7 @@ class _Projected(NamedTuple):
 
     def _chosen(self, params: Any) -> dict[tuple, Weight]:
         """Return the weights that get a basis."""
-        where = self.where or (None if self.calibration else _everywhere)
-        weights = self._weights(params, self.rank, where)
+        weights = self._weights(params, self.rank, self.where)
         mirrored: collections.Counter = collections.Counter()
         if self.only_if_smaller:
             shapes = {path: weight.shape for path, weight in weights.items()}
@@ -280,10 +280,9 @@ class _Projected(NamedTuple):
             if is_worthwhile(mirrored[path], it.rank or 0, *it.layout.matrix_shape[-2:])
         }
         if not chosen:
-            found = {it.path: it.shape for it in list_weights(params, None)[:5]}
             warnings.warn(
                 "No weight is projected: each was left out, or is too small for its rank. "
-                f"The first floating arrays of two or more axes are {found}.",
+                + nothing_chosen(list_weights(params, None)),
                 stacklevel=3,
             )
         return chosen
@@ -299,8 +298,16 @@ class _Projected(NamedTuple):
             if it.chosen
         }
 
-    def _layouts(self, tree: Any) -> dict[tuple, Layout]:
-        weights = self._weights(tree, None, self.where or _everywhere)
+    def _layouts(self, tree: Any, bases: Any) -> dict[tuple, Layout]:
+        """Return the layout of each weight that may have a basis in the state."""
+        weights = self._weights(tree, None, self.where or (lambda *_: True))
+        for path, Q in _by_path(bases).items():
+            if (W := weights.get(path)) and Q.shape[:-1] != W.layout.matrix_shape[:-1]:
+                raise ValueError(
+                    f"The state has a basis of shape {Q.shape} for {W.path!r}, which was "
+                    "made for other axes. To resume a state of jaxrsvd 0.1, pass "
+                    "`where=lambda *_: True, axes=((-2,), (-1,))`."
+                )
         return {path: weight.layout for path, weight in weights.items()}
 
 
@@ -309,10 +316,6 @@ def _project(tree: Any, bases: dict[tuple, Array], layouts: dict[tuple, Layout])
         return project(W, bases[path], layouts[path]) if path in bases else W
 
     return jax.tree.map_with_path(small, tree)
-
-
-def _everywhere(*_: Any) -> bool:
-    return True
 
 
 def _find(
@@ -350,7 +353,7 @@ def _when(flags: list[Array], compute: Callable[[], Any], otherwise: Any) -> Any
 
 
 def _keeping_shardings(function: Callable, state: Any, *others: Any) -> Any:
-    """Return `function(state, *others)`. The compiler lays out the work on a mesh."""
+    """Return `function(state, *others)`, sharded like `state`, by automatic partitioning."""
     meshes = (jax.typeof(it).sharding.mesh for it in jax.tree.leaves(state))
     mesh = next((it for it in meshes if it.explicit_axes), None)
     if mesh is None:

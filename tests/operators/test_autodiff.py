@@ -204,7 +204,10 @@ BATCHES = [A[:2], A[2:4], A[4:]]  # The last is shorter.
 @pytest.mark.parametrize("width", [None, pytest.param(2, marks=pytest.mark.slow)])
 def test_batches_give_the_hessian_of_the_mean_over_all_samples(width):
     H = hessian_operator(
-        lambda x, rows: softplus_loss(rows, x) / len(rows), X, iter(BATCHES), width=width
+        lambda x, rows: softplus_loss(rows, x) / len(rows),
+        X,
+        iter(BATCHES),
+        width=width,
     )
     assert_matrix(H, softplus_hessian(A, X) / 5)
 
@@ -225,7 +228,9 @@ def test_batches_whose_arrays_disagree_on_the_samples_are_refused():
         hessian_operator(lambda x, batch: softplus_loss(batch[0], x), X, batches)
 
 
-@pytest.mark.parametrize("mode", ["eval", pytest.param("train", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "mode", ["eval", pytest.param("train", marks=pytest.mark.slow)]
+)
 def test_the_curvature_of_an_nnx_model_is_over_its_parameters(mode, jax_defaults):
     rngs, rows = nnx.Rngs(0), np.float32(A)
     shared = nnx.Linear(3, 3, rngs=rngs)
@@ -260,7 +265,9 @@ def test_the_curvature_of_an_equinox_model_is_over_its_floating_arrays():
 
 def test_the_statistics_of_linen_are_no_parameters():
     variables = {"params": X, "batch_stats": A}
-    H = hessian_operator(lambda v: softplus_loss(v["batch_stats"], v["params"]), variables)
+    H = hessian_operator(
+        lambda v: softplus_loss(v["batch_stats"], v["params"]), variables
+    )
     assert_close(H.to_dense(), softplus_hessian(A, X), 1e-13)
 
 

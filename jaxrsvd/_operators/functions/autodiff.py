@@ -255,7 +255,8 @@ def _stacked(batches: Iterable[Any]) -> list:
     if not groups:
         raise ValueError("`batches` is empty. A generator can be used only once.")
     return [
-        jax.tree.map(lambda *arrays: jnp.stack(arrays), *group) for group in groups.values()
+        jax.tree.map(lambda *arrays: jnp.stack(arrays), *group)
+        for group in groups.values()
     ]
 
 

@@ -1,0 +1,206 @@
+"""Tell from a tree alone which arrays are matrices, and along which axes.
+
+An Equinox layer says so itself. The variables of Flax linen, and the state that an NNX
+optimizer sees, have only names and shapes, and a kernel of three axes may be a convolution,
+the heads of an attention or a stack of layers. So every reading of its axes is listed, and
+clues rule them out. If more than one is left, the role is unknown.
+"""
+
+import collections
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrsvd._jax.modules import is_from
+from jaxrsvd._operators.low_rank import LowRank
+from jaxrsvd._weights.layout import Layout, Shape
+
+# Patterns for names in snake case, without their digits.
+VECTOR = r"(^|_)(bias(es)?|scales?|gain|gamma|beta|slope|ln|bn|mean|var)(_|$)|norm(_|$)"
+TABLE = (
+    r"(^|_)(emb|embed\w*|wte|wpe|table|token|pos(itions?|itional)?(_enc\w*)?)$|^embed_"
+)
+MATRIX = r"(kernel|proj|projection|dense|linear|head)$"
+# The axes along which layers may be stacked: none, leading ones, or the second.
+STACKS = (), (0,), (0, 1), (1,)
+
+
+class Entry(NamedTuple):
+    """A floating array: the parts of its path, its shape, and the node that holds it."""
+
+    names: tuple[str, ...]
+    shape: Shape
+    owner: Any
+
+
+class Roles:
+    """Reads each array of a tree in the light of its neighbours."""
+
+    def __init__(self, entries: list[Entry]) -> None:
+        self.shapes = {entry.names: entry.shape for entry in entries}
+        self.below: dict[tuple, list[Entry]] = collections.defaultdict(list)
+        for entry in entries:
+            for depth in range(len(entry.names)):
+                self.below[entry.names[:depth]].append(entry)
+
+    def layouts(self, entry: Entry) -> list[Layout]:
+        """Return one layout for a matrix, none for another array, and more if in doubt."""
+        names, shape, owner = entry
+        if isinstance(owner, LowRank):
+            return [Layout.plain(shape)]
+        if is_from(
+            owner, "equinox", "Linear", "Conv", "ConvTranspose", "GRUCell", "LSTMCell"
+        ):
+            first = len(shape) - 2 - getattr(owner, "num_spatial_dims", 0)
+            layout = Layout(shape, tuple(range(first + 1, len(shape))), (first,))
+            return [layout] if names[-1].startswith("weight") else []
+        if names[-1] != "kernel":
+            if self._is_named(VECTOR, entry) or self._is_named(TABLE, entry):
+                return []
+            if len(
+                shape
+            ) == 2 and any(  # Beside a stack of matrices, it is one of vectors.
+                len(other.shape) > 2
+                and [L.stack for L in self.layouts(other)] == [(0,)]
+                for other in self._stacked_with(entry, (0,))
+            ):
+                return []
+        if len(shape) == 2:
+            return [Layout.plain(shape)]
+        readings = left = list(_readings(shape))
+        bias = self.shapes.get(self._bias(entry))
+        if getattr(owner, "transpose_kernel", False) or (
+            bias and not any(bias == _bias_shape(L) for L in readings)
+        ):
+            left = [_transposed(L) for L in readings if len(L.outputs) == 1]
+        if bias:
+            left = [L for L in left if bias == _bias_shape(L)]
+        for clue in self._clues(entry):
+            left = left if len(left) < 2 else list(filter(clue, left)) or left
+        # Only Flax's name says in which order a convolution or an attention has its axes.
+        is_sure = names[-1] == "kernel" or all(
+            len(L.stack) + 2 == len(shape) for L in left
+        )
+        return left if left and is_sure else readings
+
+    def _clues(self, entry: Entry) -> Iterator[Any]:
+        """Yield tests of a layout, the most telling first. One that none pass is ignored."""
+        layer, block = "".join(entry.names[-2:-1]).lower(), entry.names[:-2]
+        if is_from(
+            entry.owner, "flax.nnx", "Linear", "LinearGeneral", "Conv", "ConvTranspose"
+        ):
+            yield lambda L: _fits_module(L, entry.owner)
+        yield lambda L: self._has_stacked_vectors(entry, L.stack)
+        yield lambda L: self._fits_attention(L, block, layer)
+        if re.search(r"(dense|linear|fc)_?\d+$", layer):
+            yield lambda L: len(L.inputs) == len(L.outputs) == 1
+        if re.search(r"(^|_)conv(transpose|_?\d+d?)*$", layer):
+            is_alone = not _share(self.below[block], entry.shape, (0,))
+            yield lambda L: is_alone and not L.stack and _window(L)
+        yield lambda L: len(_window(L)) > 1 and len({*_window(L)}) == 1
+        yield lambda L: "conv" in layer and _window(L)
+        yield lambda L: L.stack != (1,)
+
+    def _is_named(self, pattern: str, entry: Entry) -> bool:
+        """Match the array's name or, if that is as plain as "weight", its layer's."""
+        labels = [entry.names[-1]]
+        if labels[0] in ("weight", "w", "g", "b"):
+            if bias := self.shapes.get(self._bias(entry)):  # No table has a bias.
+                return (
+                    pattern == VECTOR and bias == entry.shape and labels[0] == "weight"
+                )
+            if entry.names[-2:] == ("shared", "weight"):  # The table of T5 and BART.
+                return pattern == TABLE
+            labels = [
+                *entry.names[-2:-1],
+                *(c.__name__ for c in type(entry.owner).__mro__),
+            ]
+        words = (re.sub(r"(?<=[a-z])(?=[A-Z])", "_", label).lower() for label in labels)
+        words = (re.sub(r"_?\d+", "", word) for word in words)
+        return any(re.search(pattern, w) and not re.search(MATRIX, w) for w in words)
+
+    def _bias(self, entry: Entry) -> tuple | None:
+        """Return the path of the bias that goes with a kernel, as "b1" does with "w1"."""
+        *layer, name = entry.names
+        names = (re.sub(r"^(kernel|weight|[wW])", new, name) for new in ("bias", "b"))
+        paths = ((*layer, other) for other in names if other != name)
+        return next((path for path in paths if path in self.shapes), None)
+
+    def _stacked_with(self, entry: Entry, stack: Shape) -> list[Entry]:
+        """Return the arrays that may be stacked along the same axes as this one."""
+        scope = entry.names[:-1]
+        while scope and _share(self.below[scope[:-1]], entry.shape, stack):
+            scope = scope[:-1]
+        return [
+            other for other in self.below[scope] if _share([other], entry.shape, stack)
+        ]
+
+    def _has_stacked_vectors(self, entry: Entry, stack: Shape) -> bool:
+        """Tell whether other layers' biases or scales have these axes, and one more."""
+        others = self._stacked_with(entry, stack) if stack else []
+        counts = [
+            len(other.shape)
+            for other in others
+            if other.names != self._bias(entry) and self._is_named(VECTOR, other)
+        ]
+        return min(counts, default=0) == len(stack) + 1
+
+    def _fits_attention(self, layout: Layout, block: tuple, layer: str) -> bool:
+        """Tell whether the outputs of a value kernel are the inputs of an output kernel."""
+
+        def kernel(*layers: str) -> Shape:
+            found = (self.shapes.get((*block, name, "kernel")) for name in layers)
+            return next(filter(None, found), ())
+
+        outputs = "out", "o", "out_proj", "o_proj", "wo"
+        value, out = kernel("value", "v", "v_proj", "wv"), kernel(*outputs)
+        is_input = re.fullmatch(r"w?[qkv](_proj)?|query|key|value", layer)
+        if not (len(value) == len(out) == len(layout.shape)):
+            return False
+        stack, own = layout.stack, sorted(layout.inputs + layout.outputs)
+        return (
+            len(own) <= 3
+            and all(value[axis] == out[axis] for axis in stack)
+            and [value[axis] for axis in own[1:]] == [out[axis] for axis in own[:-1]]
+            and bool(is_input or layer in outputs)
+            and len(layout.inputs if is_input else layout.outputs) == 1
+        )
+
+
+def _readings(shape: Shape) -> Iterator[Layout]:
+    """Yield each layout that has its inputs before its outputs, as Flax's kernels do."""
+    for stack in STACKS:
+        own = tuple(axis for axis in range(len(shape)) if axis not in stack)
+        yield from (Layout(shape, own[:i], own[i:]) for i in range(1, len(own)))
+
+
+def _transposed(layout: Layout) -> Layout:
+    """Swap the last input axis with the output axis."""
+    *window, last = layout.inputs
+    return Layout(layout.shape, (*window, *layout.outputs), (last,))
+
+
+def _bias_shape(layout: Layout) -> Shape:
+    return layout.sizes(tuple(sorted(layout.stack + layout.outputs)))
+
+
+def _window(layout: Layout) -> Shape:
+    """Return the size of the window, if this layout could be that of a convolution."""
+    return layout.sizes(layout.inputs[:-1]) if len(layout.outputs) == 1 else ()
+
+
+def _fits_module(layout: Layout, layer: Any) -> bool:
+    """Compare a layout with the features that an NNX layer declares."""
+    features = np.ravel(layer.in_features) // getattr(layer, "feature_group_count", 1)
+    inputs = (*getattr(layer, "kernel_size", ()), *features)
+    sizes = layout.sizes(layout.inputs), layout.sizes(layout.outputs)
+    return sizes == (inputs, tuple(np.ravel(layer.out_features)))
+
+
+def _share(entries: list[Entry], shape: Shape, axes: Shape) -> bool:
+    """Tell whether all the arrays have the lengths of `shape` along these axes."""
+    return all(
+        entry.shape[a : a + 1] == shape[a : a + 1] for entry in entries for a in axes
+    )
