@@ -39,7 +39,9 @@ def crops(count: int) -> np.ndarray:
         picture = photographs[i % len(photographs)]
         top, left = (rng.integers(length - SIDE) for length in picture.shape[:2])
         found.append(picture[top : top + SIDE, left : left + SIDE] / 255)
-    return ((np.array(found) - [0.485, 0.456, 0.406]) / [0.229, 0.224, 0.225]).astype("f4")
+    return ((np.array(found) - [0.485, 0.456, 0.406]) / [0.229, 0.224, 0.225]).astype(
+        "f4"
+    )
 
 
 def logits(p: Any, x: jax.Array) -> jax.Array:
@@ -48,7 +50,9 @@ def logits(p: Any, x: jax.Array) -> jax.Array:
     def layer(convolution: str, norm: str, x: jax.Array, stride: int = 1) -> jax.Array:
         W = p[f"{convolution}.weight"]
         padding, axes = 2 * [(W.shape[-1] // 2,) * 2], ("NHWC", "OIHW", "NHWC")
-        x = lax.conv_general_dilated(x, W, (stride, stride), padding, dimension_numbers=axes)
+        x = lax.conv_general_dilated(
+            x, W, (stride, stride), padding, dimension_numbers=axes
+        )
         gain = p[f"{norm}.weight"] * lax.rsqrt(p[f"{norm}.running_var"] + 1e-5)
         return (x - p[f"{norm}.running_mean"]) * gain + p[f"{norm}.bias"]
 

@@ -38,21 +38,30 @@ class Case:
 def _seconds(call: Callable, *arguments: Any, **options: Any) -> tuple[Any, float]:
     jax.clear_caches()
     start = time.perf_counter()
-    return jax.block_until_ready(call(*arguments, **options)), time.perf_counter() - start
+    return jax.block_until_ready(
+        call(*arguments, **options)
+    ), time.perf_counter() - start
 
 
 def _measure(case: Case) -> Iterator[str]:
-    params, pictures = jax.device_put(resnet.weights()), resnet.crops(BATCH + case.pictures)
+    params, pictures = (
+        jax.device_put(resnet.weights()),
+        resnet.crops(BATCH + case.pictures),
+    )
     held_out, *batches = pictures.reshape(-1, BATCH, *pictures.shape[1:])
     dense, rows = jax.jit(resnet.logits)(params, held_out), []
     for name, (calibrate, module) in CONTENDERS.items():
         found, first = _seconds(calibrate, resnet.logits, params, batches)
         options = {"fraction": case.fraction, "calibration": found}
-        (small, _), second = _seconds(module.compress, jax.random.key(0), params, **options)
+        (small, _), second = _seconds(
+            module.compress, jax.random.key(0), params, **options
+        )
         scores = jax.jit(module.factored(resnet.logits))(small, held_out)
         error = np.linalg.norm(scores - dense) / np.linalg.norm(dense - dense.mean())
         size = sum(entry.moment.nbytes for entry in found.values()) / 1e6
-        rows.append([name, duration(first), f"{size:.1f} MB", duration(second), f"{error:.4f}"])
+        rows.append(
+            [name, duration(first), f"{size:.1f} MB", duration(second), f"{error:.4f}"]
+        )
     yield table(["Calibration", "Calibrate", "Moments", "Compress", "Error"], rows)
     yield bullets(
         [

@@ -82,7 +82,7 @@ def extract_adapters(
         if weight.chosen:
             options: Any = {"rank": weight.rank, "finder": finder, "converges": True}
             found = truncate(key, change, weight.moment, layout=layout, **options)
-            adapters[place] = layout.weight(found.left, found.right)
+            adapters[place] = found.factors
         elif isinstance(change, jax.core.Tracer) or change.any():
             if isinstance(W, LowRank):
                 raise ValueError(

@@ -197,10 +197,9 @@ def _split(
         rank=rank,
         finder=finder,
         converges=True,
-    )
+    ).factors
     if not is_operator(W):
-        negated = layout.weight(-found.left, found.right)
-        return layout.weight(found.left, found.right), _add(W, negated)
+        return found, _add(W, dataclasses.replace(found, left=-found.left))
 
     def apart(left: Array, right: Array, rows: Array) -> tuple:
         """The leading part is W V Vᴴ, so the rest keeps the left factor of W."""
@@ -212,7 +211,7 @@ def _split(
     for _ in layout.stack:
         apart = jax.vmap(apart)
     left, right = layout.factors(W)
-    *leading, rest = apart(left, right, found.right)
+    *leading, rest = apart(left, right, layout.factors(found)[1])
     return layout.weight(*leading), layout.weight(left, rest.astype(right.dtype))
 
 

@@ -77,12 +77,9 @@ def calibrate(
     def run(arrays: dict[int, Any], batch: Any) -> None:
         for weight, recorder in zip(weights, recorders, strict=True):
             view = view_of(arrays[weight.place], recorder)
-            recorder.array = view.array()
             indices = jnp.indices(weight.shape, jnp.int32, sparse=True)
             arrays[weight.place] = dataclasses.replace(view, indices=indices)
         interpret(f, replace(params, arrays), batch)
-        for recorder in recorders:
-            recorder.array = None  # A tracer must not outlive its trace.
 
     is_empty = True
     for batch in batches:

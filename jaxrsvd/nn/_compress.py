@@ -6,7 +6,6 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -29,7 +28,7 @@ from jaxrsvd._weights.choice import (
 )
 from jaxrsvd._weights.layout import Axes, Layout
 from jaxrsvd.nn._flax import patch_nnx_for
-from jaxrsvd.nn._moments import check_fingerprint
+from jaxrsvd.nn._moments import check_fingerprint, fingerprint
 from jaxrsvd.nn._report import CompressionReport, Status, WeightReport
 from jaxrsvd.nn._truncate import Truncation, relative_errors, truncate
 
@@ -121,7 +120,6 @@ def compress(
         if own > _largest_useful_rank(weight):
             reports[weight.place] = _report(weight, "kept whole")
             continue
-        check_fingerprint(weight)
         value, moment, layout = weight.value, weight.moment, weight.layout
         factors = truncate(key, value, moment, layout=layout, rank=own, finder=finder)
         own = _least_rank(rtol, weight, factors) if rtol else own
@@ -204,13 +202,10 @@ def _reason_to_skip(weight: Weight, is_fixed: bool) -> Status | None:
         return "not chosen"
     if (weight.rank if is_fixed and weight.rank else 1) > _largest_useful_rank(weight):
         return "would not shrink"
-    return None if is_finite(weight.value) else "not finite"
-
-
-@jax.jit
-def is_finite(W: Array) -> Array:
-    """Tell whether all entries are finite."""
-    return jnp.isfinite(W).all()
+    # Every entry enters the fingerprint, whose product compiles faster than a test of each.
+    now = np.asarray(fingerprint(weight.value, layout=weight.layout))
+    check_fingerprint(weight, now)
+    return None if np.isfinite(now).all() else "not finite"
 
 
 def _highest_rank(weight: Weight) -> int:
@@ -220,7 +215,7 @@ def _highest_rank(weight: Weight) -> int:
 
 def _error(weight: Weight, found: Truncation, rank: int) -> float:
     value, moment, layout = weight.value, weight.moment, weight.layout
-    if moment is not None and stored_dtype(value) == found.left.dtype:
+    if moment is not None and stored_dtype(value) == found.factors.dtype:
         # The factors are not rounded, so the discarded values give the error.
         return math.sqrt(found.losses()[:, rank - 1].max())
     return float(relative_errors(value, moment, found, rank, layout=layout))
@@ -258,7 +253,7 @@ def _leaf(weight: Weight, found: Truncation, rank: int) -> LowRank:
         place = X.sharding if X.committed else None
         return jax.device_put(part.astype(stored_dtype(weight.value)), place)
 
-    W = weight.layout.weight(found.left, found.right)
+    W = found.factors
     left, right = cut(W.left, np.s_[..., :rank]), cut(W.right, np.s_[..., :rank, :])
     return dataclasses.replace(W, left=left, right=right)
 

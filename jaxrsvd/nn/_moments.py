@@ -1,15 +1,18 @@
 """Running second moments of a stack of matrices' inputs or outputs, at any scale."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec, reshard
 
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._linalg.products import wide_inner
 from jaxrsvd._linalg.scaling import magnitude, unscale
+from jaxrsvd._operators.entry import compiled
 from jaxrsvd._weights.choice import Weight
 from jaxrsvd._weights.layout import Layout
 
@@ -25,6 +28,12 @@ def new_total(shape: tuple[int, ...], dtype: np.dtype) -> jax.Ref:
         return jax.new_ref(jnp.zeros(shape, dtype))
 
 
+def replicated(X: Array) -> Array:
+    """Gather an array that is sharded along Explicit mesh axes."""
+    mesh = jax.typeof(X).sharding.mesh
+    return reshard(X, NamedSharding(mesh, PartitionSpec())) if mesh.explicit_axes else X
+
+
 class Moments:
     """Adds up XᴴX for each of `count` matrices, in units of the largest entry so far."""
 
@@ -33,13 +42,20 @@ class Moments:
         self.sums = new_total((count, side, side), dtype)
         self.units, self.rows = new_total((count,), real), new_total((count,), real)
 
-    def add(self, X: Array, matrices: Array, rows: Array, share: float) -> None:
-        """Add X[i], which holds `rows[i]` samples, to sum `matrices[i]`, times `share`."""
+    def add(
+        self, X: Array, matrices: Array, rows: Array, share: float, order: Any
+    ) -> None:
+        """Add X[i], which holds `rows[i]` samples, to sum `matrices[i]`, times `share`.
+
+        Column j of a sum comes from column `order[j]` of X, or with None from column j.
+        """
         old = self.units[...]
         new = old.at[matrices].max(magnitude(X.reshape(len(X), -1), axis=1))
         decay = (unscale(old, new) ** 2).astype(self.dtype)[:, None, None]
         X = unscale(X, new[matrices][:, None, None])
         products = share * wide_inner(X, X)
+        if order is not None:
+            products = products[:, order][:, :, order]
         if len(X) == 1:  # Much faster than a scatter.
             i = matrices[0]
             self.sums[i] = decay[i] * self.sums[i] + products[0]
@@ -48,24 +64,27 @@ class Moments:
         self.units[...] = new
         self.rows[...] = self.rows[...].at[matrices].add(share * rows.astype(new.dtype))
 
-    def means(self) -> Array:
-        """Return the moments, each scaled into the range of the type if it must be."""
+    def means(self) -> tuple[Array, Array]:
+        """Return the moments, scaled into range if need be, and whether they are finite."""
         return _means(*map(jax.freeze, (self.sums, self.units, self.rows)))
 
 
-@functools.partial(jax.jit, static_argnames="layout")
-def fingerprint(W: Array, layout: Layout) -> Array:
+@functools.partial(compiled, static=("layout",))
+def fingerprint(W: Any, *, layout: Layout) -> Array:
     """Return a fixed random combination of the rows of each matrix of a weight."""
-    W, rows = layout.matrices(W).astype(working_dtype(W.dtype)), layout.matrix_shape[-2]
-    combination = np.random.default_rng(0).standard_normal((rows, 1)) / rows
-    return (jnp.broadcast_to(combination.astype(W.dtype), W.shape) * W).sum(-2)
+    W = W.astype(working_dtype(W.dtype))
+    shape = layout.sizes(layout.stack + layout.inputs)
+    row = np.random.default_rng(0).standard_normal(layout.sizes(layout.inputs))
+    rows = np.broadcast_to((row / row.size).astype(W.dtype), shape)
+    axes = range(len(layout.stack), len(shape)), range(len(layout.stack))
+    numbers = (tuple(axes[0]), layout.inputs), (tuple(axes[1]), layout.stack)
+    return lax.dot_general(rows, replicated(W), numbers, lax.Precision.HIGHEST)
 
 
-def check_fingerprint(weight: Weight) -> None:
+def check_fingerprint(weight: Weight, now: np.ndarray) -> None:
     """Raise if a weight's moment is that of the outputs of another weight."""
     if weight.fingerprint is not None:
         then = np.asarray(weight.fingerprint, complex)
-        now = np.asarray(fingerprint(weight.value, weight.layout))
         if np.linalg.norm(now - then) > SAME_WEIGHT * np.linalg.norm(then):
             raise ValueError(
                 f"`calibration` holds the outputs of {weight.path!r}, but that weight has "
@@ -74,10 +93,11 @@ def check_fingerprint(weight: Weight) -> None:
 
 
 @jax.jit
-def _means(sums: Array, units: Array, rows: Array) -> Array:
+def _means(sums: Array, units: Array, rows: Array) -> tuple[Array, Array]:
     info = jnp.finfo(units.dtype)
     largest = jnp.diagonal(sums, axis1=1, axis2=2).real.max(axis=1)
     deviation = units * jnp.sqrt(unscale(largest, rows))
     limits = float(info.tiny / info.eps) ** 0.5, (float(info.max) / HEADROOM) ** 0.5
     variance = (jnp.clip(deviation, *limits) ** 2).astype(sums.dtype)
-    return unscale(sums, largest[:, None, None]) * variance[:, None, None]
+    means = unscale(sums, largest[:, None, None]) * variance[:, None, None]
+    return means, jnp.isfinite(means).all()

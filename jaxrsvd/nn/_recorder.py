@@ -1,33 +1,50 @@
-"""Record the inputs or the outputs of one weight, or why no second moment describes its uses."""
+"""Record the inputs or outputs of one weight, or why no moment describes its uses."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
-from jax.sharding import NamedSharding, PartitionSpec, reshard
 
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._linalg.products import matmul
 from jaxrsvd._linalg.scaling import euclidean_norm, scale
 from jaxrsvd._weights.choice import Weight, WeightInputs
 from jaxrsvd._weights.layout import Layout, Shape
-from jaxrsvd.nn._compress import decompress, is_finite
-from jaxrsvd.nn._moments import Moments, fingerprint, new_total
+from jaxrsvd.nn._compress import decompress
+from jaxrsvd.nn._moments import Moments, fingerprint, new_total, replicated
 from jaxrsvd.nn._tracing.calls import kind
 from jaxrsvd.nn._tracing.products import is_plain_convolution
+from jaxrsvd.nn._tracing.rules import bind
 from jaxrsvd.nn._tracing.view import View, is_view
 from jaxrsvd.nn._trails import Origins, Watcher
 
 # Slices of a weight whose inputs differ by less than this share had the same ones.
 SAME_INPUTS = 1e-4
-_GEOMETRY = "window_strides", "padding", "lhs_dilation", "rhs_dilation"
+UNEQUAL_SLICES = "is multiplied in slices that do not all get the same inputs"
+
+
+class _Use(NamedTuple):
+    """One product with a weight. Of its two sides, XLA computes only the one that is read.
+
+    Attributes:
+        inputs: Of shape (matrices, samples, inputs).
+        outputs: Of shape (matrices, samples, outputs).
+        samples: How many samples count for each matrix.
+        batch: The axes of the view that index its matrices.
+        contracted: Those that index its inputs.
+    """
+
+    inputs: Array
+    outputs: Array
+    samples: Array
+    batch: Shape
+    contracted: Shape
 
 
 @dataclasses.dataclass(eq=False)
@@ -37,7 +54,6 @@ class InputRecorder(Watcher):
     Attributes:
         shape: That of the weight.
         keep_inputs: Whether to record the inputs even if the outputs are fewer.
-        array: The weight, while the model is traced.
         layouts: The ways in which it was multiplied. The first is recorded.
         looked_up: The axes along which values chose entries.
         obstacles: What is known at trace time to make a moment untrue.
@@ -49,7 +65,6 @@ class InputRecorder(Watcher):
 
     shape: Shape
     keep_inputs: bool
-    array: Any = None
     layouts: list[Layout] = dataclasses.field(default_factory=list)
     looked_up: set[int] = dataclasses.field(default_factory=set)
     obstacles: list[str] = dataclasses.field(default_factory=list)
@@ -79,17 +94,15 @@ class InputRecorder(Watcher):
     def multiplied(self, view: View, equation: JaxprEqn, side: int, x: Array) -> None:
         """Add a product to the moment, or note why the moment cannot describe it."""
         if equation.primitive.name == "dot_general":
-            X, rows, batch, contracted = _rows(equation, side, _whole(x), view)
-            times: Callable = lambda W: matmul(X.astype(W.dtype), W)
+            use = _product(equation, side, replicated(x), view)
         elif view.taken:
             self.obstacles.append("is convolved in a `cond` under `vmap`")
             return
         elif is_plain_convolution(equation, side):
-            X, rows, batch, contracted = _patches(equation, _whole(x))
-            times = functools.partial(_convolve, equation, _whole(x))
+            use = _convolution(equation, x, view)
         else:
             return
-        roles = _roles(view, batch, contracted)
+        roles = _roles(view, use.batch, use.contracted)
         if any(len(it) > 1 for it in roles):
             self.obstacles.append(
                 "is reshaped so that inputs and outputs share an axis"
@@ -98,7 +111,7 @@ class InputRecorder(Watcher):
             if layout not in self.layouts:
                 self.layouts.append(layout)
             if layout == self.layouts[0]:
-                self._add(view, X, times, rows, batch, contracted)
+                self._add(view, use)
 
     def followed(
         self, equation: JaxprEqn, view: View, operands: Sequence, result: Array
@@ -129,14 +142,14 @@ class InputRecorder(Watcher):
         if self.columns is not None and len(self.layouts) == 1:
             sums = np.asarray(self.columns[...])
             if (sums.min(axis=1) < (1 - SAME_INPUTS) * sums.max(axis=1)).any():
-                return "is multiplied in slices that do not all get the same inputs"
+                return UNEQUAL_SLICES
         return None
 
     def result(self, weight: Weight) -> WeightInputs:
         """Return what was recorded. This frees the sums, so it works only once."""
-        layout, moment = self.layouts[0], self.moments.means()
+        layout, (moment, is_finite) = self.layouts[0], self.moments.means()
         (*stack, m, _), side = layout.matrix_shape, moment.shape[-1]
-        if not is_finite(moment):
+        if not is_finite:
             raise ValueError(
                 f"The inputs or outputs of the weight {weight.path!r} are not finite. "
                 "Check the batches, and the layers up to it."
@@ -147,7 +160,9 @@ class InputRecorder(Watcher):
             flat = jnp.eye(side, dtype=moment.dtype) * int(side == m)
             moment = jnp.broadcast_to(flat, moment.shape)
         is_table = bool(self.looked_up & {*layout.inputs, *layout.outputs})
-        mark = fingerprint(decompress(weight.value), layout) if side < m else None
+        mark = (
+            fingerprint(decompress(weight.value), layout=layout) if side < m else None
+        )
         return WeightInputs(
             *layout[1:], moment.reshape(*stack, side, side), is_table, mark
         )
@@ -157,7 +172,7 @@ class InputRecorder(Watcher):
         if self.is_mixed is None:
             self.is_mixed = new_total((), np.dtype(bool))
         for first, second in zip(*(it.indices for it in cases), strict=True):
-            self.is_mixed[...] |= _whole(first != second).any()
+            self.is_mixed[...] |= replicated(first != second).any()
         view, own = cases[1], _varying(cases[1])
         if jnp.ndim(which) and self.entries(view) < result.size:
             view = dataclasses.replace(
@@ -165,58 +180,46 @@ class InputRecorder(Watcher):
             )
         return view.holding(result)
 
-    def _add(
-        self,
-        view: View,
-        X: Array,
-        times: Callable,
-        rows: Array,
-        batch: Shape,
-        contracted: Shape,
-    ) -> None:
-        """Add the inputs X, or the outputs that `times` gives for the whole weight."""
+    def _add(self, view: View, use: _Use) -> None:
         layout = self.layouts[0]
         *stack, m, n = layout.matrix_shape
-        if _distinct(view, contracted) < m:
+        if _distinct(view, use.contracted) < m:
             # The model may add up such products, and their outputs may cancel.
             self.obstacles.append("is multiplied in slices along its inputs")
             return
-        side = m if self.keep_inputs else min(m, n)
-        if self.moments is None:
-            dtype = working_dtype(X.dtype, self.array.dtype if side < m else X.dtype)
-            self.moments = Moments(math.prod(stack), side, dtype)
-        matrices = _flat_index(view, layout, layout.stack, batch)
-        inputs = _flat_index(view, layout, layout.inputs, contracted)
-        if side < m:  # The model's own product may be sliced, scaled or rounded.
-            W = layout.matrices(_whole(self.array)).reshape(-1, m, n)
-            X = times(W[matrices][:, inputs].astype(self.moments.dtype))
-        else:
-            ordered = jnp.zeros((*X.shape[:-1], m), self.moments.dtype)
-            X = ordered.at[..., inputs].add(X.astype(ordered.dtype))
-        free = tuple(a for a in _varying(view) if a not in (*batch, *contracted))
+        free = _free(view, use.batch, use.contracted)
         share = min(_distinct(view, free) / n, 1)
+        if self.moments is None:
+            # Slices of the outputs do not give their products with one another.
+            is_smaller = m > n == _distinct(view, free) and not self.keep_inputs
+            X = use.outputs if is_smaller else use.inputs
+            side = n if is_smaller else m
+            self.moments = Moments(math.prod(stack), side, working_dtype(X.dtype))
+        matrices = _flat_index(view, layout, layout.stack, use.batch)
+        outputs = _flat_index(view, layout, layout.outputs, free)
+        if self.moments.sums.shape[-1] == m:
+            inputs = _flat_index(view, layout, layout.inputs, use.contracted)
+            X, order = jnp.zeros((*use.inputs.shape[:-1], m), self.moments.dtype), None
+            X = X.at[..., inputs].add(use.inputs.astype(X.dtype))
+        elif len(outputs) == n:
+            X = use.outputs.astype(self.moments.dtype)
+            order = outputs.at[outputs].set(np.arange(n, dtype=np.int32))
+        else:
+            self.obstacles.append(UNEQUAL_SLICES)
+            return
         if not X.size:
             return
-        self.moments.add(X, matrices, rows, share)
+        self.moments.add(X, matrices, use.samples, share, order)
         if share < 1:
             checksums = jax.vmap(_checksum)(X)
             if self.columns is None:
                 self.columns = new_total((math.prod(stack), n), checksums.dtype)
-            place = (
-                matrices[:, None],
-                _flat_index(view, layout, layout.outputs, free)[None],
-            )
+            place = matrices[:, None], outputs[None]
             self.columns[...] = self.columns[...].at[place].add(checksums[:, None])
 
 
-def _rows(
-    equation: JaxprEqn, side: int, x: Array, view: View
-) -> tuple[Array, Array, Shape, Shape]:
-    """Return `x` as (batch, samples, inputs), its sample counts, and two sets of axes.
-
-    Those are the view's batch and input axes. An axis along which the view only repeats
-    one matrix counts towards the samples.
-    """
+def _product(equation: JaxprEqn, side: int, x: Array, view: View) -> _Use:
+    """Describe a `dot_general`. Where it only repeats one matrix, those are more samples."""
     contracted, batch = equation.params["dimension_numbers"]
     partners = dict(zip(batch[1 - side], batch[side], strict=True))
     first = [axis for axis, it in partners.items() if it in _varying(view)]
@@ -225,7 +228,7 @@ def _rows(
     is_used = jnp.ones([1 if a in last else n for a, n in enumerate(x.shape)], bool)
     for taken in view.taken:
         others = [axis for axis in range(taken.ndim) if axis not in batch[side]]
-        taken = _whole(taken).transpose(*batch[side], *others)
+        taken = replicated(taken).transpose(*batch[side], *others)
         taken = taken.any(tuple(range(len(partners), taken.ndim)))
         taken = taken.transpose(np.argsort([*partners]))
         is_used &= lax.broadcast_in_dim(taken, is_used.shape, sorted(partners))
@@ -234,37 +237,36 @@ def _rows(
         shape = [math.prod(x.shape[axis] for axis in it) for it in (first, free, last)]
         return x.transpose(*first, *free, *last).reshape(shape)
 
-    X, rows = arranged(jnp.where(is_used, x, 0)), arranged(is_used).sum((1, 2))
-    return X, rows, tuple(map(partners.__getitem__, first)), contracted[side]
+    X, samples = arranged(jnp.where(is_used, x, 0)), arranged(is_used).sum((1, 2))
+    own = tuple(map(partners.__getitem__, first)), contracted[side]
+    axes = [*own[0], *own[1], *_free(view, *own)]
+    copies = [axis for axis in range(len(view.shape)) if axis not in axes]
+    W = replicated(view.array()).transpose(*copies, *axes)[(0,) * len(copies)]
+    dtype = working_dtype(X.dtype, W.dtype)
+    Y = matmul(X.astype(dtype), W.reshape(len(X), X.shape[2], -1).astype(dtype))
+    return _Use(X, Y, samples, *own)
 
 
-def _patches(equation: JaxprEqn, x: Array) -> tuple[Array, Array, Shape, Shape]:
-    """Return the results of `_rows` for a convolution, whose samples are its windows."""
+def _convolution(equation: JaxprEqn, x: Array, view: View) -> _Use:
+    """Describe a convolution, whose samples are the windows that it slides over."""
     numbers, kernel = equation.params["dimension_numbers"], equation.invars[1].aval
+    names = ("window_strides", "padding", "lhs_dilation", "rhs_dilation")
     patches = lax.conv_general_dilated_patches(
-        x,
+        replicated(x),
         [kernel.shape[axis] for axis in numbers.rhs_spec[2:]],  # type: ignore[attr-defined]
         dimension_numbers=numbers,
         precision=lax.Precision.HIGHEST,
-        **{name: equation.params[name] for name in _GEOMETRY},
+        **{name: equation.params[name] for name in names},
     )
-    patches = jnp.moveaxis(patches, numbers.out_spec[1], -1)
-    X = patches.reshape(1, -1, patches.shape[-1])
-    return X, jnp.array([X.shape[1]]), (), numbers.rhs_spec[1:]
+    y = replicated(bind(equation, x, view.array()))  # XLA shares it with the model.
+    X, Y = (jnp.moveaxis(Z, numbers.out_spec[1], -1) for Z in (patches, y))
+    X, Y = (Z.reshape(1, -1, Z.shape[-1]) for Z in (X, Y))
+    return _Use(X, Y, jnp.array([X.shape[1]]), (), numbers.rhs_spec[1:])
 
 
-def _convolve(equation: JaxprEqn, x: Array, W: Array) -> Array:
-    """Multiply the windows of `x` by a matrix, without forming them as `_patches` does."""
-    numbers, kernel = equation.params["dimension_numbers"], equation.invars[1].aval
-    shape = [kernel.shape[axis] for axis in numbers.rhs_spec[1:]]  # type: ignore[attr-defined]
-    Y = lax.conv_general_dilated(
-        x.astype(W.dtype),
-        W.reshape(*shape, -1),
-        dimension_numbers=numbers._replace(rhs_spec=(len(shape), *range(len(shape)))),
-        precision=lax.Precision.HIGHEST,
-        **{name: equation.params[name] for name in _GEOMETRY},
-    )
-    return jnp.moveaxis(Y, numbers.out_spec[1], -1).reshape(1, -1, W.shape[-1])
+def _free(view: View, batch: Shape, contracted: Shape) -> Shape:
+    """Return the axes of a view that index the outputs of a product."""
+    return tuple(axis for axis in _varying(view) if axis not in (*batch, *contracted))
 
 
 def _varying(view: View) -> list[int]:
@@ -278,7 +280,7 @@ def _distinct(view: View, axes: Iterable[int]) -> int:
 
 
 def _roles(view: View, batch: Shape, contracted: Shape) -> list[set[str]]:
-    """Return for each axis of the weight whether a product takes it as stack, in or out."""
+    """Return the roles that a product gives to each axis of the original weight."""
     return [
         {
             "stack" if axis in batch else "inputs" if axis in contracted else "outputs"
@@ -313,7 +315,7 @@ def _flat_index(view: View, layout: Layout, original: Shape, current: Shape) -> 
     flat = jnp.zeros(shape, jnp.int32)
     for axis in original:
         if layout.shape[axis] > 1:
-            flat = flat * layout.shape[axis] + _whole(view.indices[axis])
+            flat = flat * layout.shape[axis] + replicated(view.indices[axis])
     return jnp.moveaxis(flat, current, range(len(current))).ravel()
 
 
@@ -321,8 +323,3 @@ def _checksum(X: Array) -> Array:
     """Return the norm of X times a fixed vector, which tells sets of samples apart."""
     column = np.random.default_rng(0).standard_normal(X.shape[1]) / X.size
     return euclidean_norm(scale(X, column).sum(axis=1))
-
-
-def _whole(x: Array) -> Array:
-    mesh = jax.typeof(x).sharding.mesh
-    return reshard(x, NamedSharding(mesh, PartitionSpec())) if mesh.explicit_axes else x

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrsvd import Finder, eigh, svd
+from jaxrsvd import Finder, LowRank, eigh, svd
 from jaxrsvd._factorizations.basis import TIGHT
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, working_dtype
 from jaxrsvd._jax.randomness import hashed_uniform
@@ -51,17 +51,15 @@ EXACT_SIDE = 1024
 
 
 class Truncation(NamedTuple):
-    """Balanced factors of (..., inputs, outputs). Cut to a lower rank, they stay optimal.
+    """Balanced factors of a weight. Cut to a lower rank, they stay optimal.
 
     Attributes:
-        left: The factor on the side of the inputs.
-        right: That on the side of the outputs.
+        factors: The leaf that stands for the weight.
         squares: What each column adds to the squared norm of RW, and then what is left
             over, in one or more parts. W and the moment are scaled to size 1 for this.
     """
 
-    left: Array
-    right: Array
+    factors: LowRank
     squares: Array
 
     def losses(self) -> np.ndarray:
@@ -70,7 +68,15 @@ class Truncation(NamedTuple):
         squares = np.pad(squares.reshape(-1, squares.shape[-1]), ((0, 0), (0, 1)))
         tails = np.cumsum(squares[:, ::-1], axis=1)[:, ::-1]
         total = np.maximum(tails[:, :1], np.finfo(float).tiny)
-        return tails[:, 1 : self.left.shape[-1] + 1] / total
+        return tails[:, 1 : self.factors.rank + 1] / total
+
+
+class _Parts(NamedTuple):
+    """A `Truncation` of (..., inputs, outputs). `on_mesh` shards these fields by name."""
+
+    left: Array
+    right: Array
+    squares: Array
 
 
 @functools.partial(compiled, static=("layout", "rank", "finder", "converges"))
@@ -90,25 +96,27 @@ def truncate(
     """
     options = {"rtol": TIGHT} if converges and finder is None else {"finder": finder}
 
-    def one(key: Array, W: Array, moment: Array | None) -> Truncation:
+    def one(key: Array, W: Array, moment: Array | None) -> _Parts:
         W, size = _normalized(W)
         is_small = moment is not None and min(W.shape) <= EXACT_SIDE
         if finder is None and (is_small or target().exact_from * rank >= min(W.shape)):
             left, right, squares = _exact(W, moment, rank)
         else:
             left, right, squares = _randomized(key, W, moment, rank, options)
-        return Truncation(*balance(key, left, right, size), squares)
+        left, right = balance(key, left, right, size)
+        return _Parts(left, right, squares)
 
-    return _each_matrix(one, key, layout.matrices(weight), moment)
+    left, right, squares = _each_matrix(one, key, layout.matrices(weight), moment)
+    return Truncation(layout.weight(left, right), squares)
 
 
 @functools.partial(compiled, static=("layout",))
 def relative_errors(
     weight: Array, moment: Array | None, found: Truncation, rank: int, *, layout: Layout
 ) -> Array:
-    """Return the largest relative error at `rank`, with factors rounded to the weight's type."""
+    """Return the largest relative error at `rank`, after rounding to the weight's type."""
 
-    def one(rank: Array, W: Array, moment: Array | None, found: Truncation) -> Array:
+    def one(rank: Array, W: Array, moment: Array | None, found: _Parts) -> Array:
         left, right = (X.astype(W.dtype).astype(X.dtype) for X in found[:2])
         W, size = _normalized(W)
         kept = jnp.where(jnp.arange(len(right)) < rank, reciprocal(jnp.sqrt(size)), 0)
@@ -125,7 +133,8 @@ def relative_errors(
             loss = jnp.maximum(column_dots(E, weighted).sum(), 0)
         return jnp.sqrt(loss * reciprocal(found.squares.sum()))
 
-    return _each_matrix(one, rank, layout.matrices(weight), moment, found).max()
+    parts = _Parts(*layout.factors(found.factors), found.squares)
+    return _each_matrix(one, rank, layout.matrices(weight), moment, parts).max()
 
 
 def is_of_outputs(moment: Array, shape: tuple[int, ...]) -> bool:
@@ -160,7 +169,7 @@ def _exact(W: Array, moment: Array | None, rank: int) -> tuple[Array, Array, Arr
         return (
             (X, wide_inner(X, W), S**2) if is_wide else (matmul(W, X), adjoint(X), S**2)
         )
-    # Values that one Gram matrix loses to rounding lie below the ridge, so none is deflated.
+    # Values that a Gram matrix loses to rounding lie below the ridge, so none is deflated.
     if is_wide:
         R = _root(moment, W.dtype)
         B = matmul(R, W)
@@ -174,7 +183,7 @@ def _exact(W: Array, moment: Array | None, rank: int) -> tuple[Array, Array, Arr
 def _randomized(
     key: Array, W: Array, moment: Array | None, rank: int, options: dict
 ) -> tuple[Array, Array, Array]:
-    """Return the best factors, the leading squared values of RW, and the sum of the rest."""
+    """Return the best factors, the leading squared values of RW, and the others' sum."""
     if moment is not None and is_of_outputs(moment, W.shape):
         C = _output_moment(W, moment)
         squares, V = eigh(key, C, rank, **options)
