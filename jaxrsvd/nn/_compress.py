@@ -30,7 +30,7 @@ from jaxrsvd._weights.layout import Axes, Layout
 from jaxrsvd.nn._flax import patch_nnx_for
 from jaxrsvd.nn._moments import check_fingerprint, fingerprint
 from jaxrsvd.nn._report import CompressionReport, Status, WeightReport
-from jaxrsvd.nn._truncate import Truncation, relative_errors, truncate
+from jaxrsvd.nn._truncate import Truncation, is_small, relative_errors, truncate
 
 
 def compress(
@@ -121,8 +121,11 @@ def compress(
             reports[weight.place] = _report(weight, "kept whole")
             continue
         value, moment, layout = weight.value, weight.moment, weight.layout
-        factors = truncate(key, value, moment, layout=layout, rank=own, finder=finder)
-        own = _least_rank(rtol, weight, factors) if rtol else own
+        # At full rank, one compiled program serves every rank of this shape.
+        side = min(layout.matrix_shape[-2:])
+        width = side if finder is None and is_small(moment, side) else own
+        factors = truncate(key, value, moment, layout=layout, rank=width, finder=finder)
+        own = min(_least_rank(rtol, weight, factors), own) if rtol else own
         error = _error(weight, factors, own)
         reports[weight.place] = _report(weight, _verdict(error, rtol), own, error)
         if reports[weight.place].status == "compressed":

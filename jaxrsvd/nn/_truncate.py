@@ -98,8 +98,10 @@ def truncate(
 
     def one(key: Array, W: Array, moment: Array | None) -> _Parts:
         W, size = _normalized(W)
-        is_small = moment is not None and min(W.shape) <= EXACT_SIDE
-        if finder is None and (is_small or target().exact_from * rank >= min(W.shape)):
+        side = min(W.shape)
+        if finder is None and (
+            is_small(moment, side) or target().exact_from * rank >= side
+        ):
             left, right, squares = _exact(W, moment, rank)
         else:
             left, right, squares = _randomized(key, W, moment, rank, options)
@@ -135,6 +137,11 @@ def relative_errors(
 
     parts = _Parts(*layout.factors(found.factors), found.squares)
     return _each_matrix(one, rank, layout.matrices(weight), moment, parts).max()
+
+
+def is_small(moment: Array | None, side: int) -> bool:
+    """Tell whether a calibrated matrix with this shorter side is decomposed whole."""
+    return moment is not None and side <= EXACT_SIDE
 
 
 def is_of_outputs(moment: Array, shape: tuple[int, ...]) -> bool:

@@ -1,5 +1,6 @@
 """Extracting, combining and merging adapters."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -27,12 +28,12 @@ def test_extracted_adapters_are_the_best_of_their_rank(dtype):
         for seed in (0, 1)
     )
     adapters = nn.extract_adapters(KEY, base, tuned, 3, axes=(0,))
-    assert adapters["bias"] is None and adapters["w"].rank == 3
+    assert adapters["w"].rank == 3
     change = nn.merge_adapters(adapters, base)["w"] - base["w"]
     best = truncated((tuned["w"] - base["w"]).reshape(9, 8), 3)
     assert_close(change.reshape(9, 8), best, 300 * eps(dtype))
     with pytest.raises(ValueError, match="`tuned` must have the weights"):
-        nn.extract_adapters(KEY, base, {"w": tuned["w"][1:]}, 3, axes=(0,))
+        nn.extract_adapters(KEY, base, tuned | {"w": tuned["w"][1:]}, 3, axes=(0,))
 
 
 @pytest.mark.parametrize("rank", [6, 2, None])
@@ -63,15 +64,63 @@ def test_a_bad_combination_gets_a_clear_error(arguments, rank, message):
         nn.combine_adapters(*arguments, rank=rank)
 
 
-def test_a_wider_type_keeps_a_change_that_bfloat16_would_lose():
-    W, small = (
-        jnp.ones((3, 2), jnp.bfloat16),
-        LowRank(np.ones((3, 1)), np.full((1, 2), 1e-3)),
+def test_extraction_keeps_the_change_of_every_other_array():
+    shapes = {
+        "kernel": (9, 7),
+        "bias": (7,),
+        "embedding": (4, 9),
+        "gain": (),
+        "same": (3,),
+    }
+    base = {name: gaussian(shape or 1).reshape(shape) for name, shape in shapes.items()}
+    tuned = {name: X + (name != "same") for name, X in base.items()}
+    adapters = nn.extract_adapters(KEY, base, tuned, 2)
+    assert adapters["same"] is None
+    target = nn.template(base, nn.describe(adapters))
+    assert jax.tree.map(jnp.shape, target) == jax.tree.map(jnp.shape, adapters)
+    halves = nn.combine_adapters([adapters, adapters], [0.5, 0.5])
+    for name, X in nn.merge_adapters(halves, base).items():
+        assert_close(X, tuned[name], 1e-12)
+
+    def model(p):
+        return p["gain"] * (
+            p["embedding"][np.arange(3)] @ p["kernel"] + p["bias"][None]
+        )
+
+    assert_close(model(nn.attach_adapters(adapters, base)), model(tuned), 1e-12)
+
+
+def test_extraction_with_a_calibration_is_nearest_in_the_outputs():
+    base, tuned, x = (
+        gaussian((9, 7)),
+        gaussian((9, 7), seed=1),
+        gaussian((30, 9), seed=2),
     )
-    assert (nn.merge_adapters(small, W) == W).all()
-    merged = nn.merge_adapters(small.astype(np.float32), W, dtype=np.float32)
-    assert merged.dtype == np.float32
-    assert_close(merged, np.full((3, 2), 1.001), 1e-7)
+    calibration = nn.calibrate(lambda W, x: x @ W, base, [x], keep_inputs=True)
+    found = nn.extract_adapters(KEY, base, tuned, 2, calibration=calibration)
+    assert_close(x @ found.to_dense(), truncated(x @ (tuned - base), 2), 1e-3)
+
+
+@pytest.mark.parametrize("dtype", [None, np.float32])
+@pytest.mark.parametrize("narrow", [jnp.bfloat16, jnp.float16])
+def test_a_merge_keeps_a_small_change_and_gives_a_model_that_scans(narrow, dtype):
+    frozen = {
+        "embedding": np.ones((4, 7), narrow),
+        "w": np.full((2, 7, 7), 0.02, narrow),
+    }
+    small = LowRank(np.ones((2, 7, 1), "f4"), np.full((2, 1, 7), 1e-4, "f4"))
+    merged = nn.merge_adapters({"embedding": None, "w": small}, frozen, dtype=dtype)
+    assert_close(wide(merged["w"]) - frozen["w"].astype(float), small.to_dense(), 1e-4)
+    y, _ = jax.lax.scan(lambda x, W: (x @ W, None), merged["embedding"], merged["w"])
+    assert_close(y, np.full((4, 7), (7 * float(merged["w"][0, 0, 0])) ** 2), 1e-6)
+
+
+def test_a_narrow_merge_leaves_the_other_arrays_as_they_are():
+    frozen = {"scale": np.ones(7, "f4"), "w": np.ones((2, 9, 7), jnp.bfloat16)}
+    merged = nn.merge_adapters(
+        {"scale": None, "w": adapter(2, 0)}, frozen, dtype="bfloat16"
+    )
+    assert merged["w"].dtype == jnp.bfloat16 and merged["scale"] is frozen["scale"]
 
 
 @pytest.mark.parametrize("weight", [1e20, 1e-25])

@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from jax import lax
 from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
@@ -56,7 +55,8 @@ def test_the_error_in_the_outputs_is_the_least_possible(case):
         with_spectrum((200, shape[0]), power_law(shape[0], 1), dtype),
     )
     calibration = nn.calibrate(linear, W, iter([X[:50], X[50:]]))
-    assert_close(calibration[""].moment, moment(X), 1e-5)
+    smaller = X if shape[0] <= shape[1] else wide(X) @ W
+    assert_close(calibration[""].moment, moment(smaller), 1e-5)
     small, report = nn.compress(KEY, W, rank=RANK, calibration=calibration)
     error = output_error(X, W, small.to_dense())
     assert error == pytest.approx(least_error(X, W, RANK), rel=1e-3)
@@ -78,13 +78,76 @@ def test_a_tolerance_bounds_the_error_in_the_outputs():
     [X[:3], X * (np.arange(M) < 4), 0 * X, X * np.float32(1e15), X * np.float32(1e-15)],
     ids=["few samples", "dead channels", "all dead", "huge", "tiny"],
 )
-def test_poor_inputs_give_sensible_factors(inputs):
+@pytest.mark.parametrize("W", [W, W[:, :16]], ids=["wide", "tall"])
+def test_poor_inputs_give_sensible_factors(W, inputs):
     calibration = nn.calibrate(linear, W, [inputs])
     small, report = nn.compress(KEY, W, rank=RANK, calibration=calibration)
     assert report.weights[0].status == "compressed"
     assert np.linalg.norm(W - small.to_dense()) < np.linalg.norm(W)
     seen = wide(inputs) if inputs.any() else np.eye(M)
     assert output_error(seen, W, small.to_dense()) < least_error(seen, W, RANK) + 2e-3
+
+
+TALL = W[:, :16]
+TALL_USES = {
+    "reversed": lambda W, x: x[:, ::-1] @ W[::-1, ::-1],
+    "heads": lambda W, x: jnp.einsum("khd,bd->bhk", W.reshape(M, 2, 8).T, x),
+    "copies": lambda W, x: x.reshape(4, 50, M) @ jnp.broadcast_to(W, (4, M, 16)),
+    "convolved": lambda W, x: lax.conv(
+        x.reshape(-1, 6, 4), W.reshape(6, 4, 16).transpose(2, 0, 1)[::-1], (1,), "VALID"
+    ),
+}
+
+
+@pytest.mark.parametrize("use", TALL_USES)
+def test_the_outputs_of_a_tall_weight_are_recorded_in_its_own_order(use):
+    found = nn.calibrate(TALL_USES[use], TALL, [X])[""]
+    assert_close(found.moment, moment(wide(X) @ TALL), 1e-5)
+
+
+def test_a_tall_weight_keeps_its_inputs_if_asked_or_sliced():
+    def sliced(W, x):
+        return x @ W[:, :5], x @ W[:, 5:]
+
+    for f, keep in ((linear, True), (sliced, False)):
+        found = nn.calibrate(f, TALL, [X], keep_inputs=keep)
+        assert_close(found[""].moment, moment(X), 1e-5)
+    small, _ = nn.compress(KEY, 1 - TALL, rank=RANK, calibration=found)
+    least = least_error(X, 1 - TALL, RANK)
+    assert output_error(X, 1 - TALL, small.to_dense()) == pytest.approx(least, rel=1e-3)
+
+
+def test_each_tall_layer_of_a_stack_has_its_own_outputs():
+    stack = np.stack([TALL, W[:, 16:32]])
+    found = nn.calibrate(lambda p, x: lax.map(lambda W: x @ W, p), stack, [X])
+    assert_close(found[""].moment, [moment(wide(X) @ W) for W in stack], 1e-5)
+
+
+def test_outputs_serve_a_rounded_weight_and_no_other():
+    calibration, narrow = nn.calibrate(linear, TALL, [X]), TALL.astype(jnp.bfloat16)
+    small, report = nn.compress(KEY, narrow, rank=RANK, calibration=calibration)
+    error = output_error(X, TALL, small.to_dense())
+    assert error == pytest.approx(least_error(X, TALL, RANK), rel=1e-2)
+    assert report.weights[0].error == pytest.approx(error, rel=1e-2)
+    tuned = TALL + W[:, 16:32] / 20
+    with pytest.raises(ValueError, match="has changed since"):
+        nn.compress(KEY, tuned, rank=RANK, calibration=calibration)
+    with pytest.raises(ValueError, match="keep_inputs=True"):
+        nn.extract_adapters(KEY, TALL, tuned, RANK, calibration=calibration)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(1200, 1100), (1100, 1200)])
+def test_adapters_of_a_large_layer_keep_most_of_its_outputs(shape):
+    W = gaussian(shape, np.float32)
+    X = gaussian((1500, shape[0]), np.float32, 1) * np.float32(power_law(shape[0], 0.5))
+    calibration = nn.calibrate(linear, W, [X])
+    least = least_error(X, W, RANK)
+    adapter, _ = nn.init_adapters(KEY, W, RANK, calibration=calibration)
+    small, report = nn.compress(KEY, W, rank=RANK, calibration=calibration)
+    for factors in (adapter, small):
+        assert output_error(X, W, factors.to_dense()) == pytest.approx(least, rel=1e-3)
+    assert report.weights[0].error == pytest.approx(least, rel=1e-3)
 
 
 def test_stacked_shared_and_rearranged_weights_get_their_own_inputs():
@@ -152,24 +215,6 @@ def test_axes_make_a_kernel_one_matrix(order, axes):
     assert (report.size_after, report.weights[0].shape) == (2 * (M + N), kernel.shape)
     assert isinstance(small["k"], LowRank)
     assert_close(nn.decompress(small)["k"], kernel, 1e-5)
-
-
-@pytest.mark.filterwarnings("ignore:No weight")
-def test_a_bias_is_never_chosen_and_the_report_says_how_to_choose_kernels(jax_defaults):
-    model = nnx.MultiHeadAttention(4, 64, rngs=nnx.Rngs(0))
-    _, report = nn.compress(KEY, model, rank=2)
-    assert {weight.status for weight in report.weights} == {"not chosen"}
-    assert "`axes=`" in str(report) and "nn.calibrate" in str(report)
-    with pytest.raises(ValueError, match="needs `calibration`, `axes`"):
-        nn.init_adapters(KEY, model, 2)
-
-    def axes(path, shape):
-        return (0, 1) if path.startswith("out") else 0
-
-    adapters, _ = nn.init_adapters(KEY, model, 2, start="zero", axes=axes)
-    assert sorted(it.shape for it in jax.tree.leaves(adapters)) == 4 * [(2, 64)] + 4 * [
-        (64, 2)
-    ]
 
 
 def test_a_function_gives_each_weight_its_rank():
@@ -293,9 +338,3 @@ def test_abstract_weights_are_sent_to_template():
 def test_weights_in_a_closure_are_an_error():
     with pytest.raises(ValueError, match="first argument"):
         nn.calibrate(lambda _, x: x @ W, W, [X])
-
-
-@pytest.mark.filterwarnings("ignore:No weight")
-def test_the_stacked_scale_of_a_norm_is_no_matrix():
-    _, report = nn.compress(KEY, {"norm": {"scale": W}}, rank=2)
-    assert report.weights[0].status == "not chosen"

@@ -1,6 +1,8 @@
 """The usual training loop of Flax NNX, and the paths of its weights."""
 
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -35,9 +37,9 @@ def loss(model):
 def test_the_optimizer_of_nnx_takes_the_steps_of_optax(kind, jax_defaults):
     trained, tx, objective = Model(), optax.adam(0.01), nn.factored(loss)
     if kind == "compressed":
-        trained, _ = nn.compress(KEY, trained, rank=3, axes=(0,))
+        trained, _ = nn.compress(KEY, trained, rank=3)
     elif kind == "adapted":
-        trained, frozen = nn.init_adapters(KEY, trained, 2, axes=(0,))
+        trained, frozen = nn.init_adapters(KEY, trained, 2)
 
         def objective(adapters):
             return nn.factored(loss)(nn.attach_adapters(adapters, frozen))
@@ -111,3 +113,23 @@ def test_adapters_attach_to_a_model_in_either_mode():
     adapters, frozen = nn.init_adapters(KEY, model, 2, start="zero")
     frozen.eval()
     assert_close(nn.merge_adapters(adapters, frozen)(X), model.layers[0](X), 1e-6)
+
+
+UNTOUCHED = """
+import sys
+import jax, jaxrsvd.nn
+assert "flax.nnx" not in sys.modules
+from flax import nnx
+before = dict(vars(nnx.OptVariable))
+W = jaxrsvd.LowRank(jax.numpy.ones((2, 1)), jax.numpy.ones((1, 2)))
+jaxrsvd.nn.factored(lambda *_: 0)(nnx.Param(W.left), W)
+assert vars(nnx.OptVariable) == before
+jaxrsvd.nn.factored(lambda _: 0)(nnx.Param(W))
+assert vars(nnx.OptVariable) != before
+"""
+
+
+@pytest.mark.slow
+def test_nnx_is_neither_imported_nor_changed_until_a_variable_holds_an_operator():
+    run = subprocess.run([sys.executable, "-c", UNTOUCHED], capture_output=True)
+    assert run.returncode == 0, run.stderr.decode()

@@ -63,7 +63,7 @@ def test_compress_gives_the_balanced_truncated_svd():
 def test_compress_leaves_alone_what_it_should_and_says_why():
     params = {
         "break even": A[:6, :6],
-        "convolution": A.reshape(1, 1, N, N),
+        "embedding": A,
         "infinite": np.where(A.max() == A, np.inf, A),
         "others": [A[0], A[:0], np.ones((N, N), int), KEY, "relu", 1.5, LowRank(A, B)],
     }
@@ -152,6 +152,11 @@ def test_adapters_start_at_the_leading_triplets_and_change_nothing():
     assert_close(nn.merge_adapters(adapters, frozen)["a"], A, 1e-6)
 
 
+def test_a_weight_with_a_short_side_gets_an_adapter_of_full_rank():
+    adapters, _ = nn.init_adapters(KEY, {"a": A, "head": A[:, :2]}, RANK, start="zero")
+    assert (adapters["a"].rank, adapters["head"].rank) == (RANK, 2)
+
+
 def test_weight_decay_cannot_reach_a_residual():
     adapters, frozen = nn.init_adapters(KEY, [A, B], RANK)
 
@@ -165,11 +170,13 @@ def test_weight_decay_cannot_reach_a_residual():
     assert np.linalg.matrix_rank(moved, tol=1e-5) == RANK
 
 
-def test_adapters_differentiate_and_merge_into_the_frozen_type():
+def test_adapters_differentiate_and_merge_into_a_narrow_type_if_asked():
     adapter = LowRank(gaussian((N, 2)), gaussian((2, N), seed=1))
     output = jax.jit(lambda adapter: wide(X) @ nn.attach_adapters(adapter, wide(A)))
     check_grads(output, (adapter,), 2)
-    merged = nn.merge_adapters(adapter, jnp.asarray(A, jnp.bfloat16))
+    merged = nn.merge_adapters(
+        adapter, jnp.asarray(A, jnp.bfloat16), dtype=jnp.bfloat16
+    )
     assert merged.dtype == jnp.bfloat16
     assert_close(np.asarray(merged, float), A + adapter.left @ adapter.right, 1e-2)
 

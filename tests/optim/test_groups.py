@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 
 from jaxrsvd.optim import average_low_rank, project_low_rank
 from jaxrsvd.optim._groups import groups
-from tests.optim.test_optim import Exact, steps
+from tests.optim.test_optim import STACK, Exact, steps
 from tests.support import KEY, assert_close, gaussian, make_mesh, retuned
 
 SHAPE = (12, 20)
@@ -68,7 +68,7 @@ def test_each_weight_of_a_group_is_projected_as_if_alone(finder, shape):
     gradients[:, 0] *= 1e-30
     gradients[0, 1] = 0
     gradients[2, 2, 0, 0] = np.nan
-    optimizer = projected(finder=finder)
+    optimizer = projected(finder=finder, axes=STACK)
     optimizer = optimizer._replace(update=jax.jit(optimizer.update))
     together = steps(optimizer, [list(step) for step in gradients])
     for i in range(4):

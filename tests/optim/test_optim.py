@@ -22,6 +22,7 @@ from tests.support import (
 )
 
 SHAPE, RANK = (6, 9), 2
+STACK = (-2,), (-1,)  # The `axes` of a stack of matrices.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -189,7 +190,7 @@ def test_a_refresh_waits_for_a_usable_gradient(bad):
 def test_each_matrix_of_a_stack_has_its_own_basis_and_waits_alone(promotion):
     G0, G1, G2 = gradients(3)
     sequences = [[G0, G1, G2], [0 * G0, G2, G1]]
-    optimizer = projected(optax.adam(1.0))
+    optimizer = projected(optax.adam(1.0), axes=STACK)
     together = steps(optimizer, list(jnp.array(sequences).swapaxes(0, 1)))
     alone = [steps(optimizer, sequence)[-1][0] for sequence in sequences]
     assert_close(together[-1][0], alone, 1e-9)
@@ -289,9 +290,9 @@ def test_the_state_is_never_larger_than_the_inner_one(inner, rank):
         state = jax.eval_shape(optimizer.init, jnp.zeros((3, 3, 64, 64)))
         return sum(it.size for it in jax.tree.leaves(state) if it.dtype.kind == "f")
 
-    always = size(projected(inner, rank=rank, only_if_smaller=False))
+    always = size(projected(inner, rank=rank, axes=STACK, only_if_smaller=False))
     assert always == 9 * 64 * rank + size(inner) * rank // 64
-    assert size(projected(inner, rank=rank)) == min(always, size(inner))
+    assert size(projected(inner, rank=rank, axes=STACK)) == min(always, size(inner))
 
 
 def test_a_gradient_of_none_gives_no_update():
@@ -330,7 +331,7 @@ def test_shardings_on_an_explicit_mesh_are_kept(jit, promotion):
     specs = {"rows": P("x"), "columns": P(None, "x"), "stack": P("x"), "bias": P("x")}
     shapes = {"rows": (8, 12), "columns": (8, 12), "stack": (4, 8, 12), "bias": (8,)}
     Gs = [{k: gaussian(it, seed=seed) for k, it in shapes.items()} for seed in (0, 1)]
-    optimizer = projected(optax.adam(1.0), 1, finder=None)
+    optimizer = projected(optax.adam(1.0), 1, finder=None, axes=STACK)
     optimizer = optimizer._replace(update=jit(optimizer.update))
     expected = steps(optimizer, Gs)[-1][0]
     with jax.set_mesh(make_mesh((4,), ("x",), (AxisType.Explicit,))):
@@ -378,10 +379,9 @@ def test_weights_are_chosen_as_for_compress():
         return state.chosen()
 
     calibration = jaxrsvd.nn.calibrate(model, params, [np.ones(16)])
-    assert chosen() == {"norm": (12, 2)}
     assert chosen(calibration=calibration) == {"kernel": (12, 16, 2)}
-    assert chosen(lambda path, _: 1 if path == "kernel" else None) == {
-        "kernel": (12, 16, 2, 1)
-    }
+    assert chosen(lambda path, _: 1, axes=((1,), (2, 3))) == {"kernel": (12, 16, 1)}
+    with pytest.raises(ValueError, match="Cannot tell whether 'kernel'.*`calibration="):
+        chosen()
     with pytest.warns(UserWarning, match="No weight is projected.*kernel"):
         assert chosen(where=lambda path, _: "attention" in path) == {}

@@ -7,7 +7,14 @@ import numpy as np
 import pytest
 
 import jaxrsvd
-from tests.stored.write import A, by_path, checkpoint, high_rank_training, train
+from tests.stored.write import (
+    A,
+    by_path,
+    checkpoint,
+    high_rank_training,
+    train,
+    transformer_training,
+)
 from tests.support import assert_close, dense
 
 HERE = Path(__file__).parent
@@ -43,6 +50,16 @@ def test_a_state_of_version_1_with_a_basis_that_saves_nothing_resumes(jax_defaul
     template = high_rank_training(steps=0, only_if_smaller=False)
     tree, next_weight = restore("high_rank_state_v1.npz", template)
     assert_close(train(*tree, 1, rank=7)[0]["w"], next_weight, 1e-5)
+
+
+def test_a_state_of_version_1_that_projected_every_array_resumes(jax_defaults):
+    upgrade = {"where": lambda *_: True, "axes": ((-2,), (-1,))}
+    template = transformer_training(steps=0, **upgrade)
+    tree, next_weight = restore("transformer_state_v1.npz", template)
+    params, _ = transformer_training(*tree, 1, **upgrade)
+    assert_close(params["query"]["kernel"], next_weight, 1e-5)
+    with pytest.raises(ValueError, match=r"'query/kernel'.*axes=\(\(-2,\), \(-1,\)\)"):
+        transformer_training(*tree, 1)
 
 
 def test_a_description_of_version_1_gives_a_template():

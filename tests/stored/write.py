@@ -5,6 +5,7 @@
 | sketch | 5c547c8 | sketch_v1.npz |
 | checkpoint | 49e8cff | checkpoint_v1.npz |
 | high-rank | 49e8cff | high_rank_state_v1.npz |
+| transformer | a5b27e7 | transformer_state_v1.npz |
 
 Never write them again with a later release: they stand for what users have stored.
 """
@@ -51,6 +52,21 @@ def high_rank_training(steps=2, **options):
     return train(params, optimizer(7, **options).init(params), steps, rank=7, **options)
 
 
+def transformer_training(params=None, state=None, steps=2, **options):
+    """Train a table, stacked norm scales and an attention kernel, which were all projected."""
+    noise = np.float32(np.arange(12 * 8 * 6) ** 3 % 11)
+    params = params or {
+        "embedding": noise[:96].reshape(12, 8),
+        "norm": {"scale": noise[:48].reshape(6, 8)},
+        "query": {"bias": noise[:48].reshape(8, 6), "kernel": noise.reshape(12, 8, 6)},
+    }
+    state = state or optimizer(**options).init(params)
+    for _ in range(steps):
+        updates, state = optimizer(**options).update(params, state, params)
+        params = optax.apply_updates(params, updates)
+    return params, state
+
+
 def by_path(tree):
     """Name each array by its path, as orbax and Flax do."""
     return {jax.tree_util.keystr(p): x for p, x in jax.tree.leaves_with_path(tree)}
@@ -64,6 +80,12 @@ if __name__ == "__main__":
         tree = high_rank_training()
         later = train(*tree, 1, rank=7)[0]["w"]
         np.savez("high_rank_state_v1.npz", next_weight=later, **by_path(tree))
+    elif sys.argv[1] == "transformer":
+        tree = transformer_training()
+        later = transformer_training(*tree, 1)[0]["query"]["kernel"]
+        np.savez_compressed(
+            "transformer_state_v1.npz", next_weight=later, **by_path(tree)
+        )
     else:
         tree = checkpoint()
         later = train(*tree["training"], 1)[0]["w"]
