@@ -23,8 +23,10 @@ def weights() -> dict[str, np.ndarray]:
         arrays = load_file(hf_hub_download(NAME, "model.safetensors"))
     except Exception as error:  # Each download library has exceptions of its own.
         raise UnavailableError(explain(error)) from error
-    named = {name.removeprefix("transformer."): it for name, it in arrays.items()}
-    return {name: it for name, it in named.items() if it.ndim <= 2}  # Not the masks.
+    named = {name.removeprefix("transformer."): array for name, array in arrays.items()}
+    return {
+        name: array for name, array in named.items() if array.ndim <= 2
+    }  # Not the masks.
 
 
 def passages() -> np.ndarray:
@@ -39,7 +41,7 @@ def passages() -> np.ndarray:
     paragraphs = dict.fromkeys(
         "\n\n".join(topics.values()).split("\n\n")
     )  # Some repeat.
-    prose = [it for it in paragraphs if it[:1].isalpha() and len(it) > 200]
+    prose = [text for text in paragraphs if text[:1].isalpha() and len(text) > 200]
     tokens = tokenizer.compile().encode(" ".join(" ".join(prose).split())).ids
     rows = np.reshape(tokens[: len(tokens) // CONTEXT * CONTEXT], (-1, CONTEXT))
     return np.random.default_rng(0).permutation(rows)

@@ -24,10 +24,12 @@ def init(seed: int) -> dict[str, np.ndarray]:
     shapes = {"bytes": (128, WIDTH), "places": (CONTEXT, WIDTH), "head": (WIDTH, 128)}
     for layer in range(LAYERS):
         shapes |= {
-            f"{layer}.{it}": (WIDTH * m, WIDTH * n) for it, (m, n) in SHAPES.items()
+            f"{layer}.{name}": (WIDTH * m, WIDTH * n) for name, (m, n) in SHAPES.items()
         }
     rng = np.random.default_rng(seed)
-    return {name: 0.05 * rng.standard_normal(it, "f4") for name, it in shapes.items()}
+    return {
+        name: 0.05 * rng.standard_normal(shape, "f4") for name, shape in shapes.items()
+    }
 
 
 def loss(p: Any, rows: Any) -> jax.Array:

@@ -4,8 +4,8 @@ import importlib
 import inspect
 import sys
 
-# Each module that a pickle may name and that is gone, and a module that has its names.
-# If pickles took only public names from it, "jaxrsvd" serves and never needs to change.
+# Maps each removed module that a pickle may name to one that has the same names.
+# If those names are all public, "jaxrsvd" serves, and the entry never needs to change.
 MOVED = {
     "jaxrsvd._factorizations.streaming": "jaxrsvd",
     "jaxrsvd._factorizations.streaming_panels": "jaxrsvd._streaming.panels",

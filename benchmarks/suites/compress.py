@@ -62,10 +62,10 @@ def _errors(params: Any, _: Rules) -> Iterator[str]:
 def _losses(params: Any, _: Rules) -> Iterator[str]:
     passages = gpt2.passages()
     held_out, batches = (
-        it[: len(it) // ROWS_A_BATCH * ROWS_A_BATCH].reshape(
+        part[: len(part) // ROWS_A_BATCH * ROWS_A_BATCH].reshape(
             -1, ROWS_A_BATCH, gpt2.CONTEXT
         )
-        for it in np.split(passages, [HELD_OUT])
+        for part in np.split(passages, [HELD_OUT])
     )
     run = jax.jit(nn.factored(gpt2.loss))
 
@@ -101,17 +101,17 @@ def _forward(params: Any, rules: Rules) -> Iterator[str]:
     for batch, count in ((1, 10), (256, 1)):
         tokens = jnp.arange(batch)[:, None]
         lineup = [
-            Contender(name, partial(partial, calls, it, tokens, count), lambda _: 0)
-            for name, it in models.items()
+            Contender(name, partial(partial, calls, model, tokens, count), lambda _: 0)
+            for name, model in models.items()
         ]
         # Both run on JAX's threads, so short turns with no pause even out the most drift.
         dense, thin = race(lineup, Rules(seeds=8 * rules.seeds, pause=0)).values()
         assert isinstance(dense, Result) and isinstance(thin, Result)
         costs: list[Any] = [
-            run.lower(it, tokens).cost_analysis() for it in models.values()
+            run.lower(model, tokens).cost_analysis() for model in models.values()
         ]
         ratios = thin.seconds / dense.seconds, costs[1]["flops"] / costs[0]["flops"]
-        rows.append([str(batch), *(f"{it:.2f}×" for it in ratios)])
+        rows.append([str(batch), *(f"{ratio:.2f}×" for ratio in ratios)])
     yield table(["Batch", "Time over the dense model's", "Operations"], rows)
 
 

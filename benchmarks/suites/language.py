@@ -56,7 +56,7 @@ def _optimizers(rank: int) -> dict[str, Callable[[Any], optax.GradientTransforma
         "Adam": blocks_by(optax.adam),
         "Frozen blocks": blocks_by(lambda _: optax.set_to_zero()),
         "optax.contrib.galore": blocks_by(
-            lambda it: optax.contrib.galore(it, rank, PERIOD)
+            lambda rate: optax.contrib.galore(rate, rank, PERIOD)
         ),
         "project_low_rank": projected(),
         "project_low_rank(residual=True)": projected(residual=True),
@@ -100,8 +100,10 @@ def run(cases: Mapping[str, Case], _: Rules) -> Iterator[str]:
         rows = []
         for contender, build in _optimizers(case.rank).items():
             loss, state, program = _train(build, case.steps)
-            sums = (it for it in program.eqns if it.primitive.name.startswith("psum"))
-            sent = sum(math.prod(out.aval.shape) for it in sums for out in it.outvars)
+            sums = (
+                eqn for eqn in program.eqns if eqn.primitive.name.startswith("psum")
+            )
+            sent = sum(math.prod(out.aval.shape) for eqn in sums for out in eqn.outvars)
             kept = sum(leaf.size for leaf in jax.tree.leaves(state))
             rows.append(
                 [contender, f"{loss:.3f}", f"{kept / size:.2f}", f"{sent / size:.2f}"]

@@ -120,9 +120,9 @@ def _refresh(case: Case, rules: Rules) -> Iterator[str]:
     yield standings(outcomes)
     best = np.sum(S[: case.rank] ** 2) / np.sum(S**2)
     shares = [
-        f"{name} captures {1 - it.error:.1%}, of a possible {best:.1%}."
-        for name, it in outcomes.items()
-        if isinstance(it, Result)
+        f"{name} captures {1 - outcome.error:.1%}, of a possible {best:.1%}."
+        for name, outcome in outcomes.items()
+        if isinstance(outcome, Result)
     ]
     about = (
         "Time is that of a whole step with a refresh. Error is the share of the "
@@ -166,7 +166,7 @@ def _train(case: Training, optimizer: Optimizer, seed: int) -> jax.Array:
 
 
 def _training(case: Training, rules: Rules) -> Iterator[str]:
-    runs = {it: jax.jit(partial(_train, case, it)) for it in (_ours, _galore)}
+    runs = {build: jax.jit(partial(_train, case, build)) for build in (_ours, _galore)}
     outcomes = _race(runs.get, lambda losses: float(losses[-1]), rules)
     yield standings(outcomes)
     curves = {
@@ -194,7 +194,9 @@ def _compiling(case: Shapes, rules: Rules) -> Iterator[str]:
             optax.scale_by_adam(), 1e-3, case.rank, 200, jax.random.key(0)
         )
         state = jax.block_until_ready(solver.init(G))
-        return lambda _: jax.jit(lambda *it: solver.update(*it))(G, state, G)
+        return lambda _: jax.jit(lambda *arguments: solver.update(*arguments))(
+            G, state, G
+        )
 
     yield standings(_race(prepare, lambda _: 0, rules))
     yield bullets(

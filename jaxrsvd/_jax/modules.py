@@ -1,5 +1,6 @@
 """Tell the parameters of a Flax or Equinox model from its state, importing neither."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -38,18 +39,25 @@ class Leaf(NamedTuple):
         found = (node for node in self.holders if is_from(node, "flax.nnx", "Variable"))
         return next(found, None)
 
-    @property
-    def is_state(self) -> bool:
-        """Whether the framework leaves it untrained, as it does running statistics."""
-        if self.variable is not None:
-            return not is_from(self.variable, "flax.nnx", "Param")
-        return any(
-            is_from(node, "flax.nnx", "Module")
-            or is_from(node, "equinox", "StateIndex", "State")
-            or (is_from(node, "equinox", "Module") and not is_floating(self.value))
-            or (getattr(key, "key", None) in LINEN_STATE and "params" in node)
-            for node, key in zip(self.holders, self.keys, strict=True)
-        )
+
+def are_trained(leaves: list[Leaf]) -> list[bool]:
+    """Tell for each leaf of a tree whether it is a parameter, and not state or a setting."""
+    is_param = [is_from(leaf.variable, "flax.nnx", "Param") for leaf in leaves]
+    has_params = any(is_param)
+
+    def is_fixed_by(node: Any, key: Any, value: Any) -> bool:
+        if is_from(node, "flax.nnx", "Module", "Variable"):
+            return has_params or not is_floating(value)
+        if is_from(node, "equinox", "Module", "State"):
+            return is_from(node, "equinox", "StateIndex", "State") or not is_floating(
+                value
+            )
+        return getattr(key, "key", None) in LINEN_STATE and "params" in node
+
+    return [
+        own or not any(map(is_fixed_by, holders, keys, itertools.repeat(value)))
+        for own, (value, keys, holders) in zip(is_param, leaves, strict=True)
+    ]
 
 
 def list_leaves(tree: Any, is_leaf: Callable | None = None) -> list[Leaf]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrsvd._checks import check_integer
-from jaxrsvd._jax.modules import Leaf, is_floating, is_from, list_leaves
+from jaxrsvd._jax.modules import Leaf, are_trained, is_floating, is_from, list_leaves
 from jaxrsvd._operators.algebra import Sum
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.dense import Dense
@@ -95,24 +95,22 @@ def path_of(leaf: Leaf) -> str:
 def list_weights(
     params: Any, is_leaf: Callable | None = is_operator, *, vectors: bool = False
 ) -> list[Weight]:
-    """List each `LowRank` and each floating array of two or more axes, none chosen yet."""
+    """List each `LowRank` and floating array; those under two axes only with `vectors`."""
     leaves, entries = list_leaves(params, is_leaf), {}
     for place, leaf in enumerate(leaves):
         if isinstance(W := leaf.value, LowRank) or (is_floating(W) and W.size):
             owner = (None, None, *leaf.holders)[-1 - _is_boxed(leaf)]
             shape = Layout.of(W).shape if isinstance(W, LowRank) else W.shape
             entries[place] = Entry(tuple(re.split("[/.]", path_of(leaf))), shape, owner)
-    roles, weights = Roles(list(entries.values())), []
+    roles, is_trained, weights = Roles(list(entries.values())), are_trained(leaves), []
     for place, entry in entries.items():
-        leaf = leaves[place]
+        leaf, layouts = leaves[place], []
         if isinstance(leaf.value, LowRank):
             layouts = [Layout.of(leaf.value)]
-        elif len(entry.shape) >= 2 or vectors:
-            layouts = (
-                [] if leaf.is_state or len(entry.shape) < 2 else roles.layouts(entry)
-            )
-        else:
+        elif len(entry.shape) < 2 and not vectors:
             continue
+        elif len(entry.shape) >= 2 and is_trained[place]:
+            layouts = roles.layouts(entry)
         role: Any = ("other", "matrix", "unknown")[min(len(layouts), 2)]
         layout = layouts[0] if role == "matrix" else Layout.plain(entry.shape)
         paths = path_of(leaf), path_name(leaf.keys)
@@ -183,7 +181,7 @@ def replace(params: Any, new: Mapping[int, Any], *, keep_others: bool = True) ->
 
 def check_concrete(name: str, weights: Iterable[Weight], *others: Any) -> None:
     """Raise unless the weights have values that a function can look at."""
-    # Under `jit`, arrays of a closure are not tracers but their results are. So is a new sum.
+    # Under `jit` a closure's arrays are no tracers, but any new result is one.
     leaves = jax.tree.leaves([[W.value for W in weights], others, jnp.zeros(()) + 0])
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         raise TypeError(

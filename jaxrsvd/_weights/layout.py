@@ -60,7 +60,7 @@ class Layout(NamedTuple):
         if not isinstance(W, LowRankKernel):
             return cls.plain((*W.batch_shape, *W.shape))
         ndim, stack = len(W.batch_shape) + len(W.sizes), iter(W.batch_shape)
-        rows, columns = (tuple(a % ndim for a in it) for it in (W.rows, W.columns))
+        rows, columns = (tuple(a % ndim for a in axes) for axes in (W.rows, W.columns))
         sizes = dict(zip(rows + columns, W.sizes, strict=True))
         shape = tuple(sizes[a] if a in sizes else next(stack) for a in range(ndim))
         return cls(shape, rows, columns)
@@ -71,14 +71,18 @@ class Layout(NamedTuple):
         if spec is None:
             return None
         is_pair = isinstance(spec, tuple | list) and len(spec) == 2
-        is_pair = is_pair and any(isinstance(it, tuple | list) for it in spec)
-        groups = [np.atleast_1d(it) for it in (spec if is_pair else [spec])]
+        is_pair = is_pair and any(isinstance(part, tuple | list) for part in spec)
+        groups = [np.atleast_1d(part) for part in (spec if is_pair else [spec])]
         ndim = len(shape)
         if all(
-            it.ndim == 1 and it.dtype.kind == "i" and -ndim <= min(it) <= max(it) < ndim
-            for it in groups
+            group.ndim == 1
+            and group.dtype.kind == "i"
+            and -ndim <= min(group) <= max(group) < ndim
+            for group in groups
         ):
-            inputs, *rest = (tuple(sorted(int(a) % ndim for a in it)) for it in groups)
+            inputs, *rest = (
+                tuple(sorted(int(a) % ndim for a in group)) for group in groups
+            )
             outputs = rest[0] if rest else tuple(sorted({*range(ndim)} - {*inputs}))
             if outputs and len({*inputs, *outputs}) == len(inputs + outputs):
                 return cls(shape, inputs, outputs)
@@ -102,12 +106,12 @@ class Layout(NamedTuple):
     @property
     def matrix_shape(self) -> Shape:
         """The shape (..., inputs, outputs) of the matrices."""
-        m, n = (math.prod(self.sizes(it)) for it in (self.inputs, self.outputs))
+        m, n = (math.prod(self.sizes(axes)) for axes in (self.inputs, self.outputs))
         return *self.sizes(self.stack), m, n
 
     @property
     def stored(self) -> "Layout":
-        """The layout of the factors: their rows come first in the array."""
+        """The layout as `LowRank` stores it: the side with the earlier axes is the rows."""
         return Layout(self.shape, *sorted((self.inputs, self.outputs)))
 
     def sizes(self, axes: Shape) -> Shape:
@@ -119,7 +123,7 @@ class Layout(NamedTuple):
         return jnp.transpose(array, self.order).reshape(self.matrix_shape)
 
     def array(self, matrices: Array) -> Array:
-        """Undo `matrices`."""
+        """Arrange (..., inputs, outputs) in the shape of the weight."""
         return matrices.reshape(self.sizes(self.order)).transpose(
             np.argsort(self.order)
         )
@@ -130,9 +134,9 @@ class Layout(NamedTuple):
             return self.stored.weight(right.mT, left.mT)
         if self == self.plain(self.shape):
             return LowRank(left, right)
-        rows, columns = (tuple(a - len(self.shape) for a in it) for it in self[1:])
+        rows, columns = (tuple(a - len(self.shape) for a in axes) for axes in self[1:])
         return LowRankKernel(left, right, rows, columns, self.sizes(rows + columns))
 
     def factors(self, W: LowRank) -> tuple[Array, Array]:
-        """Undo `weight`."""
+        """Return the factors of a leaf on the side of the inputs, and of the outputs."""
         return (W.left, W.right) if self == self.stored else (W.right.mT, W.left.mT)

@@ -79,14 +79,14 @@ class Roles:
             left = [L for L in left if bias == _bias_shape(L)]
         for clue in self._clues(entry):
             left = left if len(left) < 2 else list(filter(clue, left)) or left
-        # Only Flax's name says in which order a convolution or an attention has its axes.
+        # Only for Flax's "kernel" is the order of more than two axes known.
         is_sure = names[-1] == "kernel" or all(
             len(L.stack) + 2 == len(shape) for L in left
         )
         return left if left and is_sure else readings
 
     def _clues(self, entry: Entry) -> Iterator[Any]:
-        """Yield tests of a layout, the most telling first. One that none pass is ignored."""
+        """Yield tests of a layout, the most telling first. One that all fail is void."""
         layer, block = "".join(entry.names[-2:-1]).lower(), entry.names[:-2]
         if is_from(
             entry.owner, "flax.nnx", "Linear", "LinearGeneral", "Conv", "ConvTranspose"

@@ -137,7 +137,9 @@ def combine_adapters(
         if not pairs:
             return None
         terms, factors = zip(*pairs, strict=True)
-        kinds = {Layout.of(it) if isinstance(it, LowRank) else None for it in terms}
+        kinds = {
+            Layout.of(term) if isinstance(term, LowRank) else None for term in terms
+        }
         if len(kinds) > 1 or None in kinds:
             raise ValueError(
                 f"At {path_name(path)!r}, the trees must hold `LowRank` adapters of one "
@@ -154,18 +156,21 @@ def combine_adapters(
 @compiled
 def _change(W: Any, tuned: Any) -> Array:
     dtype = working_dtype(W.dtype, tuned.dtype)
-    return decompress(tuned.astype(dtype)) - decompress(W.astype(dtype))
+    before, after = (decompress(X.astype(dtype)) for X in (W, tuned))
+    return jnp.where(after == before, 0, after - before)  # A mask may hold infinities.
 
 
 @functools.partial(compiled, static=("rank",))
 def _weighted_sum(
     terms: tuple[LowRank, ...], factors: tuple, *, rank: int | None
 ) -> LowRank:
-    dtype = working_dtype(*(it.dtype for it in terms))
-    terms = tuple(it.astype(dtype) for it in terms)
-    rows = [scale(it.right, factor) for it, factor in zip(terms, factors, strict=True)]
+    dtype = working_dtype(*(term.dtype for term in terms))
+    terms = tuple(term.astype(dtype) for term in terms)
+    rows = [
+        scale(term.right, factor) for term, factor in zip(terms, factors, strict=True)
+    ]
     left, right = (
-        jnp.concatenate([it.left for it in terms], -1),
+        jnp.concatenate([term.left for term in terms], -1),
         jnp.concatenate(rows, -2),
     )
 

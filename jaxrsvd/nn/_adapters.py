@@ -188,7 +188,7 @@ def _zero(key: Array, *, layout: Layout, rank: int, dtype: Any) -> LowRank:
 def _split(
     key: Array, W: Any, moment: Array | None, *, layout: Layout, rank: int, finder: Any
 ) -> tuple[LowRank, Any]:
-    """Return the leading part of a weight, and the rest."""
+    """Return the truncated SVD of a weight, and the residual."""
     found = truncate(
         key,
         decompress(W),
@@ -202,7 +202,7 @@ def _split(
         return found, _add(W, dataclasses.replace(found, left=-found.left))
 
     def apart(left: Array, right: Array, rows: Array) -> tuple:
-        """The leading part is W V Vᴴ, so the rest keeps the left factor of W."""
+        """Split W = left right into W V Vᴴ and a residual with the same left factor."""
         V, _ = orthonormalize(adjoint(rows))
         inside = matmul(right.astype(V.dtype), V)
         rest = right.astype(V.dtype) - matmul(inside, adjoint(V))

@@ -92,14 +92,14 @@ def compress(
         (5, 3, 16)
     """
     key = check_key(key, "compress(key, params, rank=rank)")
-    weights = [it for it in list_weights(params) if not is_operator(it.value)]
+    weights = [W for W in list_weights(params) if not is_operator(W.value)]
     check_concrete("compress", weights, key, rtol, fraction)
     rtol, fraction = _check_goal(rank, rtol, fraction, finder)
     weights = choose(weights, rank, where, axes, calibration)
     # `calibrate` has warned of an empty result itself.
-    if calibration != {} and not any(it.chosen for it in weights):
+    if calibration != {} and not any(weight.chosen for weight in weights):
         warnings.warn(f"No weight was chosen. {nothing_chosen(weights)}", stacklevel=2)
-    budget = (fraction or 1) * sum(it.value.size for it in weights if it.chosen)
+    budget = (fraction or 1) * sum(W.value.size for W in weights if W.chosen)
 
     reports, pending = {}, []
     for weight in weights:

@@ -97,18 +97,23 @@ class _Log(Observer):
 
 
 def view_of(W: Any, observer: Observer) -> View:
-    """Begin to follow an array, a `LowRank`, or a sum of them."""
+    """Wrap an array, a `LowRank`, or a sum of them for the interpreter."""
     terms = _terms(snapshot(W))
-    dtype, factors = stored_dtype(W), [it for it in terms if isinstance(it, LowRank)]
+    dtype, factors = (
+        stored_dtype(W),
+        [term for term in terms if isinstance(term, LowRank)],
+    )
     layout = Layout.of(factors[0]) if factors else None
-    others = [it for it in terms if not isinstance(it, LowRank)]
+    others = [term for term in terms if not isinstance(term, LowRank)]
     dense = None
     if others:
-        dense = functools.reduce(jnp.add, (_entries(it).astype(dtype) for it in others))
+        dense = functools.reduce(
+            jnp.add, (_entries(term).astype(dtype) for term in others)
+        )
         dense = layout.array(dense) if layout else dense
         if layout is None and is_operator(W):
             observer.formed("to_dense")
-    pairs = [_spread(layout, it, dtype) for it in factors]
+    pairs = [_spread(layout, term, dtype) for term in factors]
     lefts, rights = (tuple(pair[i] for pair in pairs) for i in (0, 1))
     return View(dense, lefts, rights, (), observer)
 
@@ -156,17 +161,17 @@ def _run(observe: Callable[[str], Observer], f: Any, args: tuple, kwargs: dict) 
             "change is lost. Return the new state, such as that of BatchNorm or Dropout.",
             stacklevel=3,
         )
-    return jax.tree.map(lambda it: as_array(it, "return"), result, is_leaf=is_view)
+    return jax.tree.map(lambda leaf: as_array(leaf, "return"), result, is_leaf=is_view)
 
 
 def _call(f: Any, args: tuple, kwargs: dict) -> tuple[list, bool, Any]:
-    """Return what `f` leaves in its arguments, whether any is constant, and its result."""
+    """Return the arrays that `f` wrote to its arguments, if any is constant, and f(...)."""
     before = jax.tree.leaves((f, args, kwargs))
     result = f(*args, **kwargs)
     known = set(map(id, before + jax.tree.leaves(result)))
     after = jax.tree.leaves((f, args, kwargs))
-    written = [it for it in after if isinstance(it, Array) and id(it) not in known]
-    return written, not all(isinstance(it, jax.core.Tracer) for it in written), result
+    written = [X for X in after if isinstance(X, Array) and id(X) not in known]
+    return written, not all(isinstance(X, jax.core.Tracer) for X in written), result
 
 
 def check_function(f: Any, call: str) -> None:

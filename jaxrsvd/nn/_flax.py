@@ -23,7 +23,7 @@ def _to_state(W: LowRank) -> dict[str, Any]:
 
 
 def _from_state(W: LowRank, state: Any) -> LowRank:
-    """Restore factors of any rank for a matrix like `W`, or an optimizer's state for them."""
+    """Restore factors of any rank for a matrix like `W`, or their optimizer state."""
     parts = {"left": W.left, "right": W.right}
     if isinstance(state, dict) and state.keys() == parts.keys():
         saved = dataclasses.replace(W, **serialization.from_state_dict(parts, state))

@@ -83,7 +83,7 @@ class InputRecorder(Watcher):
     def indexed(self, view: View, axes: Shape) -> None:
         """Note a lookup."""
         for axis, index in enumerate(view.indices):
-            if any(index.shape[it] > 1 for it in axes):
+            if any(index.shape[own] > 1 for own in axes):
                 self.looked_up.add(axis)
 
     def formed(self, reason: str) -> None:
@@ -103,7 +103,7 @@ class InputRecorder(Watcher):
         else:
             return
         roles = _roles(view, use.batch, use.contracted)
-        if any(len(it) > 1 for it in roles):
+        if any(len(found) > 1 for found in roles):
             self.obstacles.append(
                 "is reshaped so that inputs and outputs share an axis"
             )
@@ -128,9 +128,9 @@ class InputRecorder(Watcher):
             or jnp.result_type(which) != np.bool_
         ):
             return None
-        if not all(is_view(it) and it.observer is self for it in cases):
+        if not all(is_view(case) and case.observer is self for case in cases):
             return None
-        shapes = {tuple(index.shape for index in it.indices) for it in cases}
+        shapes = {tuple(index.shape for index in case.indices) for case in cases}
         return self._selected(which, cases, result) if len(shapes) == 1 else None
 
     def obstacle(self) -> str | None:
@@ -171,7 +171,7 @@ class InputRecorder(Watcher):
         """Follow the choice between a weight and itself that a mapped `cond` makes."""
         if self.is_mixed is None:
             self.is_mixed = new_total((), np.dtype(bool))
-        for first, second in zip(*(it.indices for it in cases), strict=True):
+        for first, second in zip(*(case.indices for case in cases), strict=True):
             self.is_mixed[...] |= replicated(first != second).any()
         view, own = cases[1], _varying(cases[1])
         if jnp.ndim(which) and self.entries(view) < result.size:
@@ -219,10 +219,10 @@ class InputRecorder(Watcher):
 
 
 def _product(equation: JaxprEqn, side: int, x: Array, view: View) -> _Use:
-    """Describe a `dot_general`. Where it only repeats one matrix, those are more samples."""
+    """Describe a `dot_general`. A batch axis that repeats one matrix holds samples."""
     contracted, batch = equation.params["dimension_numbers"]
     partners = dict(zip(batch[1 - side], batch[side], strict=True))
-    first = [axis for axis, it in partners.items() if it in _varying(view)]
+    first = [axis for axis, own in partners.items() if own in _varying(view)]
     last = contracted[1 - side]
     free = [axis for axis in range(x.ndim) if axis not in (*first, *last)]
     is_used = jnp.ones([1 if a in last else n for a, n in enumerate(x.shape)], bool)
@@ -234,7 +234,9 @@ def _product(equation: JaxprEqn, side: int, x: Array, view: View) -> _Use:
         is_used &= lax.broadcast_in_dim(taken, is_used.shape, sorted(partners))
 
     def arranged(x: Array) -> Array:
-        shape = [math.prod(x.shape[axis] for axis in it) for it in (first, free, last)]
+        shape = [
+            math.prod(x.shape[axis] for axis in group) for group in (first, free, last)
+        ]
         return x.transpose(*first, *free, *last).reshape(shape)
 
     X, samples = arranged(jnp.where(is_used, x, 0)), arranged(is_used).sum((1, 2))
@@ -292,7 +294,7 @@ def _roles(view: View, batch: Shape, contracted: Shape) -> list[set[str]]:
 
 
 def _layout(shape: Shape, parts: list[set[str]]) -> Layout | None:
-    """Return the layout in which each axis has its role, if there are inputs and outputs."""
+    """Return the layout with these roles, if there are both inputs and outputs."""
     roles = {
         axis: min(found, default="stack")  # With none, it was sliced.
         for axis, found in enumerate(parts)
@@ -301,9 +303,9 @@ def _layout(shape: Shape, parts: list[set[str]]) -> Layout | None:
     if not {"inputs", "outputs"} <= {*roles.values()}:
         return None
     # An axis of length 1 goes with its neighbour, as in a 1 × 1 convolution.
-    nearest = [min(roles, key=lambda it: abs(it - a)) for a in range(len(shape))]
+    nearest = [min(roles, key=lambda axis: abs(axis - a)) for a in range(len(shape))]
     inputs, outputs = (
-        tuple(axis for axis, it in enumerate(nearest) if roles[it] == role)
+        tuple(axis for axis, other in enumerate(nearest) if roles[other] == role)
         for role in ("inputs", "outputs")
     )
     return Layout(shape, inputs, outputs)

@@ -126,8 +126,8 @@ def _sharding(like: Any, axes: list[Shape]) -> Any:
     if not isinstance(sharding, NamedSharding):
         return sharding if sharding and sharding.num_devices == 1 else None
     spec = [*sharding.spec, *(None,) * like.ndim]
-    names = (tuple(jax.tree.leaves([spec[axis] for axis in it])) for it in axes)
-    return sharding.update(spec=PartitionSpec(*(it or None for it in names)))
+    names = (tuple(jax.tree.leaves([spec[axis] for axis in merged])) for merged in axes)
+    return sharding.update(spec=PartitionSpec(*(name or None for name in names)))
 
 
 def _read(description: Any) -> tuple[bool, dict[str, tuple]]:
@@ -136,11 +136,13 @@ def _read(description: Any) -> tuple[bool, dict[str, tuple]]:
         if content["version"] == VERSION:
             return content["others"], {
                 path: (
-                    Layout(*(tuple(it[name]) for name in ("shape", "rows", "columns"))),
-                    it["rank"],
-                    jnp.dtype(it["dtype"]),
+                    Layout(
+                        *(tuple(entry[name]) for name in ("shape", "rows", "columns"))
+                    ),
+                    entry["rank"],
+                    jnp.dtype(entry["dtype"]),
                 )
-                for path, it in content["weights"].items()
+                for path, entry in content["weights"].items()
             }
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise ValueError(

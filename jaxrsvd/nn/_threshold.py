@@ -71,7 +71,7 @@ def _shrink_rows(right: Array, threshold: ArrayLike) -> Array:
 
 
 def _shrink(Z: Array, threshold: Array) -> Array:
-    """Threshold the singular values of a panel with no more columns than rows."""
+    """Soft-threshold the singular values of a matrix with no more columns than rows."""
     _, S, _ = small_svd(orthonormalize(lax.stop_gradient(Z))[1])
     above = jnp.maximum(threshold, epsilon(S.dtype) ** 2 * S[0]) < S
     V = leading_subspace(Z, len(S), no_errors(Z), above.sum(dtype=jnp.int32))

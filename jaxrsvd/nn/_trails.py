@@ -1,7 +1,8 @@
-"""Notice a weight that reaches a product by a way that no rule follows.
+"""Detect a weight that is changed before a product, as in `x @ (W * mask)`.
 
-What is computed from a weight keeps a trail back to it. The trail ends where the array
-becomes data: as a bias, a row of a table, or the input of another weight.
+No moment describes such a use. So an array computed from weights carries a *trail*, the
+list of those weights. It loses the trail when it becomes an activation: added as a bias,
+looked up as a row of a table, or multiplied as the input of another weight.
 """
 
 import dataclasses
@@ -22,10 +23,10 @@ _IDENTITIES = {
     *("relayout", "stage", "xla_metadata_value"),
 }
 _PRODUCTS = ("dot_general", "conv_general_dilated")
-# Parts of the names of operations that multiply, or might, out of the interpreter's sight.
+# Parts of the names of operations that may multiply where the interpreter cannot enter.
 _OPAQUE = ("dot", "matmul", "solve", "_call", "call_", "new_ref")
 
-# For each weight, its list of obstacles, and the operation at which its rules ended.
+# For each weight, its list of obstacles, and the first operation that had no rule for it.
 Origins = dict[int, tuple[list[str], str]]
 
 
@@ -49,7 +50,7 @@ class Watcher(Observer):
         return None
 
     def derived(self, equation: JaxprEqn, operands: Sequence, results: list) -> list:
-        """Report the trails that end in a product, and extend the others."""
+        """Note an obstacle for trails that enter a product, and pass the others on."""
         name = kind(equation)
         views: list[Any] = list(filter(is_view, operands))
         if name in _IDENTITIES:
@@ -71,7 +72,9 @@ class Watcher(Observer):
             _report(views, name)
             return results
         kept = [
-            it for it in views if not _becomes_data(it, equation, operands, results)
+            view
+            for view in views
+            if not _becomes_data(view, equation, operands, results)
         ]
         return _extended(kept, name, results)
 
@@ -91,7 +94,11 @@ class _Trail(Watcher):
 
 def _origins(views: list, name: str) -> Origins:
     matrices = (view for view in views if is_matrix(view.shape))
-    return {i: it for view in matrices for i, it in view.observer.origins(name).items()}
+    return {
+        i: origin
+        for view in matrices
+        for i, origin in view.observer.origins(name).items()
+    }
 
 
 def _report(views: list, name: str) -> None:
@@ -103,10 +110,10 @@ def _extended(views: list, name: str, results: list) -> list:
     origins = _origins(views, name)
     trail = _Trail(origins, sum(view.observer.entries(view) for view in views))
     return [
-        View(it, (), (), (), trail)
-        if origins and isinstance(it, jax.Array) and is_matrix(it.shape)
-        else it
-        for it in results
+        View(X, (), (), (), trail)
+        if origins and isinstance(X, jax.Array) and is_matrix(X.shape)
+        else X
+        for X in results
     ]
 
 
@@ -124,7 +131,7 @@ def _becomes_data(
     # A weight may be scaled or masked for each sample.
     if name in ("mul", "div") or (name == "select_n" and view is not operands[0]):
         return False
-    return size > entries and any(not is_view(it) and jnp.ndim(it) for it in operands)
+    return size > entries and any(not is_view(X) and jnp.ndim(X) for X in operands)
 
 
 def _may_multiply(equation: JaxprEqn) -> bool:
@@ -132,4 +139,4 @@ def _may_multiply(equation: JaxprEqn) -> bool:
     inner = [*jaxprs_in_params(parameters_of(equation)), *programs(equation)]
     if name in _PRODUCTS or (not inner and any(part in name for part in _OPAQUE)):
         return True
-    return any(_may_multiply(it) for jaxpr in inner for it in jaxpr.eqns)
+    return any(_may_multiply(nested) for jaxpr in inner for nested in jaxpr.eqns)

@@ -149,13 +149,13 @@ def _average(
 
 
 def _owed(G: Array, error: Array) -> Array:
-    """Return the matrix that this device has to send."""
+    """Return the gradient plus the error left from earlier steps, as a matrix."""
     return (G.astype(error.dtype) + error).reshape(-1, G.shape[-1])
 
 
 @jax.jit
 def _settle(G: Array, error: Array, Q: Array, Z: Array) -> tuple[Array, Array]:
-    """Return the estimate QZᴴ, and what this device still owes."""
+    """Return the estimate QZᴴ, and the error to feed back at the next step."""
     estimate = matmul(Q, adjoint(Z)).astype(G.dtype).reshape(G.shape)
     rest = G.astype(error.dtype) + error - estimate.astype(error.dtype)
     # A step that is not finite shows in its result, and spoils no later one.

@@ -40,7 +40,7 @@ def groups(
 
 
 def map_stacked(function: Callable, *arguments: Sequence) -> list:
-    """Do `list(map(function, *arguments))` by one call under `vmap`."""
+    """Return `list(map(function, *arguments))`, computed by one call under `vmap`."""
     count = len(arguments[0])
     if count == 1:  # A stack would be a copy, and would rule out LAPACK's QR.
         return list(map(function, *arguments))

@@ -58,8 +58,8 @@ def moved_state(
     signs = jax.tree.map(_alternating_signs, after)
     trial = inner.update(signs, inner.init(signs), signs, **extra)[1]
     others = [
-        dict(jax.tree.leaves_with_path(it))
-        for it in (trial, *map(inner.init, (before, after)))
+        dict(jax.tree.leaves_with_path(tree))
+        for tree in (trial, *map(inner.init, (before, after)))
     ]
     pairs, structure = jax.tree.flatten_with_path(state)
     leaves = [X for _, X in pairs]
@@ -89,7 +89,7 @@ def _move(
     moved: Array,
     layout: Layout,
 ) -> Array:
-    """Rotate a signed array, and average a non-negative one."""
+    """Change the basis of X: rotate a signed array, and average a non-negative one."""
     C, extra = matmul(adjoint(new), old), X.ndim - len(layout.shape)
     is_signed = (tried.real < 0).any() | (X.real < 0).any()
     is_signed &= jnp.iscomplexobj(X) or not jnp.iscomplexobj(C)
@@ -101,7 +101,7 @@ def _move(
     )
     # A copy of the parameters starts at their coordinates, and a moment at zero.
     start, restart = (
-        jnp.where(is_signed, it.astype(X.dtype), 0) for it in (start, restart)
+        jnp.where(is_signed, point.astype(X.dtype), 0) for point in (start, restart)
     )
     sizes = tuple(X.shape[axis + extra] for axis in layout.inputs)
     return (
@@ -110,7 +110,7 @@ def _move(
 
 
 def _owner(path: tuple, weights: Container[tuple]) -> tuple | None:
-    """State that mirrors the parameters has their paths at the end of its own."""
+    """Return the weight's path with which the path of a leaf of the state ends, if any."""
     return next((path[i:] for i in range(len(path) + 1) if path[i:] in weights), None)
 
 

@@ -21,10 +21,10 @@ from jaxrsvd._target.choice import target
 from jaxrsvd._weights.layout import Layout, Shape
 from jaxrsvd.optim._groups import map_stacked
 
-# A basis is stale one step after it is found, so more iterations buy little.
+# The gradient changes at the next step, so more iterations gain little.
 ITERATIONS, OVERSAMPLE = 2, 10
-# A column counts as at least this much as long in the subspace as in a random one. Its
-# residual would otherwise take a huge step, when it happens to lie almost outside.
+# A column's projection counts as at least this share of its length in a random subspace.
+# A column that is nearly orthogonal to Q would otherwise take a huge residual step.
 LEAST_SHARE = 0.1
 
 
@@ -56,12 +56,12 @@ def lift(step: Array, Q: Array, layout: Layout, like: Array) -> Array:
 def residual_step(
     G: Array, Q: Array, small: Array, step: Array, against: Array, layout: Layout
 ) -> Array:
-    """Scale what Q misses of G as the inner optimizer scaled the rest, `small`, to `step`.
+    """Return G - QQᴴG, scaled by columns as the inner optimizer scaled `small` to `step`.
 
-    `against` is the step that it would have taken for the opposite gradient.
+    `small` is QᴴG, and `against` the step for its negative, which gives the sign.
     """
     dtype = working_dtype(G.dtype)
-    G, small, step, against = (it.astype(dtype) for it in (G, small, step, against))
+    G, small, step, against = (X.astype(dtype) for X in (G, small, step, against))
     unit = reciprocal(magnitude(G)).astype(dtype)
 
     def lengths(X: Array) -> Array:
@@ -82,11 +82,13 @@ def apply(
 ) -> Array:
     """Multiply the short side of X by T, in the type of X, which may have leading axes."""
     extra = X.ndim - len(layout.shape)
-    stack, old = ([axis + extra for axis in it] for it in (layout.stack, layout.inputs))
+    stack, old = (
+        [axis + extra for axis in group] for group in (layout.stack, layout.inputs)
+    )
     axes, new = list(range(X.ndim)), [axis + X.ndim for axis in old]
     T = T.astype(X.dtype).reshape(*T.shape[:-2], *sizes, *(X.shape[a] for a in old))
     if like is None:
-        sharding = _sharding(X, tuple(None if it in old else it for it in axes))
+        sharding = _sharding(X, tuple(None if axis in old else axis for axis in axes))
     else:
         sharding = _sharding(like, tuple(axes))
     return jnp.einsum(
@@ -138,7 +140,7 @@ def refreshed(
 
 
 def _iterate(key: Array, G: Array, Q: Array, size: Array) -> Array:
-    """Do subspace iteration from the old basis, with noise that reaches new directions.
+    """Refine the old basis by subspace iteration, with noise that reaches new directions.
 
     Every shape of weight compiles this anew, so it leaves all that it can to LAPACK, and
     takes a third as long as `_filter`. Its panels are rows, the layout that LAPACK needs.
@@ -158,7 +160,7 @@ def _iterate(key: Array, G: Array, Q: Array, size: Array) -> Array:
 
 
 def _filter(key: Array, G: Array, Q: Array, size: Array) -> Array:
-    """Do the same where the SVD of a panel is dear, with one small `eigh` at the end."""
+    """Refine the old basis by Chebyshev iteration, for devices on which an SVD is slow."""
     A = as_operator(G)
     finder = ChebyshevIteration(ITERATIONS - 1, OVERSAMPLE, margin=0)
     # The finder starts from the left vectors alone.

@@ -15,6 +15,7 @@ from jax.sharding import auto_axes
 
 from jaxrsvd import Finder
 from jaxrsvd._checks import check_flag, check_integer, check_keyword_key, check_strategy
+from jaxrsvd._jax.modules import list_leaves
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._weights.choice import (
@@ -25,6 +26,7 @@ from jaxrsvd._weights.choice import (
     choose,
     list_weights,
     nothing_chosen,
+    path_of,
 )
 from jaxrsvd._weights.layout import Axes, Layout
 from jaxrsvd.optim._groups import groups
@@ -60,7 +62,7 @@ class ProjectLowRankState(NamedTuple):
 
     def chosen(self) -> dict[str, tuple[int, ...]]:
         """Return the path of each weight that is projected, and the shape of its basis."""
-        return {it.path: it.shape for it in list_weights(self.bases, None)}
+        return {path_of(Q): Q.value.shape for Q in list_leaves(self.bases)}
 
 
 def project_low_rank(
@@ -178,7 +180,7 @@ class _Projected(NamedTuple):
             path: jnp.ones_like(Q.sum((-2, -1)), bool) for path, Q in bases.items()
         }
         inner_state = self.inner.init(_project(params, bases, layouts))
-        bases, overdue = (_map(it.get, params) for it in (bases, overdue))
+        bases, overdue = (_map(part.get, params) for part in (bases, overdue))
         return ProjectLowRankState(count, bases, overdue, inner_state)
 
     def update(
@@ -190,7 +192,7 @@ class _Projected(NamedTuple):
     ) -> tuple[optax.Updates, ProjectLowRankState]:
         updates, state, params = snapshot((updates, state, params))
         # Some gradients may be None, and a kernel's axes are read from its neighbours.
-        layouts = self._layouts(updates if params is None else params, state.bases)
+        layouts = self._layouts(updates if params is None else params, state)
         gradients = _by_path(updates)
         pairs = {
             path: (gradients[path], Q)
@@ -237,7 +239,7 @@ class _Projected(NamedTuple):
         """Find the bases that are due and have a usable gradient, and move the state."""
         old, overdue, gradients = map(_by_path, (state.bases, state.overdue, updates))
         scheduled = state.count % self.update_every == 0
-        overdue = {path: it | scheduled for path, it in overdue.items()}
+        overdue = {path: flags | scheduled for path, flags in overdue.items()}
         step_key, changes = jax.random.fold_in(self.key, state.count), {}
         for paths in alike:
             layout = layouts[paths[0]]
@@ -259,7 +261,7 @@ class _Projected(NamedTuple):
 
         moved = [change.moved for change in changes.values()]
         inner_state = _when(moved, move, state.inner_state)
-        bases, overdue = (_map(it.get, state.bases) for it in (new, overdue))
+        bases, overdue = (_map(part.get, state.bases) for part in (new, overdue))
         return ProjectLowRankState(state.count, bases, overdue, inner_state)
 
     def _chosen(self, params: Any) -> dict[tuple, Weight]:
@@ -275,9 +277,9 @@ class _Projected(NamedTuple):
             return m > rank and (not copies or copies * (m - rank) * n > m * rank)
 
         chosen = {
-            path: it
-            for path, it in weights.items()
-            if is_worthwhile(mirrored[path], it.rank or 0, *it.layout.matrix_shape[-2:])
+            path: W
+            for path, W in weights.items()
+            if is_worthwhile(mirrored[path], W.rank or 0, *W.layout.matrix_shape[-2:])
         }
         if not chosen:
             warnings.warn(
@@ -293,18 +295,19 @@ class _Projected(NamedTuple):
             list_weights(tree, None), rank, where, self.axes, self.calibration
         )
         return {
-            keys[it.place]: it._replace(layout=short_side_first(it.layout))
-            for it in weights
-            if it.chosen
+            keys[W.place]: W._replace(layout=short_side_first(W.layout))
+            for W in weights
+            if W.chosen
         }
 
-    def _layouts(self, tree: Any, bases: Any) -> dict[tuple, Layout]:
-        """Return the layout of each weight that may have a basis in the state."""
-        weights = self._weights(tree, None, self.where or (lambda *_: True))
-        for path, Q in _by_path(bases).items():
-            if (W := weights.get(path)) and Q.shape[:-1] != W.layout.matrix_shape[:-1]:
+    def _layouts(self, tree: Any, state: ProjectLowRankState) -> dict[tuple, Layout]:
+        """Return the layout of each weight that has a basis in the state."""
+        bases = state.chosen()
+        weights = self._weights(tree, None, lambda path, _: path in bases)
+        for W in weights.values():
+            if (shape := bases[W.path])[:-1] != W.layout.matrix_shape[:-1]:
                 raise ValueError(
-                    f"The state has a basis of shape {Q.shape} for {W.path!r}, which was "
+                    f"The state has a basis of shape {shape} for {W.path!r}, which was "
                     "made for other axes. To resume a state of jaxrsvd 0.1, pass "
                     "`where=lambda *_: True, axes=((-2,), (-1,))`."
                 )
@@ -353,12 +356,12 @@ def _when(flags: list[Array], compute: Callable[[], Any], otherwise: Any) -> Any
 
 
 def _keeping_shardings(function: Callable, state: Any, *others: Any) -> Any:
-    """Return `function(state, *others)`, sharded like `state`, by automatic partitioning."""
-    meshes = (jax.typeof(it).sharding.mesh for it in jax.tree.leaves(state))
-    mesh = next((it for it in meshes if it.explicit_axes), None)
+    """Return `function(state, *others)`, with the result sharded like `state`."""
+    meshes = (jax.typeof(X).sharding.mesh for X in jax.tree.leaves(state))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
         return function(state, *others)
-    specs = jax.tree.map(lambda it: jax.typeof(it).sharding.spec, state)
+    specs = jax.tree.map(lambda X: jax.typeof(X).sharding.spec, state)
     with jax.sharding.use_abstract_mesh(mesh):
         run = auto_axes(function, axes=mesh.explicit_axes)
         return run(state, *others, out_sharding=specs)

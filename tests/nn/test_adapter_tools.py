@@ -74,6 +74,8 @@ def test_extraction_keeps_the_change_of_every_other_array():
     }
     base = {name: gaussian(shape or 1).reshape(shape) for name, shape in shapes.items()}
     tuned = {name: X + (name != "same") for name, X in base.items()}
+    mask = {"mask": np.array([0, -np.inf])}
+    assert nn.extract_adapters(KEY, base | mask, tuned | mask, 2)["mask"] is None
     adapters = nn.extract_adapters(KEY, base, tuned, 2)
     assert adapters["same"] is None
     target = nn.template(base, nn.describe(adapters))

@@ -62,7 +62,11 @@ def test_the_error_in_the_outputs_is_the_least_possible(case):
     assert error == pytest.approx(least_error(X, W, RANK), rel=1e-3)
     assert report.weights[0].error == pytest.approx(error, rel=1e-3)
     assert_close(
-        *(np.linalg.norm(it, axis=i) for i, it in enumerate(vars(small).values())), 1e-5
+        *(
+            np.linalg.norm(factor, axis=i)
+            for i, factor in enumerate(vars(small).values())
+        ),
+        1e-5,
     )
 
 
@@ -158,8 +162,8 @@ def test_stacked_shared_and_rearranged_weights_get_their_own_inputs():
         lax.scan(step, x, p["scanned"])
         lax.cond(x[0, 0] < 99, lambda: x @ p["shared"], lambda: 9 * x @ p["shared"])
         lax.while_loop(
-            lambda it: it < 1,
-            lambda it: 2 + (3 * x @ p["shared"])[0, 0] ** 2,
+            lambda count: count < 1,
+            lambda count: 2 + (3 * x @ p["shared"])[0, 0] ** 2,
             x[0, 0] * 0,
         )
         jnp.einsum("ebd,edn->ebn", jnp.stack([x, 2 * x]), p["experts"])
@@ -196,8 +200,8 @@ def test_a_convolution_is_one_matrix_whose_inputs_are_windows():
     assert calibration["weight"].axes == (1, 2, 3)
     small, _ = nn.compress(KEY, layer, rank=RANK, calibration=calibration)
     before, after = (
-        np.moveaxis(nn.factored(f)(it, images), 1, -1).reshape(-1, N)
-        for it in (layer, small)
+        np.moveaxis(nn.factored(f)(model, images), 1, -1).reshape(-1, N)
+        for model in (layer, small)
     )
     error = np.linalg.norm(before - after) / np.linalg.norm(before)
     assert error == pytest.approx(least_error(before, np.eye(N), RANK), rel=1e-3)
@@ -220,7 +224,7 @@ def test_axes_make_a_kernel_one_matrix(order, axes):
 def test_a_function_gives_each_weight_its_rank():
     params = {"a": W, "b": W, "c": W}
     ranks = {("a", (M, N)): 2, ("b", (M, N)): RANK}
-    _, report = nn.compress(KEY, params, rank=lambda *it: ranks.get(it))
+    _, report = nn.compress(KEY, params, rank=lambda *asked: ranks.get(asked))
     assert [weight.rank for weight in report.weights] == [2, RANK, None]
 
 
@@ -230,15 +234,19 @@ def test_a_fraction_leaves_each_weight_the_same_share(fraction):
     _, report = nn.compress(KEY, params, fraction=fraction)
     budget = fraction * report.size_before
     assert budget - (M + N) < report.size_after <= budget
-    for it in report.weights:
-        assert abs(it.size_after - fraction * it.size_before) <= 2 * sum(it.shape)
+    for entry in report.weights:
+        assert abs(entry.size_after - fraction * entry.size_before) <= 2 * sum(
+            entry.shape
+        )
 
 
 def test_what_a_limited_rank_leaves_of_a_fraction_goes_to_other_weights():
     params = dict.fromkeys("ab", gaussian((M, N), np.float32))
     limits = {"a": 1, "b": M}
-    _, report = nn.compress(KEY, params, fraction=0.6, rank=lambda it, _: limits[it])
-    assert [(it.rank, it.status) for it in report.weights] == [
+    _, report = nn.compress(
+        KEY, params, fraction=0.6, rank=lambda path, _: limits[path]
+    )
+    assert [(entry.rank, entry.status) for entry in report.weights] == [
         (1, "compressed"),
         (None, "kept whole"),
     ]
@@ -268,7 +276,7 @@ def test_adapters_leave_a_kernel_unchanged_and_train(start, compressed):
         return nn.factored(f)(nn.attach_adapters(adapter, frozen), X)
 
     assert_close(run(adapter), f(before, X), 1e-5)
-    assert jax.grad(lambda it: run(it).sum())(adapter).left.any()
+    assert jax.grad(lambda adapter: run(adapter).sum())(adapter).left.any()
     matrix, part = wide(before).reshape(N, M).T, adapter.to_dense().T
     if start == "zero":
         assert frozen is kernel and not adapter.left.any() and adapter.right.all()

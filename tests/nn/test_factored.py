@@ -23,15 +23,15 @@ def weight(shape=(M, N), axes=None, dtype=np.float32, seed=0):
     layout = Layout.given(axes, "", shape) or Layout.plain(shape)
     *stack, m, n = layout.matrix_shape
     left, right = (
-        jnp.asarray(gaussian((*stack, *it), dtype, seed + i)) / 3
-        for i, it in enumerate([(m, RANK), (RANK, n)])
+        jnp.asarray(gaussian((*stack, *size), dtype, seed + i)) / 3
+        for i, size in enumerate([(m, RANK), (RANK, n)])
     )
     return layout.weight(left, right)
 
 
 def outputs(f, *arguments):
     jaxpr = jax.make_jaxpr(f)(*arguments).jaxpr
-    return [it.aval for equation in equations(jaxpr) for it in equation.outvars]
+    return [result.aval for equation in equations(jaxpr) for result in equation.outvars]
 
 
 def value_and_gradients(f, W, x):
@@ -48,8 +48,8 @@ def assert_alike(actual, expected):
 def assert_like_dense(f, W, x):
     """Compare the value and the gradients with those through the product."""
     actual, expected = (
-        jax.jit(functools.partial(value_and_gradients, it))(W, x)
-        for it in (nn.factored(f), lambda W, x: f(nn.decompress(W), x))
+        jax.jit(functools.partial(value_and_gradients, g))(W, x)
+        for g in (nn.factored(f), lambda W, x: f(nn.decompress(W), x))
     )
     assert_alike(actual, expected)
 
@@ -69,7 +69,7 @@ def clipped_gradient(W, x):
 
 clipped_gradient.defvjp(
     lambda W, x: (x @ W, (W, x)),
-    lambda it, g: (jnp.clip(it[1].T @ g, -0.1, 0.1), g @ it[0].T),
+    lambda saved, g: (jnp.clip(saved[1].T @ g, -0.1, 0.1), g @ saved[0].T),
 )
 
 
@@ -92,7 +92,7 @@ USES = {
     "expanded": lambda W, x: x[None] @ W[None],
     "scaled": lambda W, x: x @ (-(2 * W) / 3),
     "sliced": lambda W, x: x[:, :6] @ W[::2, 3:9][::-1],
-    "split": lambda W, x: [x @ it for it in jnp.split(W, 2, axis=1)],
+    "split": lambda W, x: [x @ part for part in jnp.split(W, 2, axis=1)],
     "dynamic": lambda W, x: x @ lax.dynamic_slice_in_dim(W, x.real.argmax() % 5, 8, 1),
     "lookup": lambda W, x: W[jnp.array([[1, 0], [7, -1]])] @ W.T @ x.T,
     "row": lambda W, x: W[x.real.argmax() % M] * x[0, 0],
@@ -116,14 +116,14 @@ def test_a_product_stays_thin_and_so_does_its_gradient(use, dtype):
     f, W, x = USES[use], weight(dtype=dtype), jnp.asarray(gaussian((5, M), dtype))
     assert nn.formed_weights(f, W, x) == {}
     training = functools.partial(value_and_gradients, nn.factored(f))
-    assert M * N not in [np.prod(it.shape) for it in outputs(training, W, x)]
+    assert M * N not in [np.prod(aval.shape) for aval in outputs(training, W, x)]
     assert_like_dense(f, W, x)
 
 
 def test_a_custom_vjp_runs_on_factors_and_keeps_its_rule():
     W, x = weight(), jnp.asarray(gaussian((5, M), np.float32))
     assert (M, N) not in [
-        it.shape for it in outputs(nn.factored(clipped_gradient), W, x)
+        aval.shape for aval in outputs(nn.factored(clipped_gradient), W, x)
     ]
     assert_like_dense(clipped_gradient, W, x)
 
@@ -197,7 +197,9 @@ def test_a_stack_of_layers_stays_factored(use):
 def test_a_while_loop_and_other_arguments_and_results_pass():
     def f(x, *, W, name):
         steps, h = lax.while_loop(
-            lambda it: it[0] < 3, lambda it: (it[0] + 1, layer(it[1], W)), (0, x)
+            lambda carry: carry[0] < 3,
+            lambda carry: (carry[0] + 1, layer(carry[1], W)),
+            (0, x),
         )
         return {"h": h, "name": name.upper(), "steps": steps}
 
@@ -215,13 +217,13 @@ def test_a_bfloat16_scan_keeps_its_type_and_precision():
 
     x = jnp.asarray(gaussian((5, M)), jnp.bfloat16)
     for dtype in (jnp.bfloat16, jnp.float32):
-        W = jax.tree.map(lambda it, dtype=dtype: it.astype(dtype), weight((2, M, M)))
+        W = jax.tree.map(lambda X, dtype=dtype: X.astype(dtype), weight((2, M, M)))
         jaxpr = jax.make_jaxpr(nn.factored(f))(W, x).jaxpr
-        dots = [it for it in equations(jaxpr) if it.primitive.name == "dot_general"]
+        dots = [eqn for eqn in equations(jaxpr) if eqn.primitive.name == "dot_general"]
         assert len(dots) == 2
         for dot in dots:
             assert dot.params["precision"] == 2 * (lax.Precision.HIGH,)
-            assert {it.aval.dtype for it in dot.invars + dot.outvars} == {x.dtype}
+            assert {var.aval.dtype for var in dot.invars + dot.outvars} == {x.dtype}
     actual, expected = nn.factored(f)(W, x), f(W.to_dense(), x)
     assert_close(np.float32(actual), np.float32(expected), 0.03)
 
@@ -230,8 +232,8 @@ def test_it_maps_over_weights_and_differentiates_twice():
     f, W = (lambda W, x: layer(x, W).sum()), weight((2, M, N), dtype=np.float64)
     x = gaussian((2, M))
     actual, expected = (
-        jax.jit(jax.vmap(jax.hessian(it, 1)))(W, x)
-        for it in (nn.factored(f), lambda W, x: f(W.to_dense(), x))
+        jax.jit(jax.vmap(jax.hessian(g, 1)))(W, x)
+        for g in (nn.factored(f), lambda W, x: f(W.to_dense(), x))
     )
     assert_close(actual, expected, 1e-12)
 
@@ -297,7 +299,7 @@ def test_stock_layers_calibrate_and_run_on_factors(build, count, jax_defaults):
     adapters, frozen = nn.init_adapters(
         KEY, params, 2, start="zero", calibration=calibration
     )
-    adapters = jax.tree.map(lambda it: it + 0.1, adapters)
+    adapters = jax.tree.map(lambda X: X + 0.1, adapters)
     adapted = nn.attach_adapters(adapters, frozen)
     assert nn.formed_weights(f, adapted, x) == {}
     expected = jax.jit(f)(nn.merge_adapters(adapters, frozen), x)
@@ -307,7 +309,7 @@ def test_stock_layers_calibrate_and_run_on_factors(build, count, jax_defaults):
 def test_a_model_may_be_the_function():
     model = eqx.nn.Linear(N, M, key=KEY, dtype=jnp.float32)
     model, x = (
-        eqx.tree_at(lambda it: it.weight, model, weight()),
+        eqx.tree_at(lambda model: model.weight, model, weight()),
         np.ones(N, np.float32),
     )
     assert_close(nn.factored(model)(x), nn.decompress(model)(x), 1e-5)
@@ -332,7 +334,9 @@ TRANSFORMS = {
     "remat": nnx.remat,
     "jit": lambda layer: nnx.jit(nnx.remat(layer)),
     "scan": lambda layer: scanned(nnx.remat(layer)),
-    "cond": lambda layer: lambda *it: nnx.cond(True, nnx.remat(layer), layer, *it),
+    "cond": lambda layer: (
+        lambda *arguments: nnx.cond(True, nnx.remat(layer), layer, *arguments)
+    ),
 }
 
 
@@ -384,5 +388,5 @@ def test_it_runs_inside_shard_map():
     mesh = make_mesh((4,), ("data",), (AxisType.Auto,))
     f = nn.factored(lambda W, x: layer(x, W))
     mapped = jax.shard_map(f, mesh=mesh, in_specs=(P(), P("data")), out_specs=P("data"))
-    assert (M, N) not in [it.shape for it in outputs(mapped, W, x)]
+    assert (M, N) not in [aval.shape for aval in outputs(mapped, W, x)]
     assert_close(jax.jit(mapped)(W, x), layer(x, W.to_dense()), 1e-5)

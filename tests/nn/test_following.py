@@ -27,8 +27,8 @@ def if_positive(W, x):
 
 def batched_while(W, x):
     def run(x):
-        step = lambda it: (it[0] + 1, jnp.tanh(it[1] @ W @ W.T))  # noqa: E731
-        return lax.while_loop(lambda it: it[0] < 2, step, (jnp.sign(x[0]), x))[1]
+        step = lambda carry: (carry[0] + 1, jnp.tanh(carry[1] @ W @ W.T))  # noqa: E731
+        return lax.while_loop(lambda carry: carry[0] < 2, step, (jnp.sign(x[0]), x))[1]
 
     return jax.vmap(run)(x)
 
@@ -43,7 +43,7 @@ FOUND = {
     "custom_vmap": jax.custom_batching.sequential_vmap(linear),
     "composite": lax.composite(linear, "test.linear"),
     "copies": lambda W, x: x.reshape(4, 10, M) @ jnp.broadcast_to(W, (4, M, N)),
-    "split outputs": lambda W, x: [x @ it for it in jnp.split(W, [5], axis=1)],
+    "split outputs": lambda W, x: [x @ part for part in jnp.split(W, [5], axis=1)],
     "scanned outputs": lambda W, x: lax.map(lambda w: x @ w.T, W.T.reshape(4, 5, M)),
 }
 

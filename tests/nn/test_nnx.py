@@ -100,9 +100,9 @@ def test_a_pattern_is_asked_once_with_plain_strings():
 def test_reports_and_calibrations_leave_out_the_box():
     calibration = nn.calibrate(lambda model, x: model(x), Model(), [X])
     assert list(calibration) == ["query/kernel", "value/kernel"]
-    stored = {f"{path}/value": it for path, it in calibration.items()}
+    stored = {f"{path}/value": entry for path, entry in calibration.items()}
     _, report = nn.compress(KEY, Model(), rank=2, calibration=stored)
-    assert [it.path for it in report.weights if it.rank] == list(calibration)
+    assert [entry.path for entry in report.weights if entry.rank] == list(calibration)
     with pytest.warns(UserWarning, match="No weight was chosen.*query/kernel"):
         nn.compress(KEY, Model(), rank=2, where=lambda *_: False)
 

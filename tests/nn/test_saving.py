@@ -69,7 +69,7 @@ OPTIMIZERS = {
     "adafactor": optax.adafactor(0.1, min_dim_size_to_factor=2),
     "muon": optax.contrib.muon(0.1),
     "masked": optax.masked(
-        optax.adam(0.1), lambda it: jax.tree.map(lambda X: len(X) > 3, it)
+        optax.adam(0.1), lambda tree: jax.tree.map(lambda X: len(X) > 3, tree)
     ),
     "novograd": optax.novograd(0.1),
     "sm3": optax.sm3(0.1),
@@ -86,7 +86,7 @@ def test_flax_restores_the_state_of_any_optimizer(name, jax_defaults):
         np.random.default_rng(0),
     )
     state = jax.tree.map(
-        lambda it: random.integers(9, size=it.shape).astype(it.dtype), target
+        lambda X: random.integers(9, size=X.shape).astype(X.dtype), target
     )
     assert_same(serialization.from_bytes(target, serialization.to_bytes(state)), state)
     assert "LowRank" in repr(state)
@@ -107,10 +107,10 @@ def test_a_template_is_sharded_as_its_weights_and_restores_there(kind, tmp_path)
         )
     specs = {"a": P("a", "b"), "b": P(), "k": P("a", None, None, "b")}
     abstract = {
-        name: it.update(sharding=NamedSharding(mesh, specs[name]))
-        for name, it in DENSE.items()
+        name: W.update(sharding=NamedSharding(mesh, specs[name]))
+        for name, W in DENSE.items()
     }
-    concrete = jax.tree.map(lambda it: jnp.zeros_like(it, device=it.sharding), abstract)
+    concrete = jax.tree.map(lambda W: jnp.zeros_like(W, device=W.sharding), abstract)
     expected = [P("a"), P(None, "b"), P(), P(None, ("a", "b")), P()]
     text = nn.describe(SMALL)
     for params in (abstract, concrete, nn.template(abstract, text)):

@@ -20,7 +20,7 @@ def steps(gradients):
     def step(state, gradient):
         return AVERAGE.update(gradient, state)[::-1]
 
-    first = jax.tree.map(lambda it: it[0], gradients)
+    first = jax.tree.map(lambda X: X[0], gradients)
     state, means = jax.lax.scan(step, AVERAGE.init(first), gradients)
     return means, state.errors
 
@@ -36,7 +36,7 @@ def test_what_is_not_sent_is_carried_over(dtype):
         "b": gaussian((4, 5, 2, 3), dtype),
     }
     means, errors = mapped(gradients | {"frozen": None})
-    assert all((it == it[:1]).all() for it in jax.tree.leaves(means))
+    assert all((X[:1] == X).all() for X in jax.tree.leaves(means))
     assert np.linalg.matrix_rank(means["w"][0, 0].reshape(12, 9)) == 2
     sent = means["w"][0].sum(0) + errors["w"].mean(0)
     assert_close(sent, gradients["w"].mean(0).sum(0), 30 * eps(dtype))
@@ -46,7 +46,7 @@ def test_what_is_not_sent_is_carried_over(dtype):
 def test_a_mean_of_low_rank_is_exact_after_zeros_and_nan():
     mean, noise = gaussian((12, 2)) @ gaussian((2, 9)), gaussian((12, 9), seed=1)
     gradients = np.array(
-        [[0 * mean, np.nan * mean, mean + it] for it in (noise, -noise)]
+        [[0 * mean, np.nan * mean, mean + offset] for offset in (noise, -noise)]
     )
     means = mapped(gradients)[0][0]
     assert not means[0].any() and np.isnan(means[1]).all()
@@ -58,7 +58,7 @@ def test_a_mean_of_low_rank_is_exact_after_zeros_and_nan():
 def test_only_factors_cross_devices(kind):
     mesh, gradients = make_mesh((4,), ("data",), (kind,)), gaussian((4, 3, 64, 48))
     run = jax.shard_map(
-        lambda it: steps(it[0])[0], mesh=mesh, in_specs=P("data"), out_specs=P()
+        lambda shards: steps(shards[0])[0], mesh=mesh, in_specs=P("data"), out_specs=P()
     )
     placed = jax.device_put(gradients, jax.NamedSharding(mesh, P("data")))
     program = jax.jit(run).lower(placed).compile()

@@ -170,7 +170,8 @@ def test_small_leaves_pass_through(promotion):
     shapes = {"scalar": (), "vector": (9,), "thin": (9, RANK)}
     Gs = [{k: gaussian(s, seed=i) for k, s in shapes.items()} for i in range(2)]
     ours, plain = (
-        steps(it, Gs) for it in (projected(optax.adam(1.0)), optax.adam(1.0))
+        steps(optimizer, Gs)
+        for optimizer in (projected(optax.adam(1.0)), optax.adam(1.0))
     )
     jax.tree.map(np.testing.assert_array_equal, ours[-1][0], plain[-1][0])
 
@@ -288,7 +289,7 @@ def test_axes_make_a_kernel_one_matrix(axes, promotion):
 def test_the_state_is_never_larger_than_the_inner_one(inner, rank):
     def size(optimizer):
         state = jax.eval_shape(optimizer.init, jnp.zeros((3, 3, 64, 64)))
-        return sum(it.size for it in jax.tree.leaves(state) if it.dtype.kind == "f")
+        return sum(X.size for X in jax.tree.leaves(state) if X.dtype.kind == "f")
 
     always = size(projected(inner, rank=rank, axes=STACK, only_if_smaller=False))
     assert always == 9 * 64 * rank + size(inner) * rank // 64
@@ -330,7 +331,10 @@ def test_injected_hyperparameters_work_or_name_static_args(promotion):
 def test_shardings_on_an_explicit_mesh_are_kept(jit, promotion):
     specs = {"rows": P("x"), "columns": P(None, "x"), "stack": P("x"), "bias": P("x")}
     shapes = {"rows": (8, 12), "columns": (8, 12), "stack": (4, 8, 12), "bias": (8,)}
-    Gs = [{k: gaussian(it, seed=seed) for k, it in shapes.items()} for seed in (0, 1)]
+    Gs = [
+        {k: gaussian(shape, seed=seed) for k, shape in shapes.items()}
+        for seed in (0, 1)
+    ]
     optimizer = projected(optax.adam(1.0), 1, finder=None, axes=STACK)
     optimizer = optimizer._replace(update=jit(optimizer.update))
     expected = steps(optimizer, Gs)[-1][0]
@@ -354,7 +358,7 @@ def test_the_residual_is_scaled_as_the_inner_optimizer_scales(promotion, shape, 
     options = {"key": KEY, "rank": 3, "update_every": 5, "finder": Exact()}
     optimizer = project_low_rank(inner, residual=True, **options)
     update, state = jax.jit(optimizer.update)(G, optimizer.init(G))
-    G, update = (it if shape == SHAPE else it.T for it in (G, update))
+    G, update = (X if shape == SHAPE else X.T for X in (G, update))
     Q = np.asarray(state.bases)
     small = Q.T @ G
     factors = np.sqrt(3) / np.linalg.norm(small, axis=0)
@@ -381,7 +385,9 @@ def test_weights_are_chosen_as_for_compress():
     calibration = jaxrsvd.nn.calibrate(model, params, [np.ones(16)])
     assert chosen(calibration=calibration) == {"kernel": (12, 16, 2)}
     assert chosen(lambda path, _: 1, axes=((1,), (2, 3))) == {"kernel": (12, 16, 1)}
-    with pytest.raises(ValueError, match="Cannot tell whether 'kernel'.*`calibration="):
+    with pytest.raises(
+        ValueError, match=r"Cannot tell whether 'kernel'.*`calibration="
+    ):
         chosen()
     with pytest.warns(UserWarning, match="No weight is projected.*kernel"):
         assert chosen(where=lambda path, _: "attention" in path) == {}

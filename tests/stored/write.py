@@ -53,7 +53,7 @@ def high_rank_training(steps=2, **options):
 
 
 def transformer_training(params=None, state=None, steps=2, **options):
-    """Train a table, stacked norm scales and an attention kernel, which were all projected."""
+    """Train a table, norm scales and an attention kernel, which were all projected."""
     noise = np.float32(np.arange(12 * 8 * 6) ** 3 % 11)
     params = params or {
         "embedding": noise[:96].reshape(12, 8),

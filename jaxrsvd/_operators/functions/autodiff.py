@@ -19,7 +19,7 @@ from jax.tree_util import Partial, keystr
 from jaxrsvd._checks import check_batches, check_flag, check_integer
 from jaxrsvd._jax.control import scan, vary, varying_axes
 from jaxrsvd._jax.dtypes import working_dtype
-from jaxrsvd._jax.modules import list_leaves
+from jaxrsvd._jax.modules import are_trained, list_leaves
 from jaxrsvd._jax.transfer import on_device
 from jaxrsvd._operators.algebra import Wrapper
 from jaxrsvd._operators.base import Operator, pytree, static
@@ -353,8 +353,7 @@ def _of_parameters(
         place: first.setdefault((id(leaf.variable), id(leaf.value)), place)
         if leaf.variable is not None
         else place
-        for place, leaf in enumerate(leaves)
-        if not leaf.is_state
+        for place, leaf in itertools.compress(enumerate(leaves), are_trained(leaves))
     }
     if len({*sources.values()}) == len(leaves):
         return f, _check_leaves(point, point_name, holomorphic)

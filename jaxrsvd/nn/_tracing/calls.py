@@ -41,11 +41,11 @@ def programs(equation: JaxprEqn) -> list:
 
 
 def computes_more(program: Any, count: int) -> bool:
-    """Tell whether one of the first results is no copy of an input or a later result."""
+    """Tell whether any of the first `count` results differs from all inputs and others."""
     jaxpr = opened(program)
     sources = _sources(jaxpr)
     known = {*jaxpr.invars, *jaxpr.constvars}
-    known |= {it for it in sources[count:] if not isinstance(it, Literal)}
+    known |= {source for source in sources[count:] if not isinstance(source, Literal)}
     return any(
         source is result or not (isinstance(source, Literal) or source in known)
         for source, result in zip(sources[:count], jaxpr.outvars, strict=False)
@@ -53,23 +53,23 @@ def computes_more(program: Any, count: int) -> bool:
 
 
 def _sources(jaxpr: Any) -> list:
-    """Trace each result back through the calls that return it as they got it."""
+    """Return the variable behind each result, skipping calls that only pass it on."""
     copies: dict[int, Any] = {}
     for equation in jaxpr.eqns:
         if kind(equation) not in (*PLAIN_CALLS, "remat2", "scan", "while", "cond"):
             continue
-        bodies = [_handed_on(equation, opened(it)) for it in programs(equation)]
+        bodies = [_handed_on(equation, opened(body)) for body in programs(equation)]
         for result, first, *others in zip(equation.outvars, *bodies, strict=True):
-            is_copy = first is not None and all(it is first for it in others)
+            is_copy = first is not None and all(other is first for other in others)
             if is_copy and first.aval.shape == result.aval.shape:
                 copies[id(result)] = copies.get(id(first), first)
-    return [copies.get(id(it), it) for it in jaxpr.outvars]
+    return [copies.get(id(result), result) for result in jaxpr.outvars]
 
 
 def _handed_on(equation: JaxprEqn, body: Any) -> list:
-    """Return for each result of a body the operand that it is, or None."""
-    # A branch has no index, and a loop's body none of the constants of its test.
+    """Return for each result of a body the operand that it returns unchanged, or None."""
+    # Match from the end: a `cond`'s index and a loop test's constants reach no body.
     operands = dict(
         zip(map(id, body.invars[::-1]), equation.invars[::-1], strict=False)
     )
-    return [operands.get(id(it)) for it in _sources(body)]
+    return [operands.get(id(source)) for source in _sources(body)]

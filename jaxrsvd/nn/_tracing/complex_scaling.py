@@ -14,7 +14,7 @@ LENGTH = 5
 def scaled_by_parts(jaxpr: Any, start: int, read: Callable[[Any], Any]) -> View | None:
     """Run the equations from `start` on a view, if they scale both its parts alike."""
     window = jaxpr.eqns[start : start + LENGTH]
-    match [it.primitive.name for it in window]:
+    match [equation.primitive.name for equation in window]:
         case ["real", ("mul" | "div") as name, "imag", other, "complex"] if (
             name == other
         ):
@@ -34,8 +34,8 @@ def scaled_by_parts(jaxpr: Any, start: int, read: Callable[[Any], Any]) -> View 
     )
     if not is_alike or any(a is not b for a, b in links):
         return None
-    later = [it for eqn in jaxpr.eqns[start + LENGTH :] for it in eqn.invars]
-    inner = {id(it.outvars[0]) for it in window[:-1]}
+    later = [operand for eqn in jaxpr.eqns[start + LENGTH :] for operand in eqn.invars]
+    inner = {id(equation.outvars[0]) for equation in window[:-1]}
     view, number = read(real.invars[0]), read(factor)
     if (
         inner & {*map(id, later + jaxpr.outvars)}
@@ -45,7 +45,9 @@ def scaled_by_parts(jaxpr: Any, start: int, read: Callable[[Any], Any]) -> View 
         return None
 
     def change(X: Array) -> Array:
-        pairs = (((number, it) if side else (it, number)) for it in (X.real, X.imag))
+        pairs = (
+            ((number, part) if side else (part, number)) for part in (X.real, X.imag)
+        )
         return lax.complex(*(bind(first, *pair) for pair in pairs))
 
     return view.scaled(change)

@@ -26,7 +26,7 @@ def interpret(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
-    """Do `interpret`, and return the jaxpr before the result."""
+    """Return the jaxpr of `function`, and its result as `interpret` gives it."""
     leaves, structure = jax.tree.flatten(arguments, is_view)
     views = list(filter(is_view, leaves))
     flattened: list[Any] = []
@@ -36,7 +36,9 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
         flattened.extend(jax.tree.flatten(result))
         return list(filter(_is_traced, flattened[0]))
 
-    jaxpr = jax.make_jaxpr(traced)(*(jax.eval_shape(View.array, it) for it in views))
+    jaxpr = jax.make_jaxpr(traced)(
+        *(jax.eval_shape(View.array, view) for view in views)
+    )
     results = _evaluate(jaxpr, *views)
     return jaxpr, _refilled(flattened[1], flattened[0], _is_traced, results)
 
@@ -109,25 +111,26 @@ def _checkpoint(equation: JaxprEqn, *operands: Any) -> list:
 
 
 def _custom_derivative(equation: JaxprEqn, *operands: Any) -> list:
-    """Keep the user's rule, and run that on views too."""
+    """Run a function with a custom derivative on views, and its derivative rule too."""
     name = kind(equation)
 
     def differentiate(primals: tuple, tangents: tuple) -> Any:
-        return jax.jvp(lambda *it: list(bind(equation, *it)), primals, tangents)
+        return jax.jvp(lambda *inputs: list(bind(equation, *inputs)), primals, tangents)
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
         tangents = tuple(map(_tangent, primals, tangents))
         return tuple(
-            _arrays(it, name) for it in interpret(differentiate, primals, tangents)
+            _arrays(values, name)
+            for values in interpret(differentiate, primals, tangents)
         )
 
-    call = jax.custom_jvp(lambda *it: _arrays(_inline(equation, *it), name))
+    call = jax.custom_jvp(lambda *inputs: _arrays(_inline(equation, *inputs), name))
     call.defjvp(rule)
     return call(*operands)
 
 
 def _tangent(primal: Any, tangent: Any) -> Any:
-    """Turn the tangents of the parts of a view into that of its array."""
+    """Apply the product rule: the tangent of LR is dL R + L dR."""
     if not is_view(primal):
         return tangent
     lefts, rights = tangent.lefts + primal.lefts, primal.rights + tangent.rights
@@ -154,12 +157,12 @@ def _scan(equation: JaxprEqn, *operands: Any) -> list:
     carry, stacks = lax.scan(
         step,
         _arrays(operands[shared : shared + carried], "scan"),
-        [scannable(it) if is_view(it) else it for it in operands[shared + carried :]],
+        [scannable(X) if is_view(X) else X for X in operands[shared + carried :]],
         length,
         parameters["reverse"],
         parameters["unroll"],
     )
-    return [*carry, *(it.with_rank_swapped() if is_view(it) else it for it in stacks)]
+    return [*carry, *(X.with_rank_swapped() if is_view(X) else X for X in stacks)]
 
 
 def _while(equation: JaxprEqn, *operands: Any) -> list:
@@ -184,7 +187,7 @@ def _while(equation: JaxprEqn, *operands: Any) -> list:
 
 
 def _cond(equation: JaxprEqn, index: Any, *operands: Any) -> list | None:
-    if equation.params.get("branches_platforms"):  # Not all can be compiled.
+    if equation.params.get("branches_platforms"):  # Some branches may not compile here.
         return None
 
     returned = []
@@ -193,7 +196,9 @@ def _cond(equation: JaxprEqn, index: Any, *operands: Any) -> list | None:
         returned.append(_evaluate(branch, *operands))
         return _arrays(returned[-1], "cond")
 
-    branches = [functools.partial(run, it) for it in equation.params["branches"]]
+    branches = [
+        functools.partial(run, branch) for branch in equation.params["branches"]
+    ]
     return [
         _derived(equation, sources, [result])[0]
         for result, *sources in zip(lax.switch(index, branches), *returned, strict=True)
@@ -206,7 +211,9 @@ def _arrays(values: Sequence[Any], reason: str) -> list:
 
 def _refilled(structure: Any, leaves: list, is_replaced: Callable, new: Any) -> Any:
     supply = iter(new)
-    return structure.unflatten(next(supply) if is_replaced(it) else it for it in leaves)
+    return structure.unflatten(
+        next(supply) if is_replaced(leaf) else leaf for leaf in leaves
+    )
 
 
 def _is_traced(leaf: Any) -> bool:

@@ -27,7 +27,7 @@ class _Tensor(NamedTuple):
         return _Tensor(lax.squeeze(self.array, dropped), kept)
 
     def arranged(self, labels: list[int]) -> Array:
-        return lax.transpose(self.array, [self.labels.index(it) for it in labels])
+        return lax.transpose(self.array, [self.labels.index(label) for label in labels])
 
 
 def multiply_out(left: Array, right: Array) -> Array:
@@ -43,7 +43,7 @@ def multiply_out(left: Array, right: Array) -> Array:
 def thin_dot(
     equation: JaxprEqn, side: int, x: Array, left: Array, right: Array
 ) -> Array | None:
-    """Do a `dot_general` by two thin products, unless it sums over rows and columns."""
+    """Replace a `dot_general` by two thin ones, unless it sums over rows and columns."""
     contracted, batch = equation.params["dimension_numbers"]
     near, far, trivial = _tensors(left, right)
     if any(far.varies_along(a) and not near.varies_along(a) for a in contracted[side]):
@@ -54,7 +54,7 @@ def thin_dot(
     ndim, shared = left.ndim - 1, (*contracted[side], *batch[side])
     partners = dict(zip((*contracted[1 - side], *batch[1 - side]), shared, strict=True))
     labels = [partners.get(axis, ndim + axis) for axis in range(x.ndim)]
-    free = [[a for a in it if a not in shared] for it in (labels, range(ndim))]
+    free = [[a for a in group if a not in shared] for group in (labels, range(ndim))]
     output = [*batch[side], *free[1 - side], *free[side]]
     near, far = near.only(trivial & {*shared}), far.only(trivial - {*shared})
 
@@ -109,7 +109,9 @@ def _tensors(left: Array, right: Array) -> tuple[_Tensor, _Tensor, set[int]]:
     """Label the factors, and list the axes along which neither varies."""
     axes = range(left.ndim - 1)
     pair = _Tensor(left, [*axes, RANK]), _Tensor(right, [RANK, *axes])
-    return *pair, {a for a in axes if not any(it.varies_along(a) for it in pair)}
+    return *pair, {
+        a for a in axes if not any(factor.varies_along(a) for factor in pair)
+    }
 
 
 def _contract(
@@ -120,7 +122,7 @@ def _contract(
     batch = [label for label in shared if label in keep]
     summed = [label for label in shared if label not in keep]
     numbers: Any = [
-        [[it.labels.index(label) for label in group] for it in (a, b)]
+        [[tensor.labels.index(label) for label in group] for tensor in (a, b)]
         for group in (summed, batch)
     ]
     labels = batch + [label for label in a.labels + b.labels if label not in shared]

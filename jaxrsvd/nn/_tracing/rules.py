@@ -68,7 +68,7 @@ def _move(equation: JaxprEqn, view: View) -> View:
 
 
 def _convert(equation: JaxprEqn, view: View) -> View | None:
-    old, new = (it[0].aval.dtype for it in (equation.invars, equation.outvars))  # type: ignore[attr-defined]
+    old, new = (side[0].aval.dtype for side in (equation.invars, equation.outvars))  # type: ignore[attr-defined]
     if not jnp.issubdtype(new, jnp.inexact) or (old.kind == "c" and new.kind != "c"):
         return None
     if equation.primitive.name == "convert_element_type":
@@ -98,7 +98,7 @@ def _reshard(equation: JaxprEqn, view: View) -> View:
 
 
 def _expand(equation: JaxprEqn, view: View, *sizes: Any) -> View | None:
-    shape, kept = (equation.params[it] for it in ("shape", "broadcast_dimensions"))
+    shape, kept = (equation.params[name] for name in ("shape", "broadcast_dimensions"))
     if sizes or math.prod(shape) != math.prod(view.shape):
         return None
     new = [axis for axis in range(len(shape)) if axis not in kept]
@@ -110,9 +110,9 @@ def _reshape(equation: JaxprEqn, view: View) -> View | None:
     if equation.params["dimensions"] is not None or 0 in old:
         return None
     # A run is a stretch of axes that holds the same entries before and after.
-    ends = [list(itertools.accumulate(it, operator.mul)) for it in (old, new)]
+    ends = [list(itertools.accumulate(shape, operator.mul)) for shape in (old, new)]
     bounds = sorted({1} | ({*ends[0]} & {*ends[1]}))
-    old_runs, new_runs = (np.searchsorted(bounds, it) for it in ends)
+    old_runs, new_runs = (np.searchsorted(bounds, own) for own in ends)
 
     def filled(part: Shape, shape: Shape, runs: np.ndarray) -> Shape:
         varying = {run for run, size in zip(old_runs, part, strict=True) if size > 1}
@@ -136,7 +136,7 @@ def _reshape(equation: JaxprEqn, view: View) -> View | None:
 
 def _slice(equation: JaxprEqn, view: View) -> View | None:
     starts, stops, steps = (
-        equation.params[it] for it in ("start_indices", "limit_indices", "strides")
+        equation.params[name] for name in ("start_indices", "limit_indices", "strides")
     )
     return _sliced(view, starts, stops, steps or (1,) * len(starts))
 
@@ -150,14 +150,14 @@ def _split(equation: JaxprEqn, view: View) -> list[View] | None:
         starts[axis], stops[axis] = start, stop
         pieces.append(_sliced(view, starts, stops, (1,) * len(shape)))
     if equation.primitive.name == "unstack":
-        return [it.rearranged(lambda X: lax.squeeze(X, [axis])) for it in pieces]
+        return [piece.rearranged(lambda X: lax.squeeze(X, [axis])) for piece in pieces]
     return None if 0 in sizes else pieces
 
 
 def _sliced(view: View, *bounds: Any) -> View | None:
     def change(X: Array) -> Array:
         ranges = zip(X.shape, *bounds, strict=True)
-        own = [(0, 1, 1) if size == 1 else it for size, *it in ranges]
+        own = [(0, 1, 1) if size == 1 else bound for size, *bound in ranges]
         return lax.slice(X, *zip(*own, strict=True))
 
     is_empty = any(start == stop for start, stop, _ in zip(*bounds, strict=True))
@@ -176,7 +176,7 @@ def _dynamic_slice(equation: JaxprEqn, view: View, *starts: Array) -> View:
 
 def _gather(equation: JaxprEqn, view: View, where: Array) -> View | Array | None:
     numbers, sizes = (
-        equation.params[it] for it in ("dimension_numbers", "slice_sizes")
+        equation.params[name] for name in ("dimension_numbers", "slice_sizes")
     )
     axes, fill = numbers.start_index_map, equation.params["fill_value"]
     view.observer.indexed(view, axes)
@@ -195,9 +195,10 @@ def _gather(equation: JaxprEqn, view: View, where: Array) -> View | Array | None
             changes["out_sharding"] = _sharding(equation, shape)
         return bind(equation, X, own, **changes)
 
-    # Rows of a table are data from here on. Matrices of a stack are still weights, unless
-    # the fill would meet a factor that all share, whose gradient a NaN would ruin. Of
-    # other fills than 0 and NaN, none survives a product.
+    # Rows looked up in a table become plain arrays. Matrices picked from a stack stay
+    # factored, unless an index out of bounds would be filled wrongly: only a fill of 0 or
+    # NaN carries over from factors to their product, and a NaN would ruin the gradient of
+    # a factor that the whole stack shares.
     is_shared = any(shape[axes[0]] == 1 for shape in view.shapes)
     if is_matrix(sizes) and not (is_filled and (is_shared or abs(fill) > 0)):
         return view.rearranged(change)
@@ -227,7 +228,7 @@ def _sharding(equation: JaxprEqn, shape: Shape) -> NamedSharding:
     """Return the sharding of the result, for a part of it."""
     whole = equation.outvars[0].aval.sharding  # type: ignore[attr-defined]
     spec = (
-        it if size > 1 else None for it, size in zip(whole.spec, shape, strict=True)
+        name if size > 1 else None for name, size in zip(whole.spec, shape, strict=True)
     )
     return NamedSharding(whole.mesh, PartitionSpec(*spec))
 

@@ -1,4 +1,4 @@
-"""A weight on its way through a traced function."""
+"""The value that stands for a weight while the interpreter runs a function."""
 
 import dataclasses
 import functools
@@ -18,7 +18,7 @@ Change = Callable[[Array], Array]
 
 
 class Observer:
-    """Hears what happens to one weight. By default it does nothing."""
+    """Is told of each use of one weight. By default it does nothing."""
 
     only_watches = False  # If so, nothing is differentiated, and results are not used.
     is_weight = True  # If not, it is an array made from weights, and has no rules.
@@ -51,7 +51,7 @@ class View:
         lefts: The left factors of each low-rank term.
         rights: Their right factors.
         indices: If wanted, each entry's index along each axis of the original weight.
-        observer: Who hears of its uses.
+        observer: The `Observer` that is told of its uses.
         taken: Under `vmap` each branch of a `cond` runs on a copy of the weight for every
             member. For each branch around it, which copies are of members that take it.
     """
@@ -126,7 +126,7 @@ def is_matrix(shape: Sequence[int]) -> bool:
 
 
 def as_array(value: Any, reason: str) -> Any:
-    """Give up following a weight, because of an operation that needs its entries."""
+    """Multiply out a view for the operation `reason`, which needs its entries."""
     if not is_view(value):
         return value
     if (value.lefts or value.indices) and is_matrix(value.shape):  # A row is cheap.
