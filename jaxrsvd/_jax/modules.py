@@ -22,7 +22,9 @@ def is_from(node: Any, package: str, *names: str) -> bool:
 
 def is_floating(leaf: Any) -> bool:
     """Tell whether a leaf is an array of real or complex floats, abstract or not."""
-    is_array = isinstance(leaf, jax.Array | np.ndarray | jax.ShapeDtypeStruct)
+    is_array = isinstance(
+        leaf, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct
+    )
     return is_array and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
@@ -41,7 +43,7 @@ class Leaf(NamedTuple):
 
 
 def are_trained(leaves: list[Leaf]) -> list[bool]:
-    """Tell for each leaf of a tree whether it is a parameter, and not state or a setting."""
+    """Tell for each leaf of a tree whether it is a parameter, not state or a setting."""
     is_param = [is_from(leaf.variable, "flax.nnx", "Param") for leaf in leaves]
     has_params = any(is_param)
 

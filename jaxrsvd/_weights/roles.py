@@ -7,8 +7,9 @@ clues rule them out. If more than one is left, the role is unknown.
 """
 
 import collections
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +18,18 @@ from jaxrsvd._jax.modules import is_from
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._weights.layout import Layout, Shape
 
-# Patterns for names in snake case, without their digits.
-VECTOR = r"(^|_)(bias(es)?|scales?|gain|gamma|beta|slope|ln|bn|mean|var)(_|$)|norm(_|$)"
-TABLE = (
-    r"(^|_)(emb|embed\w*|wte|wpe|table|token|pos(itions?|itional)?(_enc\w*)?)$|^embed_"
-)
-MATRIX = r"(kernel|proj|projection|dense|linear|head)$"
+# Patterns for names in snake case, without their digits. The first match decides.
+NAMES = {
+    None: r"(kernel|proj|projection|dense|linear|head)(_w|_weight)?$",
+    "vector": r"(^|_)(bias(es)?|scales?|gain|gamma|beta|slope|ln|bn|mean|var)(_|$)"
+    r"|norm(_|$)",
+    "table": r"(^|_)(emb|embed[a-z]*|wte|wpe|table|token|pos(itions?|itional)?(_enc\w*)?)$"
+    r"|^embed_|^shared_weight$",
+}
+ATTENTION_INPUTS = "query", "key", "value", "q", "k", "v", "q_proj", "k_proj", "v_proj"
+ATTENTION_OUTPUTS = "out", "o", "out_proj", "o_proj"
+EQUINOX_LAYERS = "Linear", "Conv", "ConvTranspose", "GRUCell", "LSTMCell"
+NNX_LAYERS = "Linear", "LinearGeneral", "Conv", "ConvTranspose"
 # The axes along which layers may be stacked: none, leading ones, or the second.
 STACKS = (), (0,), (0, 1), (1,)
 
@@ -50,76 +57,63 @@ class Roles:
         names, shape, owner = entry
         if isinstance(owner, LowRank):
             return [Layout.plain(shape)]
-        if is_from(
-            owner, "equinox", "Linear", "Conv", "ConvTranspose", "GRUCell", "LSTMCell"
-        ):
+        if is_from(owner, "equinox", *EQUINOX_LAYERS):  # Their outputs come first.
             first = len(shape) - 2 - getattr(owner, "num_spatial_dims", 0)
             layout = Layout(shape, tuple(range(first + 1, len(shape))), (first,))
             return [layout] if names[-1].startswith("weight") else []
-        if names[-1] != "kernel":
-            if self._is_named(VECTOR, entry) or self._is_named(TABLE, entry):
-                return []
-            if len(
-                shape
-            ) == 2 and any(  # Beside a stack of matrices, it is one of vectors.
-                len(other.shape) > 2
-                and [L.stack for L in self.layouts(other)] == [(0,)]
-                for other in self._stacked_with(entry, (0,))
-            ):
-                return []
+        is_kernel = names[-1] == "kernel"
+        if not is_kernel and (self._kind(entry) or self._is_beside_a_stack(entry)):
+            return []
         if len(shape) == 2:
             return [Layout.plain(shape)]
-        readings = left = list(_readings(shape))
-        bias = self.shapes.get(self._bias(entry))
-        if getattr(owner, "transpose_kernel", False) or (
-            bias and not any(bias == _bias_shape(L) for L in readings)
-        ):
-            left = [_transposed(L) for L in readings if len(L.outputs) == 1]
-        if bias:
-            left = [L for L in left if bias == _bias_shape(L)]
+        readings, bias = list(_readings(shape)), self.shapes.get(self._bias(entry))
+        left = [L for L in readings if bias in (None, _bias_shape(L))]
+        if not left or getattr(owner, "transpose_kernel", False):
+            swapped = (_transposed(L) for L in readings if len(L.outputs) == 1)
+            left = [L for L in swapped if bias in (None, _bias_shape(L))]
         for clue in self._clues(entry):
             left = left if len(left) < 2 else list(filter(clue, left)) or left
         # Only for Flax's "kernel" is the order of more than two axes known.
-        is_sure = names[-1] == "kernel" or all(
-            len(L.stack) + 2 == len(shape) for L in left
-        )
+        is_sure = is_kernel or all(len(L.stack) + 2 == len(shape) for L in left)
         return left if left and is_sure else readings
 
-    def _clues(self, entry: Entry) -> Iterator[Any]:
-        """Yield tests of a layout, the most telling first. One that all fail is void."""
+    def _clues(self, entry: Entry) -> Iterator[Callable[[Layout], Any]]:
+        """Yield tests of a layout, the most telling first. Skip one that all fail."""
         layer, block = "".join(entry.names[-2:-1]).lower(), entry.names[:-2]
-        if is_from(
-            entry.owner, "flax.nnx", "Linear", "LinearGeneral", "Conv", "ConvTranspose"
-        ):
+        if is_from(entry.owner, "flax.nnx", *NNX_LAYERS):
             yield lambda L: _fits_module(L, entry.owner)
         yield lambda L: self._has_stacked_vectors(entry, L.stack)
         yield lambda L: self._fits_attention(L, block, layer)
         if re.search(r"(dense|linear|fc)_?\d+$", layer):
             yield lambda L: len(L.inputs) == len(L.outputs) == 1
         if re.search(r"(^|_)conv(transpose|_?\d+d?)*$", layer):
-            is_alone = not _share(self.below[block], entry.shape, (0,))
-            yield lambda L: is_alone and not L.stack and _window(L)
-        yield lambda L: len(_window(L)) > 1 and len({*_window(L)}) == 1
+            may_be_stacked = _share(self.below[block], entry.shape, (0,))
+            yield lambda L: not (may_be_stacked or L.stack) and _window(L)
+        yield lambda L: len(_window(L)) > 1 and len({*_window(L)}) == 1  # A square.
         yield lambda L: "conv" in layer and _window(L)
         yield lambda L: L.stack != (1,)
 
-    def _is_named(self, pattern: str, entry: Entry) -> bool:
-        """Match the array's name or, if that is as plain as "weight", its layer's."""
-        labels = [entry.names[-1]]
-        if labels[0] in ("weight", "w", "g", "b"):
-            if bias := self.shapes.get(self._bias(entry)):  # No table has a bias.
-                return (
-                    pattern == VECTOR and bias == entry.shape and labels[0] == "weight"
-                )
-            if entry.names[-2:] == ("shared", "weight"):  # The table of T5 and BART.
-                return pattern == TABLE
-            labels = [
-                *entry.names[-2:-1],
-                *(c.__name__ for c in type(entry.owner).__mro__),
-            ]
-        words = (re.sub(r"(?<=[a-z])(?=[A-Z])", "_", label).lower() for label in labels)
-        words = (re.sub(r"_?\d+", "", word) for word in words)
-        return any(re.search(pattern, w) and not re.search(MATRIX, w) for w in words)
+    def _kind(self, entry: Entry) -> str | None:
+        """Return "vector" or "table" if the array's name, or else its layer's, says so."""
+        *layer, name = entry.names
+        labels = [name]
+        if name in ("weight", "w", "g", "b"):
+            if bias := self.shapes.get(self._bias(entry)):  # A norm, or a dense layer.
+                return "vector" if (name, bias) == ("weight", entry.shape) else None
+            classes = (base.__name__ for base in type(entry.owner).__mro__)
+            labels = ["_".join([*layer[-1:], name]), *layer[-1:], *classes]
+        for label in labels:
+            words = re.sub(r"_?\d+", "", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", label))
+            for kind, pattern in NAMES.items():
+                if re.search(pattern, words.lower()):
+                    return kind
+        return None
+
+    def _is_beside_a_stack(self, entry: Entry) -> bool:
+        """Tell whether a matrix is a stack of vectors, as the kernels beside it show."""
+        others = self._stacked_with(entry, (0,)) if len(entry.shape) == 2 else []
+        found = (self.layouts(other) for other in others if len(other.shape) > 2)
+        return any([L.stack for L in layouts] == [(0,)] for layouts in found)
 
     def _bias(self, entry: Entry) -> tuple | None:
         """Return the path of the bias that goes with a kernel, as "b1" does with "w1"."""
@@ -143,29 +137,25 @@ class Roles:
         counts = [
             len(other.shape)
             for other in others
-            if other.names != self._bias(entry) and self._is_named(VECTOR, other)
+            if other.names != self._bias(entry) and self._kind(other) == "vector"
         ]
         return min(counts, default=0) == len(stack) + 1
 
     def _fits_attention(self, layout: Layout, block: tuple, layer: str) -> bool:
-        """Tell whether the outputs of a value kernel are the inputs of an output kernel."""
-
-        def kernel(*layers: str) -> Shape:
-            found = (self.shapes.get((*block, name, "kernel")) for name in layers)
-            return next(filter(None, found), ())
-
-        outputs = "out", "o", "out_proj", "o_proj", "wo"
-        value, out = kernel("value", "v", "v_proj", "wv"), kernel(*outputs)
-        is_input = re.fullmatch(r"w?[qkv](_proj)?|query|key|value", layer)
-        if not (len(value) == len(out) == len(layout.shape)):
-            return False
+        """Tell whether a query's or value's heads are the inputs of the output kernel."""
         stack, own = layout.stack, sorted(layout.inputs + layout.outputs)
-        return (
-            len(own) <= 3
-            and all(value[axis] == out[axis] for axis in stack)
-            and [value[axis] for axis in own[1:]] == [out[axis] for axis in own[:-1]]
-            and bool(is_input or layer in outputs)
-            and len(layout.inputs if is_input else layout.outputs) == 1
+        features = layout.outputs if layer in ATTENTION_OUTPUTS else layout.inputs
+        if layer not in ATTENTION_INPUTS + ATTENTION_OUTPUTS or len(features) > 1:
+            return False
+        firsts, lasts = (
+            [self.shapes.get((*block, name, "kernel"), ()) for name in names]
+            for names in (ATTENTION_INPUTS, ATTENTION_OUTPUTS)
+        )
+        return len(own) <= 3 and any(
+            [first[a] for a in (*stack, *own[1:])]
+            == [last[a] for a in (*stack, *own[:-1])]
+            for first, last in itertools.product(firsts, lasts)
+            if len(first) == len(last) == len(layout.shape)
         )
 
 
@@ -183,7 +173,9 @@ def _transposed(layout: Layout) -> Layout:
 
 
 def _bias_shape(layout: Layout) -> Shape:
-    return layout.sizes(tuple(sorted(layout.stack + layout.outputs)))
+    """Return the shape of the outputs, with the stack at the same axes as in the kernel."""
+    outputs, start = layout.sizes(layout.outputs), min(layout.stack, default=0)
+    return *outputs[:start], *layout.sizes(layout.stack), *outputs[start:]
 
 
 def _window(layout: Layout) -> Shape:

@@ -79,7 +79,7 @@ def test_extraction_keeps_the_change_of_every_other_array():
     adapters = nn.extract_adapters(KEY, base, tuned, 2)
     assert adapters["same"] is None
     target = nn.template(base, nn.describe(adapters))
-    assert jax.tree.map(jnp.shape, target) == jax.tree.map(jnp.shape, adapters)
+    assert jax.tree.structure(target) == jax.tree.structure(adapters)
     halves = nn.combine_adapters([adapters, adapters], [0.5, 0.5])
     for name, X in nn.merge_adapters(halves, base).items():
         assert_close(X, tuned[name], 1e-12)

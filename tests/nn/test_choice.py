@@ -38,9 +38,11 @@ def projected(params, **options):
     ).chosen()
 
 
-def ones(build):
+def filled(build):
     """Make a model without compiling its initializers."""
-    return jax.tree.map(lambda X: np.ones(X.shape, X.dtype), jax.eval_shape(build))
+    return jax.tree.map(
+        lambda X: np.full(X.shape, 0.01, X.dtype), jax.eval_shape(build)
+    )
 
 
 class Block(linen.Module):
@@ -63,8 +65,8 @@ class ConvolutionBlock(linen.Module):
     @linen.compact
     def __call__(self, x, _=None):
         x = linen.Conv(8, (3, 3), use_bias=self.bias, name="first")(x)
-        x = linen.Conv(8, (1, 3), use_bias=self.bias)(linen.BatchNorm(True)(x))
-        return linen.ConvTranspose(WIDTH, (1, 1), use_bias=self.bias)(x), None
+        x = linen.Conv(8, (2, 3), use_bias=self.bias)(linen.BatchNorm(True)(x))
+        return linen.ConvTranspose(WIDTH, (2, 2), use_bias=self.bias)(x), None
 
 
 class Linen(linen.Module):
@@ -87,7 +89,7 @@ class Linen(linen.Module):
 
 def linen_model(block, bias, layers, axis=0):
     model, x = Linen(block, bias, layers, axis), TOKENS if block is Block else IMAGE
-    return model.apply, ones(lambda: model.init(KEY, x)), x
+    return model.apply, filled(lambda: model.init(KEY, x)), x
 
 
 def nnx_model(bias, layers):
@@ -101,8 +103,8 @@ def nnx_model(bias, layers):
         )
 
     if not layers:
-        return lambda model, x: model(x), ones(lambda: block(KEY)), IMAGE
-    model = ones(lambda: jax.vmap(block)(jax.random.split(KEY, layers)))
+        return lambda model, x: model(x), filled(lambda: block(KEY)), IMAGE
+    model = filled(lambda: jax.vmap(block)(jax.random.split(KEY, layers)))
     return lambda p, x: jax.lax.scan(lambda x, f: (f(x), None), x, p), model, IMAGE
 
 
@@ -130,8 +132,8 @@ def equinox_model(layers):
         return eqx.filter(block(key), eqx.is_array)
 
     if not layers:
-        return run, ones(lambda: build(KEY)), TOKENS[0]
-    model = ones(lambda: jax.vmap(build)(jax.random.split(KEY, layers)))
+        return run, filled(lambda: build(KEY)), TOKENS[0]
+    model = filled(lambda: jax.vmap(build)(jax.random.split(KEY, layers)))
     return lambda p, x: jax.lax.map(lambda own: run(own, x), p), model, TOKENS[0]
 
 
@@ -201,6 +203,10 @@ MATRIX, STACK = ([0], [1]), ([1], [2])
         (
             {"up/kernel": (3, 3, 8, 4), "up/bias": (8,)},
             {"up/kernel": ([0, 1, 3], [2])},
+        ),
+        (
+            {"stem/kernel": (7, 7, 3, 8), "proj/kernel": (1, 1, 8, 4)},
+            dict.fromkeys(["stem/kernel", "proj/kernel"], ([0, 1, 2], [3])),
         ),
         (
             {"v_proj/kernel": (3, 4, 8), "o_proj/kernel": (3, 8, 4)},
