@@ -71,14 +71,6 @@ class Truncation(NamedTuple):
         return tails[:, 1 : self.factors.rank + 1] / total
 
 
-class _Parts(NamedTuple):
-    """A `Truncation` of (..., inputs, outputs). `on_mesh` shards these fields by name."""
-
-    left: Array
-    right: Array
-    squares: Array
-
-
 @functools.partial(compiled, static=("layout", "rank", "finder", "converges"))
 def truncate(
     key: Array,
@@ -96,7 +88,7 @@ def truncate(
     """
     options = {"rtol": TIGHT} if converges and finder is None else {"finder": finder}
 
-    def one(key: Array, W: Array, moment: Array | None) -> _Parts:
+    def one(key: Array, W: Array, moment: Array | None) -> Truncation:
         W, size = _normalized(W)
         side = min(W.shape)
         if finder is None and (
@@ -105,11 +97,10 @@ def truncate(
             left, right, squares = _exact(W, moment, rank)
         else:
             left, right, squares = _randomized(key, W, moment, rank, options)
-        left, right = balance(key, left, right, size)
-        return _Parts(left, right, squares)
+        return Truncation(LowRank(*balance(key, left, right, size)), squares)
 
-    left, right, squares = _each_matrix(one, key, layout.matrices(weight), moment)
-    return Truncation(layout.weight(left, right), squares)
+    factors, squares = _each_matrix(one, key, layout.matrices(weight), moment)
+    return Truncation(layout.weight(factors.left, factors.right), squares)
 
 
 @functools.partial(compiled, static=("layout",))
@@ -118,25 +109,28 @@ def relative_errors(
 ) -> Array:
     """Return the largest relative error at `rank`, after rounding to the weight's type."""
 
-    def one(rank: Array, W: Array, moment: Array | None, found: _Parts) -> Array:
-        left, right = (X.astype(W.dtype).astype(X.dtype) for X in found[:2])
+    def one(rank: Array, W: Array, moment: Array | None, found: Truncation) -> Array:
+        exact = found.factors
+        rounded = exact.astype(W.dtype).astype(exact.dtype)
         W, size = _normalized(W)
-        kept = jnp.where(jnp.arange(len(right)) < rank, reciprocal(jnp.sqrt(size)), 0)
-        product = matmul(scale(left, kept), scale(right.T, kept).T)
+        kept = jnp.where(jnp.arange(exact.rank) < rank, reciprocal(jnp.sqrt(size)), 0)
+
+        def product(F: LowRank) -> Array:
+            return matmul(scale(F.left, kept), scale(F.right.T, kept).T)
+
         if moment is not None and is_of_outputs(moment, W.shape):
             # The inputs are unknown, so rounding counts as if they were isotropic.
-            exact = matmul(scale(found.left, kept), scale(found.right.T, kept).T)
             is_cut = jnp.arange(len(found.squares)) >= rank
             cut = jnp.where(is_cut, jnp.maximum(found.squares, 0), 0)
-            loss = cut.sum() + squared(product - exact).sum()
+            loss = cut.sum() + squared(product(rounded) - product(exact)).sum()
         else:
-            E = W - product
+            E = W - product(rounded)
             weighted = E if moment is None else _ridged(moment, E.dtype, E)
             loss = jnp.maximum(column_dots(E, weighted).sum(), 0)
         return jnp.sqrt(loss * reciprocal(found.squares.sum()))
 
-    parts = _Parts(*layout.factors(found.factors), found.squares)
-    return _each_matrix(one, rank, layout.matrices(weight), moment, parts).max()
+    found = found._replace(factors=LowRank(*layout.factors(found.factors)))
+    return _each_matrix(one, rank, layout.matrices(weight), moment, found).max()
 
 
 def is_small(moment: Array | None, side: int) -> bool:

@@ -23,6 +23,7 @@ from tests.support import (
 
 M, N, RANK = 24, 40, 6
 W = gaussian((M, N), np.float32)
+TALL = W[:, :16]
 X = gaussian((200, M), np.float32, 1) * np.float32(power_law(M, 1.0))
 
 
@@ -82,7 +83,7 @@ def test_a_tolerance_bounds_the_error_in_the_outputs():
     [X[:3], X * (np.arange(M) < 4), 0 * X, X * np.float32(1e15), X * np.float32(1e-15)],
     ids=["few samples", "dead channels", "all dead", "huge", "tiny"],
 )
-@pytest.mark.parametrize("W", [W, W[:, :16]], ids=["wide", "tall"])
+@pytest.mark.parametrize("W", [W, TALL], ids=["wide", "tall"])
 def test_poor_inputs_give_sensible_factors(W, inputs):
     calibration = nn.calibrate(linear, W, [inputs])
     small, report = nn.compress(KEY, W, rank=RANK, calibration=calibration)
@@ -92,7 +93,6 @@ def test_poor_inputs_give_sensible_factors(W, inputs):
     assert output_error(seen, W, small.to_dense()) < least_error(seen, W, RANK) + 2e-3
 
 
-TALL = W[:, :16]
 TALL_USES = {
     "reversed": lambda W, x: x[:, ::-1] @ W[::-1, ::-1],
     "heads": lambda W, x: jnp.einsum("khd,bd->bhk", W.reshape(M, 2, 8).T, x),
@@ -285,7 +285,8 @@ def test_adapters_leave_a_kernel_unchanged_and_train(start, compressed):
         assert output_error(X, matrix, part) == pytest.approx(least, rel=1e-3)
 
 
-def test_a_model_on_an_explicit_mesh_keeps_its_shardings():
+@pytest.mark.parametrize("W", [W, pytest.param(TALL, marks=pytest.mark.slow)])
+def test_a_model_on_an_explicit_mesh_keeps_its_shardings(W):
     with jax.set_mesh(make_mesh((2, 2), ("a", "b"), 2 * (AxisType.Explicit,))):
         sharded, batch = jax.device_put((W, X), (P(None, "b"), P("a")))
         calibration = nn.calibrate(linear, sharded, [batch])
