@@ -154,9 +154,7 @@ class InputRecorder(Watcher):
                 f"The inputs or outputs of the weight {weight.path!r} are not finite. "
                 "Check the batches, and the layers up to it."
             )
-        if (
-            len(self.layouts) > 1
-        ):  # No one moment fits all uses, so favour no direction.
+        if len(self.layouts) > 1:  # No moment fits all uses, so favour no direction.
             flat = jnp.eye(side, dtype=moment.dtype) * int(side == m)
             moment = jnp.broadcast_to(flat, moment.shape)
         is_table = bool(self.looked_up & {*layout.inputs, *layout.outputs})
@@ -209,6 +207,7 @@ class InputRecorder(Watcher):
             return
         if not X.size:
             return
+        X = X.conj() if view.is_conjugate else X
         self.moments.add(X, matrices, use.samples, share, order)
         if share < 1:
             checksums = jax.vmap(_checksum)(X)

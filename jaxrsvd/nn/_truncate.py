@@ -200,9 +200,11 @@ def _output_moment(W: Array, moment: Array) -> Array:
     """Return (RW)ᴴRW with its ridge, from the moment of either side."""
     if not is_of_outputs(moment, W.shape):
         return wide_inner(W, _ridged(moment, W.dtype, W))
-    # Scale the moment to the trace that inputs of variance 1 would give.
-    C, G = (moment if W.dtype.kind == "c" else moment.real).astype(W.dtype), inner(W, W)
-    return scale(unscale(C, diagonal(C).real.sum()), diagonal(G).real.sum()) + RIDGE * G
+    C = (moment if W.dtype.kind == "c" else moment.real).astype(W.dtype)
+    G, trace = inner(W, W), diagonal(C).real.sum()
+    # Scale C to the trace that inputs of variance 1 would give. With no data, assume those.
+    C = scale(unscale(C, trace), diagonal(G).real.sum())
+    return jnp.where(trace == 0, G, C) + RIDGE * G
 
 
 def _ridged(moment: Array, dtype: Any, times: Array | None = None) -> Array:

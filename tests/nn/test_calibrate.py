@@ -109,6 +109,13 @@ def test_the_outputs_of_a_tall_weight_are_recorded_in_its_own_order(use):
     assert_close(found.moment, moment(wide(X) @ TALL), 1e-5)
 
 
+@pytest.mark.parametrize("outputs", [16, pytest.param(N, marks=pytest.mark.slow)])
+def test_a_conjugated_weight_meets_the_conjugate_inputs(outputs):
+    W, X = gaussian((M, outputs), np.complex64), gaussian((50, M), np.complex64, 1)
+    found = nn.calibrate(lambda W, x: x @ jnp.conj(W), W, [X])[""]
+    assert_close(found.moment, moment(X.conj() @ W if outputs < M else X.conj()), 1e-5)
+
+
 def test_a_tall_weight_keeps_its_inputs_if_asked_or_sliced():
     def sliced(W, x):
         return x @ W[:, :5], x @ W[:, 5:]

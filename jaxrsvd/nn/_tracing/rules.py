@@ -4,6 +4,7 @@ A rule takes the equation, the view and the other operands. It returns None if i
 entries of the weight.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -73,6 +74,8 @@ def _convert(equation: JaxprEqn, view: View) -> View | None:
         return None
     if equation.primitive.name == "convert_element_type":
         return view.converted(lambda X: lax.convert_element_type(X, new))
+    if equation.primitive.name == "conj":
+        view = dataclasses.replace(view, is_conjugate=not view.is_conjugate)
     return view.converted(functools.partial(bind, equation))
 
 

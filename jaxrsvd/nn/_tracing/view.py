@@ -54,6 +54,7 @@ class View:
         observer: The `Observer` that is told of its uses.
         taken: Under `vmap` each branch of a `cond` runs on a copy of the weight for every
             member. For each branch around it, which copies are of members that take it.
+        is_conjugate: Whether the entries are the conjugates of the weight's.
     """
 
     dense: Array | None
@@ -62,6 +63,7 @@ class View:
     indices: tuple[Array, ...]
     observer: Observer = dataclasses.field(metadata={"static": True})
     taken: tuple[Array, ...] = ()
+    is_conjugate: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
