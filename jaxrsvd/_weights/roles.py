@@ -115,12 +115,12 @@ class Roles:
         found = (self.layouts(other) for other in others if len(other.shape) > 2)
         return any([L.stack for L in layouts] == [(0,)] for layouts in found)
 
-    def _bias(self, entry: Entry) -> tuple | None:
+    def _bias(self, entry: Entry) -> tuple:
         """Return the path of the bias that goes with a kernel, as "b1" does with "w1"."""
         *layer, name = entry.names
         names = (re.sub(r"^(kernel|weight|[wW])", new, name) for new in ("bias", "b"))
         paths = ((*layer, other) for other in names if other != name)
-        return next((path for path in paths if path in self.shapes), None)
+        return next((path for path in paths if path in self.shapes), ())
 
     def _stacked_with(self, entry: Entry, stack: Shape) -> list[Entry]:
         """Return the arrays that may be stacked along the same axes as this one."""

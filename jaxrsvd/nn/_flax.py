@@ -68,6 +68,7 @@ def _set_moment(variable: Any, value: Any, **options: Any) -> None:
     """Store a new moment of `nnx.Optimizer`, in the structure of the old one."""
     old = variable.get_raw_value()
     if is_operator(old) and isinstance(value, Mapping):
+        structure: Any
         paths, structure = jax.tree.flatten_with_path(old)
         value = structure.unflatten(
             functools.reduce(lambda node, key: node[key.name], keys, value)

@@ -283,7 +283,7 @@ def _batch_sizes(stacks: list) -> tuple[int, ...]:
 
     An array of one length in all batches, such as a PRNG key, says nothing about them.
     """
-    lengths = collections.defaultdict(list)
+    lengths: dict[str, list[int]] = collections.defaultdict(list)
     for stack in stacks:
         for path, X in jax.tree.leaves_with_path(stack):
             lengths[f"batch{keystr(path)}"] += X.shape[1:2]
