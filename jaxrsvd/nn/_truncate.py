@@ -204,13 +204,13 @@ def _output_moment(W: Array, moment: Array) -> Array:
     G, trace = inner(W, W), diagonal(C).real.sum()
     # Scale C to the trace that inputs of variance 1 would give. With no data, assume those.
     C = scale(unscale(C, trace), diagonal(G).real.sum())
-    return jnp.where(trace == 0, G, C) + RIDGE * G
+    ridge = RIDGE + _rounding(len(W), moment.dtype, W.dtype)  # As for the inputs.
+    return jnp.where(trace == 0, G, C) + ridge * G
 
 
 def _ridged(moment: Array, dtype: Any, times: Array | None = None) -> Array:
     """Return a definite moment with a mean diagonal of about 1, or a product with it."""
-    # The second term covers the rounding in the moment, which is relative to its diagonal.
-    rounding = (NOISE_LEVEL + len(moment)) * max(epsilon(moment.dtype), epsilon(dtype))
+    rounding = _rounding(len(moment), moment.dtype, dtype)
     M = (moment if dtype.kind == "c" else moment.real).astype(dtype)
     variances = diagonal(M).real
     mean = (variances / len(M)).sum()
@@ -218,6 +218,11 @@ def _ridged(moment: Array, dtype: Any, times: Array | None = None) -> Array:
     if times is None:
         return unscale(M, mean) + ridge * identity(len(M), dtype)
     return unscale(matmul(M, times), mean) + ridge * times
+
+
+def _rounding(inputs: int, *dtypes: Any) -> float:
+    """Return the ridge that covers rounding in a moment, relative to its diagonal."""
+    return (NOISE_LEVEL + inputs) * max(map(epsilon, dtypes))
 
 
 def _root(moment: Array, dtype: Any) -> Array:
