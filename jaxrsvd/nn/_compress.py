@@ -75,7 +75,8 @@ def compress(
             and shape that gives either. None means the kernel's own or, for another array
             that `where` picks, the last two.
         finder: The method of Stage A, as in `svd`. By default the decomposition is exact
-            from a fifth of the shorter side on. It does not go with `rtol`.
+            from a fifth of the shorter side on, and with a calibration up to a side of
+            1024. It does not go with `rtol`.
 
     Returns:
         The new tree, and a report that prints as a table.
