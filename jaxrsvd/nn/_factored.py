@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxrsvd import LowRank
+from jaxrsvd._jax.modules import list_leaves
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._operators.algebra import Sum
 from jaxrsvd._operators.dense import Dense
-from jaxrsvd._weights.choice import is_operator, list_paths, replace, stored_dtype
+from jaxrsvd._weights.choice import is_operator, path_of, replace, stored_dtype
 from jaxrsvd._weights.layout import Layout
+from jaxrsvd.nn._flax import patch_nnx_for
 from jaxrsvd.nn._tracing.calls import computes_more
 from jaxrsvd.nn._tracing.interpreter import trace
 from jaxrsvd.nn._tracing.view import Observer, View, as_array, is_view
@@ -48,7 +50,7 @@ def factored(f: Callable[..., R]) -> Callable[..., R]:
         >>> print(jaxrsvd.nn.factored(layer)(W, jnp.ones(3)))
         [3. 3.]
     """
-    _check_function(f)
+    check_function(f, "factored(f)(params, x)")
 
     @functools.wraps(f, updated=())
     def call(*args: Any, **kwargs: Any) -> R:
@@ -75,7 +77,7 @@ def formed_weights(f: Callable[..., Any], *args: Any, **kwargs: Any) -> dict[str
         >>> jaxrsvd.nn.formed_weights(f, {"a": W, "b": W}, jnp.ones(3))
         {'b': ['tanh']}
     """
-    _check_function(f)
+    check_function(f, "formed_weights(f, params, x)")
     found: dict[str, list] = {}
 
     def run() -> None:
@@ -95,18 +97,23 @@ class _Log(Observer):
 
 
 def view_of(W: Any, observer: Observer) -> View:
-    """Begin to follow an array, a `LowRank`, or a sum of them."""
+    """Wrap an array, a `LowRank`, or a sum of them for the interpreter."""
     terms = _terms(snapshot(W))
-    dtype, factors = stored_dtype(W), [it for it in terms if isinstance(it, LowRank)]
+    dtype, factors = (
+        stored_dtype(W),
+        [term for term in terms if isinstance(term, LowRank)],
+    )
     layout = Layout.of(factors[0]) if factors else None
-    others = [it for it in terms if not isinstance(it, LowRank)]
+    others = [term for term in terms if not isinstance(term, LowRank)]
     dense = None
     if others:
-        dense = functools.reduce(jnp.add, (_entries(it).astype(dtype) for it in others))
+        dense = functools.reduce(
+            jnp.add, (_entries(term).astype(dtype) for term in others)
+        )
         dense = layout.array(dense) if layout else dense
         if layout is None and is_operator(W):
             observer.formed("to_dense")
-    pairs = [_spread(layout, it, dtype) for it in factors]
+    pairs = [_spread(layout, term, dtype) for term in factors]
     lefts, rights = (tuple(pair[i] for pair in pairs) for i in (0, 1))
     return View(dense, lefts, rights, (), observer)
 
@@ -134,11 +141,10 @@ def _spread(layout: Any, W: LowRank, dtype: np.dtype) -> tuple[Array, Array]:
 
 def _run(observe: Callable[[str], Observer], f: Any, args: tuple, kwargs: dict) -> Any:
     def with_views(tree: Any) -> Any:
-        leaves = zip(list_paths(tree), jax.tree.leaves(tree, is_operator), strict=True)
         views = {
-            place: view_of(leaf, observe(path))
-            for place, (path, leaf) in enumerate(leaves)
-            if is_operator(leaf)
+            place: view_of(leaf.value, observe(path_of(leaf)))
+            for place, leaf in enumerate(list_leaves(patch_nnx_for(tree), is_operator))
+            if is_operator(leaf.value)
         }
         return replace(tree, views)
 
@@ -155,22 +161,23 @@ def _run(observe: Callable[[str], Observer], f: Any, args: tuple, kwargs: dict) 
             "change is lost. Return the new state, such as that of BatchNorm or Dropout.",
             stacklevel=3,
         )
-    return jax.tree.map(lambda it: as_array(it, "return"), result, is_leaf=is_view)
+    return jax.tree.map(lambda leaf: as_array(leaf, "return"), result, is_leaf=is_view)
 
 
 def _call(f: Any, args: tuple, kwargs: dict) -> tuple[list, bool, Any]:
-    """Return what `f` leaves in its arguments, whether any is constant, and its result."""
+    """Return the arrays that `f` wrote to its arguments, if any is constant, and f(...)."""
     before = jax.tree.leaves((f, args, kwargs))
     result = f(*args, **kwargs)
     known = set(map(id, before + jax.tree.leaves(result)))
     after = jax.tree.leaves((f, args, kwargs))
-    written = [it for it in after if isinstance(it, Array) and id(it) not in known]
-    return written, not all(isinstance(it, jax.core.Tracer) for it in written), result
+    written = [X for X in after if isinstance(X, Array) and id(X) not in known]
+    return written, not all(isinstance(X, jax.core.Tracer) for X in written), result
 
 
-def _check_function(f: Any) -> None:
+def check_function(f: Any, call: str) -> None:
+    """Raise unless `f` is a function. `call` shows the usage."""
     if not callable(f):
         raise TypeError(
             f"`f` must be a function of the weights, but got a {type(f).__name__}. The "
-            "call is `factored(f)(params, x)`."
+            f"call is `{call}`."
         )

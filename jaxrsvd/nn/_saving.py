@@ -17,6 +17,7 @@ from jaxrsvd._weights.choice import (
     stored_dtype,
 )
 from jaxrsvd._weights.layout import Layout, Shape
+from jaxrsvd.nn._flax import patch_nnx_for
 
 VERSION = 1
 
@@ -78,7 +79,7 @@ def template(params: Any, description: str | bytes) -> Any:
     others, entries = _read(description)
     weights: dict[str, Weight] = {}
     new = {}
-    for weight in list_weights(params):
+    for weight in list_weights(params, vectors=True):
         weights |= {weight.path: weight, weight.full_path: weight}
     for path, (layout, rank, dtype) in entries.items():
         if path not in weights or weights[path].shape != layout.shape:
@@ -89,7 +90,7 @@ def template(params: Any, description: str | bytes) -> Any:
                 "parameters of the model that was saved."
             )
         new[weights[path].place] = _blank(weights[path].value, layout, rank, dtype)
-    return replace(params, new, keep_others=others)
+    return patch_nnx_for(replace(params, new, keep_others=others))
 
 
 def _blank(W: Any, layout: Layout, rank: int, dtype: Any) -> LowRank:
@@ -125,8 +126,8 @@ def _sharding(like: Any, axes: list[Shape]) -> Any:
     if not isinstance(sharding, NamedSharding):
         return sharding if sharding and sharding.num_devices == 1 else None
     spec = [*sharding.spec, *(None,) * like.ndim]
-    names = (tuple(jax.tree.leaves([spec[axis] for axis in it])) for it in axes)
-    return sharding.update(spec=PartitionSpec(*(it or None for it in names)))
+    names = (tuple(jax.tree.leaves([spec[axis] for axis in merged])) for merged in axes)
+    return sharding.update(spec=PartitionSpec(*(name or None for name in names)))
 
 
 def _read(description: Any) -> tuple[bool, dict[str, tuple]]:
@@ -135,11 +136,13 @@ def _read(description: Any) -> tuple[bool, dict[str, tuple]]:
         if content["version"] == VERSION:
             return content["others"], {
                 path: (
-                    Layout(*(tuple(it[name]) for name in ("shape", "rows", "columns"))),
-                    it["rank"],
-                    jnp.dtype(it["dtype"]),
+                    Layout(
+                        *(tuple(entry[name]) for name in ("shape", "rows", "columns"))
+                    ),
+                    entry["rank"],
+                    jnp.dtype(entry["dtype"]),
                 )
-                for path, it in content["weights"].items()
+                for path, entry in content["weights"].items()
             }
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise ValueError(

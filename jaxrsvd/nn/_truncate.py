@@ -3,6 +3,8 @@
 For inputs with the second moment RᴴR, the error in the outputs of W is that in RW, as in
 SVD-LLM (arXiv 2403.07378). With U and V the leading singular vectors of RW, the best
 approximation is W V Vᴴ, which equals R⁻¹ U Uᴴ R W. The shorter of U and V is found.
+V also holds the leading eigenvectors of (RW)ᴴRW, the second moment of the outputs. So for
+a layer with fewer outputs than inputs, that smaller moment is all that is needed.
 """
 
 import functools
@@ -14,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrsvd import Finder, svd
+from jaxrsvd import Finder, LowRank, eigh, svd
 from jaxrsvd._factorizations.basis import TIGHT
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon, working_dtype
 from jaxrsvd._jax.randomness import hashed_uniform
@@ -25,6 +27,7 @@ from jaxrsvd._linalg.products import (
     column_dots,
     diagonal,
     identity,
+    inner,
     matmul,
     wide_inner,
 )
@@ -43,20 +46,20 @@ from jaxrsvd._weights.layout import Layout
 
 # Inputs that the calibration never saw count with this share of the mean second moment.
 RIDGE = 1e-4
+# Up to this side, a whole eigendecomposition takes less time than compiling an iteration.
+EXACT_SIDE = 1024
 
 
 class Truncation(NamedTuple):
-    """Balanced factors of (..., inputs, outputs), of which any leading part is the best.
+    """Balanced factors of a weight. Cut to a lower rank, they stay optimal.
 
     Attributes:
-        left: The factor on the side of the inputs.
-        right: That on the side of the outputs.
+        factors: The leaf that stands for the weight.
         squares: What each column adds to the squared norm of RW, and then what is left
             over, in one or more parts. W and the moment are scaled to size 1 for this.
     """
 
-    left: Array
-    right: Array
+    factors: LowRank
     squares: Array
 
     def losses(self) -> np.ndarray:
@@ -65,7 +68,7 @@ class Truncation(NamedTuple):
         squares = np.pad(squares.reshape(-1, squares.shape[-1]), ((0, 0), (0, 1)))
         tails = np.cumsum(squares[:, ::-1], axis=1)[:, ::-1]
         total = np.maximum(tails[:, :1], np.finfo(float).tiny)
-        return tails[:, 1 : self.left.shape[-1] + 1] / total
+        return tails[:, 1 : self.factors.rank + 1] / total
 
 
 @functools.partial(compiled, static=("layout", "rank", "finder", "converges"))
@@ -81,37 +84,63 @@ def truncate(
 ) -> Truncation:
     """Factor each matrix of a weight, in at least float32.
 
-    With no finder, it `converges` to the leading triplets, or else does fixed work.
+    With no finder, `converges` chooses the solver over the fixed work of `svd`.
     """
     options = {"rtol": TIGHT} if converges and finder is None else {"finder": finder}
 
     def one(key: Array, W: Array, moment: Array | None) -> Truncation:
         W, size = _normalized(W)
-        if finder is None and target().exact_from * rank >= min(W.shape):
+        side = min(W.shape)
+        if finder is None and (
+            is_small(moment, side) or target().exact_from * rank >= side
+        ):
             left, right, squares = _exact(W, moment, rank)
         else:
             left, right, squares = _randomized(key, W, moment, rank, options)
-        return Truncation(*balance(key, left, right, size), squares)
+        return Truncation(LowRank(*balance(key, left, right, size)), squares)
 
-    return _each_matrix(one, key, layout.matrices(weight), moment)
+    factors, squares = _each_matrix(one, key, layout.matrices(weight), moment)
+    return Truncation(layout.weight(factors.left, factors.right), squares)
 
 
 @functools.partial(compiled, static=("layout",))
 def relative_errors(
     weight: Array, moment: Array | None, found: Truncation, rank: int, *, layout: Layout
 ) -> Array:
-    """Measure the first `rank` columns of the factors, once in the type of the weight."""
+    """Return the largest relative error at `rank`, after rounding to the weight's type."""
 
     def one(rank: Array, W: Array, moment: Array | None, found: Truncation) -> Array:
-        left, right = (X.astype(W.dtype).astype(X.dtype) for X in found[:2])
+        exact = found.factors
+        rounded = exact.astype(W.dtype).astype(exact.dtype)
         W, size = _normalized(W)
-        kept = jnp.where(jnp.arange(len(right)) < rank, reciprocal(jnp.sqrt(size)), 0)
-        E = W - matmul(scale(left, kept), scale(right.T, kept).T)
-        weighted = E if moment is None else _ridged(moment, E.dtype, E)
-        loss = jnp.maximum(column_dots(E, weighted).sum(), 0)
+        kept = jnp.where(jnp.arange(exact.rank) < rank, reciprocal(jnp.sqrt(size)), 0)
+
+        def product(F: LowRank) -> Array:
+            return matmul(scale(F.left, kept), scale(F.right.T, kept).T)
+
+        if moment is not None and is_of_outputs(moment, W.shape):
+            # The inputs are unknown, so rounding counts as if they were isotropic.
+            is_cut = jnp.arange(len(found.squares)) >= rank
+            cut = jnp.where(is_cut, jnp.maximum(found.squares, 0), 0)
+            loss = cut.sum() + squared(product(rounded) - product(exact)).sum()
+        else:
+            E = W - product(rounded)
+            weighted = E if moment is None else _ridged(moment, E.dtype, E)
+            loss = jnp.maximum(column_dots(E, weighted).sum(), 0)
         return jnp.sqrt(loss * reciprocal(found.squares.sum()))
 
+    found = found._replace(factors=LowRank(*layout.factors(found.factors)))
     return _each_matrix(one, rank, layout.matrices(weight), moment, found).max()
+
+
+def is_small(moment: Array | None, side: int) -> bool:
+    """Tell whether a calibrated matrix with this shorter side is decomposed whole."""
+    return moment is not None and side <= EXACT_SIDE
+
+
+def is_of_outputs(moment: Array, shape: tuple[int, ...]) -> bool:
+    """Tell whether a moment is that of the outputs of matrices of this shape."""
+    return moment.shape[-1] < shape[-2]
 
 
 def balance(
@@ -141,31 +170,47 @@ def _exact(W: Array, moment: Array | None, rank: int) -> tuple[Array, Array, Arr
         return (
             (X, wide_inner(X, W), S**2) if is_wide else (matmul(W, X), adjoint(X), S**2)
         )
-    # The ridge hides as much as one Gram matrix does, so no deflation follows.
+    # Values that a Gram matrix loses to rounding lie below the ridge, so none is deflated.
     if is_wide:
         R = _root(moment, W.dtype)
         B = matmul(R, W)
         squares, U = ordered_eigh(matmul(B, adjoint(B)), "largest")
         left = lax.linalg.triangular_solve(R, U[:, :rank], left_side=True)
         return left, wide_inner(U[:, :rank], B), squares
-    squares, V = ordered_eigh(wide_inner(W, _ridged(moment, W.dtype, W)), "largest")
+    squares, V = ordered_eigh(_output_moment(W, moment), "largest")
     return matmul(W, V[:, :rank]), adjoint(V[:, :rank]), squares
 
 
 def _randomized(
     key: Array, W: Array, moment: Array | None, rank: int, options: dict
 ) -> tuple[Array, Array, Array]:
-    """Do `_exact` with the sum of the squares past the rank in place of each."""
+    """Return the best factors, the leading squared values of RW, and the others' sum."""
+    if moment is not None and is_of_outputs(moment, W.shape):
+        C = _output_moment(W, moment)
+        squares, V = eigh(key, C, rank, **options)
+        rest = diagonal(C).real.sum() - squares.sum()
+        return matmul(W, V), adjoint(V), jnp.append(squares, rest)
     B = W if moment is None else matmul(_root(moment, W.dtype), W)
     _, S, Vh = svd(key, B, rank, **options)
     rest = squared(B - matmul(B, adjoint(Vh), Vh)).sum()
     return matmul(W, adjoint(Vh)), Vh, jnp.append(S**2, rest)
 
 
+def _output_moment(W: Array, moment: Array) -> Array:
+    """Return (RW)ᴴRW with its ridge, from the moment of either side."""
+    if not is_of_outputs(moment, W.shape):
+        return wide_inner(W, _ridged(moment, W.dtype, W))
+    C = (moment if W.dtype.kind == "c" else moment.real).astype(W.dtype)
+    G, trace = inner(W, W), diagonal(C).real.sum()
+    # Scale C to the trace that inputs of variance 1 would give. With no data, assume those.
+    C = scale(unscale(C, trace), diagonal(G).real.sum())
+    ridge = RIDGE + _rounding(len(W), moment.dtype, W.dtype)  # As for the inputs.
+    return jnp.where(trace == 0, G, C) + ridge * G
+
+
 def _ridged(moment: Array, dtype: Any, times: Array | None = None) -> Array:
     """Return a definite moment with a mean diagonal of about 1, or a product with it."""
-    # The second term covers the rounding in the moment, which is relative to its diagonal.
-    rounding = (NOISE_LEVEL + len(moment)) * max(epsilon(moment.dtype), epsilon(dtype))
+    rounding = _rounding(len(moment), moment.dtype, dtype)
     M = (moment if dtype.kind == "c" else moment.real).astype(dtype)
     variances = diagonal(M).real
     mean = (variances / len(M)).sum()
@@ -173,6 +218,11 @@ def _ridged(moment: Array, dtype: Any, times: Array | None = None) -> Array:
     if times is None:
         return unscale(M, mean) + ridge * identity(len(M), dtype)
     return unscale(matmul(M, times), mean) + ridge * times
+
+
+def _rounding(inputs: int, *dtypes: Any) -> float:
+    """Return the ridge that covers rounding in a moment, relative to its diagonal."""
+    return (NOISE_LEVEL + inputs) * max(map(epsilon, dtypes))
 
 
 def _root(moment: Array, dtype: Any) -> Array:
@@ -200,4 +250,4 @@ def _each_matrix(function: Callable, shared: Any, W: Array, *stacks: Any) -> Any
 
 
 def _in_turn(function: Callable, *stacks: Any) -> Any:
-    return lax.map(lambda it: function(*it), stacks)
+    return lax.map(lambda slices: function(*slices), stacks)

@@ -14,11 +14,11 @@ from jaxrsvd._checks import check_integer, check_keyword_key
 from jaxrsvd._finders.start import completed
 from jaxrsvd._jax.control import vary, varying_axes
 from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd._jax.modules import is_floating
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.products import adjoint, matmul
 from jaxrsvd._linalg.scaling import equilibrate
-from jaxrsvd._weights.choice import is_floating
 from jaxrsvd.optim._groups import groups, map_stacked
 
 
@@ -149,13 +149,13 @@ def _average(
 
 
 def _owed(G: Array, error: Array) -> Array:
-    """Return the matrix that this device has to send."""
+    """Return the gradient plus the error left from earlier steps, as a matrix."""
     return (G.astype(error.dtype) + error).reshape(-1, G.shape[-1])
 
 
 @jax.jit
 def _settle(G: Array, error: Array, Q: Array, Z: Array) -> tuple[Array, Array]:
-    """Return the estimate QZᴴ, and what this device still owes."""
+    """Return the estimate QZᴴ, and the error to feed back at the next step."""
     estimate = matmul(Q, adjoint(Z)).astype(G.dtype).reshape(G.shape)
     rest = G.astype(error.dtype) + error - estimate.astype(error.dtype)
     # A step that is not finite shows in its result, and spoils no later one.

@@ -15,6 +15,7 @@ from jax.sharding import auto_axes
 
 from jaxrsvd import Finder
 from jaxrsvd._checks import check_flag, check_integer, check_keyword_key, check_strategy
+from jaxrsvd._jax.modules import list_leaves
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._weights.choice import (
@@ -24,6 +25,8 @@ from jaxrsvd._weights.choice import (
     Where,
     choose,
     list_weights,
+    nothing_chosen,
+    path_of,
 )
 from jaxrsvd._weights.layout import Axes, Layout
 from jaxrsvd.optim._groups import groups
@@ -59,7 +62,7 @@ class ProjectLowRankState(NamedTuple):
 
     def chosen(self) -> dict[str, tuple[int, ...]]:
         """Return the path of each weight that is projected, and the shape of its basis."""
-        return {it.path: it.shape for it in list_weights(self.bases, None)}
+        return {path_of(Q): Q.value.shape for Q in list_leaves(self.bases)}
 
 
 def project_low_rank(
@@ -80,8 +83,8 @@ def project_low_rank(
     For a weight W with gradient G and no more rows than columns, Q holds the leading left
     singular vectors of a recent G. `inner` sees the gradient QᴴG and the parameter QᴴW,
     and Q times its result is the update. Tall weights are treated as their transposes, and
-    leading axes as a stack of matrices. Leaves with fewer than two axes, with a side of at
-    most `rank`, or whose state would not shrink, reach `inner` unchanged, as do extra
+    each of a stack of layers has its own Q. Leaves that are not chosen, that have a side
+    of at most `rank`, or whose state would not shrink, reach `inner` unchanged, as do extra
     arguments.
 
     When Q changes to Q', each array that `inner` keeps in the shape of QᴴG moves with it.
@@ -95,8 +98,8 @@ def project_low_rank(
         rank: The number of columns of Q, or a function as in `nn.compress`.
         update_every: The period of the refreshes, which start at the first step. One that
             meets a zero or non-finite gradient waits for the next usable one.
-        where: Chooses weights by path and shape, as in `nn.compress`. By default those that
-            `calibration` saw multiplied, or without one all of two or more axes.
+        where: Chooses weights by path and shape, as in `nn.compress`. By default the
+            kernels, and no table, bias or norm scale.
         calibration: The result of `nn.calibrate`, which gives the weights and their axes.
         axes: Which axes of a weight form its matrix, as in `nn.compress`.
         finder: The method of a refresh, for `svd`. By default two steps of subspace
@@ -149,7 +152,7 @@ def project_low_rank(
 
 
 class _Projected(NamedTuple):
-    """Inside, whatever belongs to the projected weights is a dictionary by their paths."""
+    """The optimizer. Its methods keep bases and layouts in dictionaries by key path."""
 
     inner: optax.GradientTransformationExtraArgs
     key: Array
@@ -177,7 +180,7 @@ class _Projected(NamedTuple):
             path: jnp.ones_like(Q.sum((-2, -1)), bool) for path, Q in bases.items()
         }
         inner_state = self.inner.init(_project(params, bases, layouts))
-        bases, overdue = (_map(it.get, params) for it in (bases, overdue))
+        bases, overdue = (_map(part.get, params) for part in (bases, overdue))
         return ProjectLowRankState(count, bases, overdue, inner_state)
 
     def update(
@@ -188,9 +191,9 @@ class _Projected(NamedTuple):
         **extra: Any,
     ) -> tuple[optax.Updates, ProjectLowRankState]:
         updates, state, params = snapshot((updates, state, params))
-        layouts, gradients = self._layouts(updates), _by_path(updates)
-        if _by_path(state.bases).keys() - gradients:  # Some gradients are None.
-            layouts |= self._layouts(params)
+        # Some gradients may be None, and a kernel's axes are read from its neighbours.
+        layouts = self._layouts(updates if params is None else params, state)
+        gradients = _by_path(updates)
         pairs = {
             path: (gradients[path], Q)
             for path, Q in _by_path(state.bases).items()
@@ -236,7 +239,7 @@ class _Projected(NamedTuple):
         """Find the bases that are due and have a usable gradient, and move the state."""
         old, overdue, gradients = map(_by_path, (state.bases, state.overdue, updates))
         scheduled = state.count % self.update_every == 0
-        overdue = {path: it | scheduled for path, it in overdue.items()}
+        overdue = {path: flags | scheduled for path, flags in overdue.items()}
         step_key, changes = jax.random.fold_in(self.key, state.count), {}
         for paths in alike:
             layout = layouts[paths[0]]
@@ -258,13 +261,12 @@ class _Projected(NamedTuple):
 
         moved = [change.moved for change in changes.values()]
         inner_state = _when(moved, move, state.inner_state)
-        bases, overdue = (_map(it.get, state.bases) for it in (new, overdue))
+        bases, overdue = (_map(part.get, state.bases) for part in (new, overdue))
         return ProjectLowRankState(state.count, bases, overdue, inner_state)
 
     def _chosen(self, params: Any) -> dict[tuple, Weight]:
         """Return the weights that get a basis."""
-        where = self.where or (None if self.calibration else _everywhere)
-        weights = self._weights(params, self.rank, where)
+        weights = self._weights(params, self.rank, self.where)
         mirrored: collections.Counter = collections.Counter()
         if self.only_if_smaller:
             shapes = {path: weight.shape for path, weight in weights.items()}
@@ -275,15 +277,14 @@ class _Projected(NamedTuple):
             return m > rank and (not copies or copies * (m - rank) * n > m * rank)
 
         chosen = {
-            path: it
-            for path, it in weights.items()
-            if is_worthwhile(mirrored[path], it.rank or 0, *it.layout.matrix_shape[-2:])
+            path: W
+            for path, W in weights.items()
+            if is_worthwhile(mirrored[path], W.rank or 0, *W.layout.matrix_shape[-2:])
         }
         if not chosen:
-            found = {it.path: it.shape for it in list_weights(params, None)[:5]}
             warnings.warn(
                 "No weight is projected: each was left out, or is too small for its rank. "
-                f"The first floating arrays of two or more axes are {found}.",
+                + nothing_chosen(list_weights(params, None)),
                 stacklevel=3,
             )
         return chosen
@@ -294,13 +295,22 @@ class _Projected(NamedTuple):
             list_weights(tree, None), rank, where, self.axes, self.calibration
         )
         return {
-            keys[it.place]: it._replace(layout=short_side_first(it.layout))
-            for it in weights
-            if it.chosen
+            keys[W.place]: W._replace(layout=short_side_first(W.layout))
+            for W in weights
+            if W.chosen
         }
 
-    def _layouts(self, tree: Any) -> dict[tuple, Layout]:
-        weights = self._weights(tree, None, self.where or _everywhere)
+    def _layouts(self, tree: Any, state: ProjectLowRankState) -> dict[tuple, Layout]:
+        """Return the layout of each weight that has a basis in the state."""
+        bases = state.chosen()
+        weights = self._weights(tree, None, lambda path, _: path in bases)
+        for W in weights.values():
+            if (shape := bases[W.path])[:-1] != W.layout.matrix_shape[:-1]:
+                raise ValueError(
+                    f"The state has a basis of shape {shape} for {W.path!r}, which was "
+                    "made for other axes. To resume a state of jaxrsvd 0.1, pass "
+                    "`where=lambda *_: True, axes=((-2,), (-1,))`."
+                )
         return {path: weight.layout for path, weight in weights.items()}
 
 
@@ -309,10 +319,6 @@ def _project(tree: Any, bases: dict[tuple, Array], layouts: dict[tuple, Layout])
         return project(W, bases[path], layouts[path]) if path in bases else W
 
     return jax.tree.map_with_path(small, tree)
-
-
-def _everywhere(*_: Any) -> bool:
-    return True
 
 
 def _find(
@@ -350,12 +356,12 @@ def _when(flags: list[Array], compute: Callable[[], Any], otherwise: Any) -> Any
 
 
 def _keeping_shardings(function: Callable, state: Any, *others: Any) -> Any:
-    """Return `function(state, *others)`. The compiler lays out the work on a mesh."""
-    meshes = (jax.typeof(it).sharding.mesh for it in jax.tree.leaves(state))
-    mesh = next((it for it in meshes if it.explicit_axes), None)
+    """Return `function(state, *others)`, with the result sharded like `state`."""
+    meshes = (jax.typeof(X).sharding.mesh for X in jax.tree.leaves(state))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
         return function(state, *others)
-    specs = jax.tree.map(lambda it: jax.typeof(it).sharding.spec, state)
+    specs = jax.tree.map(lambda X: jax.typeof(X).sharding.spec, state)
     with jax.sharding.use_abstract_mesh(mesh):
         run = auto_axes(function, axes=mesh.explicit_axes)
         return run(state, *others, out_sharding=specs)
