@@ -17,7 +17,6 @@ from jax import Array, lax
 from jaxrsvd._jax.control import when, while_loop
 from jaxrsvd._linalg.eigh import ordered_eigh
 from jaxrsvd._linalg.products import (
-    adjoint,
     diagonal,
     identity,
     inner,
@@ -33,6 +32,12 @@ from jaxrsvd._target.choice import target
 SPAN = 32.0
 # The largest relative error that a level may leave in a value that it locks.
 OWN_ERROR = 1e-4
+# Leaks of up to so many eps of the trace of a Gram matrix count as its rounding.
+LEAK = 16
+# A locked column holds no leak if its squared length exceeds σ² by at most this share.
+EXCESS = 1e-3
+# The most projections in a level. Each removes the leaks across one more huge gap.
+PASSES = 3
 
 
 class _Level(NamedTuple):
@@ -69,23 +74,34 @@ def gram_svd(Z: Array, wanted: Array | int) -> tuple[Array, Array]:
 
 
 def _deflated_gram(Z: Array, level: _Level) -> tuple[Array, Array]:
-    """Return the Gram matrix of ZV / size for the vectors not yet locked, and the size."""
+    """Return the Gram matrix of ZV / size for the vectors not yet locked, and the size.
+
+    Rounding in V leaks large singular directions into the columns of small ones. While that
+    shows in the Gram matrix, the locked columns are projected out of the others. One that
+    is longer than its singular value holds a leak itself, and waits for a later pass.
+    """
     width, limits = Z.shape[1], jnp.finfo(Z.dtype)
     is_locked = np.arange(width, dtype=np.int32) < level.locked
     size = jnp.clip(magnitude(Z), limits.tiny, limits.tiny**-0.75)
-    Y = matmul(Z, level.V / size.astype(Z.dtype))
-    G = inner(Y, Y)
-    squares = diagonal(G).real + limits.tiny**0.9
-    # Rounding in V leaks large singular directions into the columns of small ones. The
-    # Schur complement of the locked block removes that. The locked columns are orthogonal,
-    # so their block is taken as diagonal.
-    leaks = scale(G, jnp.where(is_locked, lax.rsqrt(squares), 0))
-    G -= matmul(leaks, adjoint(leaks))
+
+    def project(state: tuple) -> tuple:
+        Y, G, count = state[0], inner(state[0], state[0]), state[3]
+        squares = diagonal(G).real + limits.tiny**0.9
+        trace = small_sum(jnp.where(is_locked, 0, squares))
+        is_clean = is_locked & (squares <= (1 + EXCESS) * (level.S / size) ** 2)
+        leaks = jnp.where(is_clean[:, None] & ~is_clean[None], G, 0)
+        leaks /= squares[:, None].astype(G.dtype)
+        leaked = small_sum(jnp.where(is_locked[None], 0, (leaks * G.conj()).real))
+        shows = (leaked > LEAK * limits.eps * trace) & (count < PASSES)
+        Y = when(shows, lambda Y: Y - matmul(Y, leaks), Y)
+        return Y, G, trace, count + 1, shows
+
+    Y, eye = matmul(Z, level.V / size.astype(Z.dtype)), identity(width, Z.dtype)
+    start = Y, eye, size, jnp.int32(0), jnp.bool_(True)
+    _, G, trace, *_ = while_loop(lambda state: state[-1], project, start)
     # Diagonal entries above all the rest keep the locked vectors first, and in order.
-    bound = small_sum(jnp.where(is_locked, 0, squares))
-    marks = bound * np.linspace(3, 2, width, dtype=limits.dtype)
-    marked = scale(identity(width, G.dtype), marks)
-    return jnp.where(is_locked[:, None] | is_locked[None], marked, G), size
+    marks = scale(eye, trace * np.linspace(3, 2, width, dtype=limits.dtype))
+    return jnp.where(is_locked[:, None] | is_locked[None], marks, G), size
 
 
 def _lock(level: _Level, G: Array, size: Array, wanted: Array | int) -> _Level:

@@ -55,8 +55,11 @@ def test_gram_matrices_separate_vectors_down_to_rounding(dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 def test_huge_rows_or_columns_leave_the_small_values_their_digits(dtype):
     compiled, base = jax.jit(leading_svd, static_argnums=1), gaussian((70, 40), dtype)
-    for units in ([1e4], [1e8], [1e7, 1e7, 1e7], [1e7, 1e3]):
-        rows, columns = (np.r_[np.ones(n - len(units)), units] for n in base.shape)
+    sizes = [1e4], [1e8], [1e7, 1e7, 1e7], [1e7, 1e3]
+    for large, decay in itertools.product(sizes, (1, 0.5)):
+        rows, columns = (
+            np.r_[decay ** np.arange(n - len(large)), large] for n in base.shape
+        )
         for Z in ((base * rows[:, None]).astype(dtype), (base * columns).astype(dtype)):
             exact = np.linalg.svdvals(wide(Z))[:10]
             np.testing.assert_allclose(compiled(Z, 10)[1], exact, 1e-4)
