@@ -48,7 +48,7 @@ def check_first_row(
         or (stands_out(is_ordered) and n >= _LONG_RUN)
         or (counts and is_apart and n > 2)
     )
-    weak = (  # These are too common in data to outweigh a row of names.
+    weak = (  # Signs that are common in data, so they count only without a header.
         (counts and is_whole and (n > 1 or columns.width == 1))
         or (is_ordered[0] and is_apart and n > (1 if len(X) >= _LONG_RUN else 2))
         or (stands_out(is_even) and (n > 3 or (n == 3 and abs(steps[0, 0]) >= 5)))
@@ -61,7 +61,8 @@ def check_first_row(
 
 def check_last_row(A: np.ndarray, line: str, was_cut: bool) -> None:
     """Refuse a last row that is labelled as a summary, or sums most of the columns."""
-    is_sum = abs(np.einsum("ij->j", A[:-1]) - A[-1]) < 0.01 * abs(A[-1])  # If rounded.
+    # Allow 1%, since the totals may have been rounded.
+    is_sum = abs(np.einsum("ij->j", A[:-1]) - A[-1]) < 0.01 * abs(A[-1])
     sums = np.count_nonzero(np.count_nonzero(A[:-1, is_sum], axis=0) > 1)
     least = A[[0, -1]].any(axis=0).sum() / 2 if len(A) > 3 else max(A.shape[1] - 1, 2)
     if sums > least or re.match(_SUMMARY, line):

@@ -14,7 +14,7 @@ from jaxrsvd import Operator, open_matrix
 from jaxrsvd._command import memory
 from jaxrsvd._files import read_npy_header
 
-# A matrix stays on disk from this many bytes on, or from a quarter of the memory.
+# A matrix stays on disk if it takes this many bytes, or a quarter of the memory.
 LARGE = 2**30
 _SAVE_AGAIN = "save it again with scipy.sparse.save_npz"
 

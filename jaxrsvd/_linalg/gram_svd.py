@@ -29,7 +29,7 @@ from jaxrsvd._linalg.scaling import magnitude, scale
 from jaxrsvd._target.choice import target
 
 # The first level locks values down to σ₁/SPAN, and amplifies rounding by up to SPAN.
-# Later levels start lower, and may lock a wider range.
+# Later levels hold smaller values, so can lock a wider range within that absolute error.
 SPAN = 32.0
 # The largest relative error that a level may leave in a value that it locks.
 OWN_ERROR = 1e-4
@@ -49,7 +49,7 @@ def gram_svd(Z: Array, wanted: Array | int) -> tuple[Array, Array]:
     width, limits = Z.shape[1], jnp.finfo(Z.dtype)
     zeros, eye = jnp.zeros(width, limits.dtype), identity(width, Z.dtype)
     start = _Level(zeros, eye, jnp.int32(0), jnp.bool_(True))
-    # While the squares are in range, the first level needs no scaled copy of the panel.
+    # Unless ZᴴZ may overflow or underflow, the first level needs no scaled copy of Z.
     plain = inner(Z, Z), jnp.ones((), limits.dtype)
     largest = small_max(diagonal(plain[0]).real)
     in_range = (largest > limits.tiny**0.25) & (largest < limits.max**0.5)
@@ -62,7 +62,7 @@ def gram_svd(Z: Array, wanted: Array | int) -> tuple[Array, Array]:
     finish = functools.partial(while_loop, lambda level: level.more, descend)
     if not target().waits_at_branches:
         return finish(start)[:2]
-    # One level is the common case, and makes the host wait for the device only once.
+    # One level usually suffices. Run it outside the loop, so the host syncs only once.
     first = _lock(start, *plain, wanted)
     first = jax.tree.map(functools.partial(jnp.where, in_range), first, start)
     return when(first.more, finish, first)[:2]

@@ -1,6 +1,6 @@
-"""Cheaper versions of a dense operator, for products that only steer a basis.
+"""Cheaper versions of a dense operator, for steering products.
 
-Such a product chooses the next block. Final values never come from it.
+A steering product only chooses the next block of a basis, so it may be inexact.
 """
 
 from collections.abc import Callable
@@ -17,12 +17,12 @@ from jaxrsvd._operators.dense import Dense, ShiftedDense
 from jaxrsvd._operators.dense_products import plain_product
 from jaxrsvd._target.choice import target
 
-# A matrix that takes more than this share of the device gets no copy.
+# A matrix that takes more than this share of device memory gets no bfloat16 copy.
 LARGEST_SHARE = 1 / 4
 
 
 def at_lower_precision(A: Operator) -> Operator | None:
-    """Return `A` at the target's steering precision, or None unless lower and allowed."""
+    """Return `A` at the device's steering precision, or None if that does not apply."""
     dense, _ = _dense_in(A)
     is_full = type(dense) is Dense and dense.precision == lax.Precision.HIGHEST
     if (
@@ -70,7 +70,7 @@ def _times_copy(transpose: bool) -> Callable[[_Copied, Array], Array]:
 
 
 def _dense_in(A: Operator) -> tuple[Any, Any]:
-    """Return the `Dense` inside `A`, and the same with any shift. None if not dense."""
+    """Return the `Dense` in `A`, and its `ShiftedDense` or else itself. Or two Nones."""
     for node in jax.tree.leaves(A, lambda node: isinstance(node, Dense | ShiftedDense)):
         if A._cost().dense and isinstance(node, Dense | ShiftedDense):
             return node if isinstance(node, Dense) else node.operator, node

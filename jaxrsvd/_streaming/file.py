@@ -30,7 +30,7 @@ DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, Value
 def write_sketch(
     path: str | os.PathLike[str], rank: int, arrays: dict[str, Any]
 ) -> None:
-    """Write the current version, so that the file is either whole or untouched."""
+    """Write the current version, replacing the file atomically."""
     with replacing(path) as file:
         np.savez(file, format=FORMAT, version=VERSION, rank=rank, **arrays)
 

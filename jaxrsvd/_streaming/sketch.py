@@ -142,8 +142,8 @@ class StreamingSketch:
     def frobenius_error(self) -> Float[Array, ""]:
         """Estimate the Frobenius norm of A - U diag(S) Vh, for the factors from `svd`.
 
-        It compares them with a sample of A on 16 Gaussian vectors that they were not
-        fitted to (Tropp, Yurtsever, Udell and Cevher, 2019). Its square is unbiased. It
+        The factors are tested on 16 Gaussian vectors that they were not fitted to (Tropp,
+        Yurtsever, Udell and Cevher, 2019). The squared estimate is unbiased. The estimate
         is within a factor of 2 with probability over 99.8%, and far closer when the
         error is spread over many directions.
         """
@@ -153,8 +153,7 @@ class StreamingSketch:
         """Write the whole state to a `.npz` file that every later release can load.
 
         Args:
-            path: The file, to which no suffix is added. It is replaced at once and
-                whole, or not at all.
+            path: The file, to which no suffix is added. It is replaced atomically.
         """
         if any(isinstance(panel, jax.core.Tracer) for panel in self._panels):
             raise TypeError(
@@ -207,7 +206,7 @@ class StreamingSketch:
         return self._with(*updated(panels, block, corner))
 
     def _with(self, Y: Array, Z: Array, W: Array) -> "StreamingSketch":
-        # Done outside the compiled functions, which would copy the test matrices each time.
+        # Assembled outside `jit`, since returning the test matrices would copy them.
         panels = snapshot(self._panels._replace(Y=Y, Z=Z, W=W))
         return StreamingSketch(panels, self.rank)
 

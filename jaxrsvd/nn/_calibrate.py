@@ -42,14 +42,14 @@ def calibrate(
         f: Called as `f(params, batch)`. Its result is ignored.
         params: Any pytree, compressed or not.
         batches: Pytrees of arrays like those that the model will meet, such as a list or a
-            generator. Aim for several times as many rows in all as that side is long.
+            generator. Aim for several times more rows in total than the largest moment has.
         keep_inputs: Keep the moment of the inputs for every weight. That costs more, but
             still holds after the weights change, as `extract_adapters` needs.
 
     Returns:
         A `WeightInputs` for the path of each weight that takes part in a matrix product,
         or in a convolution with no groups. A warning names any that is left out, because it
-        cannot be followed to all its products, or no one moment describes them.
+        cannot be followed to all its products, or no single moment describes them.
 
     Examples:
         >>> params = {"kernel": jnp.ones((2, 4, 3)), "bias": jnp.ones((4, 3))}

@@ -16,14 +16,14 @@ from jaxrsvd._operators.entry import compiled
 from jaxrsvd._weights.choice import Weight
 from jaxrsvd._weights.layout import Layout
 
-# A moment stays so far below overflow that sums over this many inputs are finite.
+# Moments are kept this factor below overflow, so a sum of this many entries is finite.
 HEADROOM = 2.0**16
-# A weight within this relative distance of the calibrated one is that one, but rounded.
+# The relative change in a weight's fingerprint that still counts as rounding.
 SAME_WEIGHT = 5e-3
 
 
 def new_total(shape: tuple[int, ...], dtype: np.dtype) -> jax.Ref:
-    """Return zeros that any loop may add to, and that outlive the trace."""
+    """Return a mutable accumulator of zeros, allocated outside any current trace."""
     with jax.ensure_compile_time_eval():
         return jax.new_ref(jnp.zeros(shape, dtype))
 
@@ -82,7 +82,7 @@ def fingerprint(W: Any, *, layout: Layout) -> Array:
 
 
 def check_fingerprint(weight: Weight, now: np.ndarray) -> None:
-    """Raise if a weight's moment is that of the outputs of another weight."""
+    """Raise if a weight has changed since the moment of its outputs was recorded."""
     if weight.fingerprint is not None:
         then = np.asarray(weight.fingerprint, complex)
         if np.linalg.norm(now - then) > SAME_WEIGHT * np.linalg.norm(then):

@@ -1,4 +1,4 @@
-"""A sparse matrix as an operator, in CSR form both ways."""
+"""A sparse matrix as an operator, with CSR indices for A and for its transpose."""
 
 import functools
 from typing import Any, TypeVar
@@ -136,8 +136,8 @@ class Sparse(Operator):
         height = self.shape[0] if kept is None else kept.sum(dtype=jnp.int32)
         if kept is not None:
             is_used &= kept[pattern.columns, 0]
-        # Shift only full columns. One with a zero has a spread of at least its mean over
-        # √m.
+        # Shift only columns with no implicit zero. Any other has a standard deviation of
+        # at least |mean|/√m, so centring it after the product cancels few digits.
         counts = _sum_by(pattern.rows, self.shape[1], is_used.astype(jnp.int32))
         is_full = counts == height
         row = jnp.where(is_full[None], row, 0)
@@ -150,7 +150,9 @@ class Sparse(Operator):
 
         The mask marks the first entry at each position. The others become zero.
         """
-        pattern = self.by_columns  # Sorted both ways, so duplicates are adjacent.
+        pattern = (
+            self.by_columns
+        )  # Sorted by column, then row: duplicates are adjacent.
         steps = (
             jnp.diff(index, prepend=jnp.int32(-1)) != 0
             for index in (pattern.rows, pattern.columns)
@@ -211,7 +213,7 @@ def _sum_by(groups: Array, count: int, values: Array) -> Array:
 
 
 def _row_sums(values: Array, pointers: Array, rows: Array) -> Array:
-    """Sum each row of a CSR matrix as a product does, which keeps long sums accurate."""
+    """Sum each CSR row with `csr_product`, which keeps long sums accurate."""
     by_rows = Pattern(pointers, jnp.zeros_like(rows), rows[:0])
     by_columns = Pattern(jnp.array([0, len(rows)], pointers.dtype), rows, rows[:0])
     one = jnp.ones((1, 1), values.dtype)
