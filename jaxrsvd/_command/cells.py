@@ -8,14 +8,14 @@ from typing import NamedTuple, TypeAlias
 
 Lines: TypeAlias = Iterable[tuple[int, str]]  # Each with its number, counting from 1.
 
-GROUPING = "\xa0\u2009\u202f'’"  # These and a space separate thousands in any country.
+GROUPING = "\xa0\u2009\u202f'’"  # Like a space, these only ever separate thousands.
 has_comment_mark = re.compile(r"\s*(#|%|//|!)").match
 is_integer = re.compile(r"-?\d+").fullmatch
 is_missing = re.compile(
     r"(?i:|[-–—.?*]+|[-+]?(nan|inf|infinity)|<?na>?|n[./][ad]\.?|nat|null|none|missing)"
     r"|Err:\d+|#(?=\D)[^a-z]*[!?/#][^a-z]*"  # A spreadsheet's errors.
 ).fullmatch
-# A number with a unit or a slip, such as 5%, $5, 80 kg or 1_000, but not 31.12.2020.
+# A number with a unit or a typo, such as 5%, $5, 80 kg or 1_000, but not 31.12.2020.
 _is_quantity = re.compile(
     r"(?!\d{1,4}\.\d\d?\.\d)([A-Z]*\$|[-+−(<>≤≥~'€£¥₹. ])*"
     r"\d([\d.,;|_\s'’]|(?<=[,;\s])-|[eE][-+]\d)*+(\D{0,3}|(?<=\s)\S+)"
@@ -27,7 +27,7 @@ def _grammar(decimal: str, other: str) -> re.Pattern[str]:
     fraction = r"\.\d*" if decimal == "." else r",\d+"
     real = rf"(?:(?:\d+|{groups})(?:{fraction})?|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?"
     both = rf"[-+−]?(?:{real} ?[-+−] ?-?)?{real}[ijIJ]"
-    fortran = r"[-+]?\d?\.\d+(?P<power>[-+][1-9]\d\d)"  # It drops the E of 1.5E-100.
+    fortran = r"[-+]?\d?\.\d+(?P<power>[-+][1-9]\d\d)"  # Fortran's 1.5-100: 1.5E-100.
     forms = rf"(?P<real>[-+−–]?{real})|{both}|\({both}\)|{fortran}|(?i:true|false)"
     return re.compile(forms, re.ASCII)
 

@@ -61,7 +61,7 @@ def nystrom(
     A = as_hermitian(A)
     finder = choose_finder(finder, default_finder(A, rank, "magnitude"))
     if method_of(finder)._finds_both_ends:
-        # Such a finder's basis is wide, and most of it adds only rounding. Truncate first.
+        # A Krylov basis is wide, and most columns add only rounding error. Truncate first.
         basis = find_basis(key, A, rank, finder, which="magnitude")
         return _nystrom(basis.Q, basis.Z, basis.errors[:rank], rank)
     Q, Y = project(finder, key, A, rank)

@@ -71,8 +71,8 @@ class Operator(Capabilities, abc.ABC):
     """A matrix known by its products with blocks of vectors.
 
     A subclass is a pytree that defines `shape`, `dtype`, `matmat` and `rmatmat`. Its
-    products receive blocks of the right shape, which are complex only if it is. It gets
-    `op @ x`, `x @ op`, `.H` and `.T`, and lazy sums, scalings and products.
+    products receive blocks of the right shape, complex only if the operator is complex. It
+    inherits `op @ x`, `x @ op`, `.H` and `.T`, and lazy sums, scalings and products.
 
     Examples:
         >>> import dataclasses

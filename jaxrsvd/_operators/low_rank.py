@@ -78,7 +78,7 @@ class LowRank(Operator):
         return matmul(*self._factors(self.dtype))
 
     def as_operator(self) -> "LowRank":
-        """Return itself, so that it serves wherever another result does."""
+        """Return `self`, to match the `as_operator` method of factorization results."""
         return self
 
     def __repr__(self) -> str:

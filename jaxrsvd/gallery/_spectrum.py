@@ -107,7 +107,7 @@ def _haar(key: Array, heights: tuple[int, ...], width: int, dtype: np.dtype) -> 
     tallest, count = max(heights), len(heights)
     G = jaxrsvd.Gaussian().draw(key, (count * tallest, width), dtype)
     inside = np.greater.outer(heights, np.arange(tallest))[..., None]
-    # One QR for both: under `vmap`, two side by side can deadlock the CPU's thread pool.
+    # One batched QR: under `vmap`, two concurrent QRs can deadlock the CPU's thread pool.
     Q, R = jnp.linalg.qr(jnp.where(inside, G.reshape(count, tallest, width), 0))
     # Householder's choice of signs depends on the data, and would bias Q.
     return jnp.where(jnp.linalg.diagonal(R).real[:, None] < 0, -Q, Q)

@@ -47,10 +47,10 @@ def compress(
 ) -> tuple[Any, CompressionReport]:
     """Replace weights by `LowRank` leaves: at a rank, to a tolerance or to a size.
 
-    Run the result with `factored`. The factors have the weight's own type, and each column
-    is as long as its row. A weight is left alone, and the report says why, if it would not
-    shrink, misses the tolerance or is not finite. Operators, integer arrays and all other
-    leaves pass through, so `decompress` a tree before you compress it further.
+    Run the result with `factored`. The factors have the weight's own type, and column j of
+    `left` has the norm of row j of `right`. A weight is left alone, and the report says
+    why, if it would not shrink, misses the tolerance or is not finite. Operators, integer
+    arrays and all other leaves pass through, so `decompress` before compressing again.
 
     The structure of the result depends on values, so call this outside `jit`.
 
@@ -65,9 +65,9 @@ def compress(
             that share of its own.
         where: Chooses weights from a path such as "layers/0/kernel" and a shape. It is
             asked about each floating array of two or more axes. By default the kernels
-            are chosen, and no table, bias or norm scale: those that `calibration` saw
-            multiplied, or else those that the layers, names and shapes show. An array
-            whose role these do not show is an error.
+            are chosen, and no table, bias or norm scale. Kernels are the weights that
+            `calibration` saw multiplied, or else are inferred from layer types, names and
+            shapes. An array whose role cannot be inferred is an error.
         calibration: The result of `calibrate`. It gives the axes, and errors are then those
             of each layer's outputs. Without it they are in the weight's Frobenius norm.
         axes: The input axes, as in `(0,)`, with the others as outputs; or both, as in
@@ -75,8 +75,8 @@ def compress(
             and shape that gives either. None means the kernel's own or, for another array
             that `where` picks, the last two.
         finder: The method of Stage A, as in `svd`. By default the decomposition is exact
-            from a fifth of the shorter side on, and with a calibration up to a side of
-            1024. It does not go with `rtol`.
+            if the rank is at least a fifth of the shorter side or, with a calibration, if
+            that side is at most 1024. A finder cannot be combined with `rtol`.
 
     Returns:
         The new tree, and a report that prints as a table.
@@ -192,7 +192,7 @@ def _check_goal(
 
 
 def _cost(weight: Weight) -> int:
-    """Return the numbers that each unit of rank takes."""
+    """Return how many parameters each unit of rank adds to the factors."""
     *stack, m, n = weight.layout.matrix_shape
     return math.prod(stack) * (m + n)
 
@@ -206,7 +206,7 @@ def _reason_to_skip(weight: Weight, is_fixed: bool) -> Status | None:
         return "not chosen"
     if (weight.rank if is_fixed and weight.rank else 1) > _largest_useful_rank(weight):
         return "would not shrink"
-    # Every entry enters the fingerprint, whose product compiles faster than a test of each.
+    # Any NaN or infinity reaches the fingerprint, which compiles faster than `isfinite(W)`.
     now = np.asarray(fingerprint(weight.value, layout=weight.layout))
     check_fingerprint(weight, now)
     return None if np.isfinite(now).all() else "not finite"
@@ -252,7 +252,7 @@ def _equal_shares(budget: float, weights: list[Weight]) -> list[int]:
 
 def _leaf(weight: Weight, found: Truncation, rank: int) -> LowRank:
     def cut(X: Array, index: Any) -> Array:
-        # On the host where that is possible, since XLA would compile a slice for each rank.
+        # Slice on the host if possible, since XLA would compile a slice for each rank.
         part = (np.asarray(X) if X.is_fully_addressable else X)[index]
         place = X.sharding if X.committed else None
         return jax.device_put(part.astype(stored_dtype(weight.value)), place)

@@ -94,7 +94,7 @@ def template(params: Any, description: str | bytes) -> Any:
 
 
 def _blank(W: Any, layout: Layout, rank: int, dtype: Any) -> LowRank:
-    """Return factors of zeros, as abstract as `W` and on its devices."""
+    """Return zero factors on the devices of `W`, or abstract factors if `W` is abstract."""
     layout, dtype = layout.stored, jax.dtypes.canonicalize_dtype(dtype)
     *stack, m, n = layout.matrix_shape
 
@@ -107,7 +107,7 @@ def _blank(W: Any, layout: Layout, rank: int, dtype: Any) -> LowRank:
     left, right = (W.left, W.right) if isinstance(W, LowRank) else (W, W)
     source = Layout.plain(left.shape) if isinstance(W, LowRank) else layout
     if isinstance(W, LowRank) and Layout.of(W) != layout:
-        # Its axes are others, so only its devices carry over.
+        # W was factored along other axes, so keep its devices but not its partitioning.
         source = Layout((), (), ())
     leading: list[Shape] = [(axis,) for axis in source.stack]
     rows, columns = source.inputs, source.outputs
@@ -118,7 +118,7 @@ def _blank(W: Any, layout: Layout, rank: int, dtype: Any) -> LowRank:
 
 
 def _sharding(like: Any, axes: list[Shape]) -> Any:
-    """Shard each axis of a factor as the `axes` of `like` that are merged in it."""
+    """Return a factor's sharding, given that its axis i merges `axes[i]` of `like`."""
     is_placed = isinstance(like, jax.ShapeDtypeStruct) or (
         not isinstance(like, jax.core.Tracer) and getattr(like, "committed", False)
     )

@@ -96,8 +96,8 @@ def project_low_rank(
         inner: Any optax transformation. Weight decay in it acts only within the subspace.
         key: A PRNG key, from which each refresh derives its own.
         rank: The number of columns of Q, or a function as in `nn.compress`.
-        update_every: The period of the refreshes, which start at the first step. One that
-            meets a zero or non-finite gradient waits for the next usable one.
+        update_every: The period of the refreshes, which start at the first step. A refresh
+            that meets a zero or non-finite gradient waits for the next usable gradient.
         where: Chooses weights by path and shape, as in `nn.compress`. By default the
             kernels, and no table, bias or norm scale.
         calibration: The result of `nn.calibrate`, which gives the weights and their axes.
@@ -167,7 +167,7 @@ class _Projected(NamedTuple):
 
     def init(self, params: optax.Params) -> ProjectLowRankState:
         count = jnp.zeros((), jnp.int32)
-        if _is_placeholder(params):  # A basis is not shaped like its weight.
+        if _is_placeholder(params):  # Report the bases as not parameter-shaped.
             return ProjectLowRankState(count, count, count, self.inner.init(params))
         params = snapshot(params)
         weights = self._chosen(params)
@@ -207,7 +207,7 @@ class _Projected(NamedTuple):
         rest = state.inner_state, _project(params, bases, layouts)
         steps, inner_state = self.inner.update(small, *rest, **extra)
         if self.residual:
-            # Only a trial tells whether `inner` turns the sign, as a learning rate does.
+            # Try -G too, to learn whether `inner` flips the sign as a learning rate does.
             against = self.inner.update(
                 jax.tree.map(jnp.negative, small), *rest, **extra
             )
@@ -376,7 +376,7 @@ def _map(function: Callable[[tuple], Any], tree: Any) -> Any:
 
 
 def _is_placeholder(params: Any) -> bool:
-    """Tell whether `optax.tree_map_params` asks which parts of the state are parameters."""
+    """Tell whether `params` is the placeholder that `optax.tree_map_params` passes."""
     return type(params).__module__.startswith("optax.tree_utils")
 
 

@@ -1,8 +1,8 @@
 """A stored matrix whose rows come sparse.
 
 A block's number of entries is not known ahead, so it has no static shape for a device.
-SciPy multiplies each block on the host, and one callback makes a whole pass. It works in
-double precision, so that long sums and a large mean cost a float32 result no digits.
+SciPy multiplies each block on the host, and one callback makes a whole pass. Sums are in
+double precision, so a float32 result loses no digits to long sums or a large mean.
 """
 
 import abc
@@ -32,7 +32,7 @@ class _SparseRows(Operator):
 
     @abc.abstractmethod
     def _parts(self) -> tuple[SparseReader, Array, Array | None]:
-        """Return the reader, the row or column to subtract, and the mask `kept`."""
+        """Return the reader, the row or column to subtract, and any mask of lines kept."""
 
     def _cost(self) -> Cost:
         return Cost(dear_pass=True, fused=True, column=self.shape[0] * self.shape[1])
