@@ -124,7 +124,7 @@ def _run(args: argparse.Namespace) -> Iterator[str]:
             f"--rtol {rtol:g} is out of reach: the values stayed at about "
             f"{info.error:.0e}; raise --rtol, or try a larger --rank"
         )
-    if on_disk:  # These take a quarter of the passes over the file.
+    if on_disk:  # Estimate and bound with a quarter of the usual passes over the file.
         error = jaxrsvd.svd(independent(key), operator - result.as_operator(), 1).S[0]
         bound, risk = jaxrsvd.bound_error(key, operator, result, iterations=1)
     else:
@@ -153,7 +153,7 @@ def _run(args: argparse.Namespace) -> Iterator[str]:
 def _prepared(
     A: jaxrsvd.Operator, center: bool, scale: bool
 ) -> tuple[jaxrsvd.Operator, dict[str, np.ndarray]]:
-    """Return the matrix to factor, and what its columns lost and were divided by."""
+    """Return the matrix to factor, and any column means and scales that were removed."""
     if not (center or scale):
         return A, {}
     centred, shift, rest, divisors, *_ = standardize(A, None, scale)

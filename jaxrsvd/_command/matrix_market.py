@@ -74,7 +74,7 @@ def read_matrix_market(text: IO[str]) -> np.ndarray | scipy.sparse.coo_array:
     if header.symmetry != "general":
         _check_diagonal(A.diagonal(), values, header.symmetry)
     if header.entries and not lines.latest[-1].isspace():
-        # Typed files often end so, and nothing tells them from a cut in the last value.
+        # The file may be truncated, but hand-typed files often lack a last newline too.
         print(
             f"jaxrsvd: warning: the last line, {lines.latest.strip()!r}, has no line "
             "end; check that the file was not cut short",

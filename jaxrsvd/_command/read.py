@@ -20,8 +20,8 @@ from jaxrsvd._command.table import read_table
 
 Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array | Operator
 
-# In order of preference. Windows code pages agree on all that is part of a number, and
-# the detector, if offered every encoding, takes the °C of a table for a Chinese character.
+# In order of preference. One Windows code page suffices, as all encode numbers alike.
+# Offered every encoding, the detector would take a table's °C for a Chinese character.
 _ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "latin_1"]
 _ENCODINGS += ["utf_16_le", "utf_16_be"]  # With no byte-order mark.
 _CONVERT = "and save the matrix with numpy.save"
@@ -56,7 +56,7 @@ def read_matrix(
         raise ValueError(f"{path}: {error}") from None
     except MemoryError:
         raise
-    except Exception as error:  # Each decompressor has its own kinds.
+    except Exception as error:  # Each decompressor has its own exception types.
         damage = f"it is cut short or damaged ({error}); copy or save it again"
         cause = getattr(error, "strerror", None) or damage
         raise ValueError(f"{path}: cannot be read: {cause}") from None
@@ -130,7 +130,7 @@ def _read(
 
 
 def _encoding(head: bytes) -> str:
-    """Return the first encoding that gives text, however unlike prose that is."""
+    """Return the first of `_ENCODINGS` that decodes `head` to text with no NUL."""
     found = from_bytes(head, cp_isolation=_ENCODINGS, threshold=np.inf)
     for text in sorted(found, key=lambda match: _ENCODINGS.index(match.encoding)):
         if "\0" not in str(text) and re.search("[!-~]", str(text)):

@@ -68,9 +68,9 @@ def init_adapters(
         where: Chooses weights by path and shape, as in `compress`. By default every
             `LowRank` is chosen too.
         calibration: The result of `calibrate`. It chooses the weights and their axes, and a
-            principal start is then the part that makes most of each layer's output.
+            principal start is then the part that best reproduces each layer's output.
         axes: The input axes of the arrays, as in `compress`.
-        finder: A method for fixed work. By default it converges, as `low_rank` does.
+        finder: A method with a fixed cost. By default the SVD converges, as in `low_rank`.
 
     Returns:
         `adapters`, a tree with a `LowRank` of at least float32 for each chosen weight and
@@ -125,7 +125,7 @@ def attach_adapters(adapters: Any, frozen: Any) -> Any:
     """
 
     def attach(W: Any, adapter: LowRank) -> Any:
-        if not Layout.of(adapter).inputs:  # The change of a bias, which no input meets.
+        if not Layout.of(adapter).inputs:  # A bias, which is never multiplied.
             return _add(W, adapter)
         matrices = W if is_operator(W) else Layout.of(adapter).matrices(W)
         return as_operator(matrices) + adapter
@@ -252,7 +252,7 @@ def _combine(join: Callable[[Any, LowRank], Any], adapters: Any, frozen: Any) ->
 
 
 def map_by_path(function: Callable, tree: Any, *others: Any) -> Any:
-    """Map over trees with equal paths, even if static fields differ, as after `eval`."""
+    """Map over trees with equal paths, even if static fields differ, as in eval mode."""
 
     def is_leaf(node: Any) -> bool:
         return node is None or is_operator(node)

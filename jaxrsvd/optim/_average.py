@@ -44,11 +44,11 @@ def average_low_rank(
 
     Chain it ahead of an optimizer, in place of `jax.lax.pmean`, under `shard_map` or
     `pmap`. Each step does one subspace iteration on the mean, so an m × n gradient sends
-    (m + n) × rank numbers. Every device gets the same estimate, and adds what that leaves
-    out of its own gradient to its next one.
+    (m + n) × rank numbers. Every device gets the same estimate, and adds the difference
+    between its own gradient and the estimate to its next gradient (error feedback).
 
-    A leaf's last axis forms the columns, and all the others the rows. One that the factors
-    would not shrink is averaged whole.
+    A leaf's last axis forms the columns, and all the others the rows. A leaf that the
+    factors would not shrink is averaged whole.
 
     Args:
         axis_name: The name of the axis of devices, or a tuple of names.
@@ -69,7 +69,7 @@ def average_low_rank(
     names = {*axis_name} if isinstance(axis_name, tuple) else {axis_name}
 
     def init(params: optax.Params) -> AverageLowRankState:
-        # Inside `shard_map`, a loop has to know from the start that the errors differ.
+        # Under `shard_map`, errors must start as device-varying to be a loop's carry.
         axes = frozenset(
             names.intersection(jax.sharding.get_abstract_mesh().manual_axes)
         )

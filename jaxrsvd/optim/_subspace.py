@@ -1,6 +1,6 @@
 """One weight's subspace: coordinates in it, and how it is found.
 
-The `Layout` of a weight has its shorter side as inputs here, which is where the basis acts.
+The basis acts on a weight's shorter side, so here `Layout.inputs` are that side's axes.
 """
 
 import functools
@@ -23,7 +23,7 @@ from jaxrsvd.optim._groups import map_stacked
 
 # The gradient changes at the next step, so more iterations gain little.
 ITERATIONS, OVERSAMPLE = 2, 10
-# A column's projection counts as at least this share of its length in a random subspace.
+# A floor on ‖Qᴴg‖ for a column g, as a share of its typical value for a random Q.
 # A column that is nearly orthogonal to Q would otherwise take a huge residual step.
 LEAST_SHARE = 0.1
 
@@ -43,7 +43,7 @@ def empty_basis(W: Array, layout: Layout, rank: int) -> Array:
 
 
 def project(W: Array, Q: Array, layout: Layout) -> Array:
-    """Return QᴴW with the axes of W, of which the first short one has the rank's length."""
+    """Return QᴴW in the layout of W, with the input axes of lengths (rank, 1, ..., 1)."""
     return apply(adjoint(Q), W, layout, (Q.shape[-1], *(1 for _ in layout.inputs[1:])))
 
 
@@ -58,7 +58,7 @@ def residual_step(
 ) -> Array:
     """Return G - QQᴴG, scaled by columns as the inner optimizer scaled `small` to `step`.
 
-    `small` is QᴴG, and `against` the step for its negative, which gives the sign.
+    `small` is QᴴG. `against` is the step for -QᴴG, which shows if the optimizer negates.
     """
     dtype = working_dtype(G.dtype)
     G, small, step, against = (X.astype(dtype) for X in (G, small, step, against))

@@ -1,4 +1,4 @@
-"""Run a function of arrays on views, into its loops, branches and derivative rules."""
+"""Evaluate a jaxpr on `View`s of factored weights, through loops and derivative rules."""
 
 import dataclasses
 import functools
@@ -18,9 +18,9 @@ from jaxrsvd.nn._tracing.view import View, as_array, is_view
 
 
 def interpret(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `function` on pytrees with views for some of their arrays, and return views.
+    """Call `function` on pytrees in which views replace some arrays.
 
-    Only the views are traced. Other leaves, in the result too, stay what they are.
+    Only the views are traced. Other leaves pass unchanged, and the result may hold views.
     """
     return trace(function, *arguments)[1]
 

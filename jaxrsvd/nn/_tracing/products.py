@@ -43,7 +43,7 @@ def multiply_out(left: Array, right: Array) -> Array:
 def thin_dot(
     equation: JaxprEqn, side: int, x: Array, left: Array, right: Array
 ) -> Array | None:
-    """Replace a `dot_general` by two thin ones, unless it sums over rows and columns."""
+    """Return a `dot_general` as two thin ones, or None if it contracts both sides."""
     contracted, batch = equation.params["dimension_numbers"]
     near, far, trivial = _tensors(left, right)
     if any(far.varies_along(a) and not near.varies_along(a) for a in contracted[side]):
@@ -70,7 +70,7 @@ def thin_dot(
 def thin_convolution(
     equation: JaxprEqn, side: int, x: Array, left: Array, right: Array
 ) -> Array | None:
-    """Convolve to as many channels as the rank, and then mix those, if the axes allow."""
+    """Convolve to `rank` channels, then mix them into the outputs. None if impossible."""
     parameters = equation.params
     numbers, (near, far, _) = parameters["dimension_numbers"], _tensors(left, right)
     outputs, channels = numbers.rhs_spec[0], numbers.out_spec[1]
