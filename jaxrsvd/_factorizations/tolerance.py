@@ -25,12 +25,12 @@ from jaxrsvd._sketches.independent import Gaussian
 
 # Each bound fails with probability 10^-CONFIDENCE.
 CONFIDENCE = 10
-# Gaussian vectors that measure a Frobenius norm, and iterations for a spectral one.
+# Gaussian vectors for a Frobenius norm estimate, and Lanczos steps for a spectral bound.
 PROBES, ITERATIONS = 32, 24
 # The rounding level, in eps × ‖A‖. No smaller value is kept, and no smaller error claimed.
 ROUNDING = 4
 # The spectral bound is not exact, so singular values up to this fraction below the
-# tolerance are kept too. Each failed attempt adds half as much again.
+# tolerance are kept too. Each failed attempt widens the margin.
 SLACK = 0.03
 
 

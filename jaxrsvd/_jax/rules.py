@@ -245,7 +245,7 @@ _call_p.def_impl(_evaluate)
 _call_p.def_effectful_abstract_eval(
     lambda *_, program, **__: (program.out_avals, program.effects)
 )
-# JAX expands high-level primitives before lowering. Leave the inner ones to `_lower`.
+# JAX expands high-level primitives before lowering. Defer those inside to `_lower`.
 _call_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 ad.primitive_jvps[_call_p] = lambda *pair, rule, **_: rule(*pair)
 batching.fancy_primitive_batchers[_call_p] = _batch

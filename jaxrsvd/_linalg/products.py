@@ -30,7 +30,7 @@ def inner(X: Array, Y: Array) -> Array:
     """Return XᴴY."""
     if X.ndim != 2 or Y.ndim != 2:
         return matmul(adjoint(X), Y)
-    # Contracting the rows directly leaves a derivative no transposed copy to store.
+    # Contract the rows directly, so that reverse mode stores no transposed copy of X.
     axes = ((0,), (0,)), ((), ())
     return lax.dot_general(X.conj(), Y, axes, precision=lax.Precision.HIGHEST)
 
@@ -50,7 +50,7 @@ def project_out(Q: Array, Y: Array) -> Array:
 
 
 def select_columns(X: Array, indices: Array) -> Array:
-    """Return `X[:, indices]`, by a product where indexing would gather `X`."""
+    """Return `X[:, indices]`, by a product if `X` is sharded, to avoid an all-gather."""
     if not is_sharded(X):
         return X.at[:, indices].get(mode="clip", wrap_negative_indices=False)
     return matmul(X, jax.nn.one_hot(indices, X.shape[1], dtype=X.dtype, axis=0))
@@ -97,7 +97,7 @@ def max_and_sum(
 def small_max(X: Array, axis: int | None = None) -> Array:
     """Return the largest entry of a small real array, or NaN unless all are finite.
 
-    Adding the sum of X - X keeps the reduction joint, so one kernel.
+    Adding the sum of X - X makes this a joint reduction, which compiles to one kernel.
     """
     return jnp.add(*max_and_sum(X, X - X, axis))
 

@@ -41,7 +41,7 @@ def rescale(X: Array) -> Array:
 
 
 def equilibrate(X: Array) -> Array:
-    """Divide each column by its size, or by eps times the largest size if that is more."""
+    """Divide each column by its largest magnitude, floored at eps times that of X."""
     sizes = magnitude(X, axis=0)
     return unscale(X, jnp.maximum(sizes, jnp.finfo(X.dtype).eps * small_max(sizes)))
 

@@ -67,7 +67,7 @@ class Source(abc.ABC):
 
 
 class NpyFile(Source):
-    """A `.npy` file, open only during a read. Mapped pages would count as memory."""
+    """A `.npy` file, reopened for each read: mmap's pages would count as memory used."""
 
     def __init__(self, path: str | os.PathLike) -> None:
         self.path = os.path.abspath(path)
@@ -141,11 +141,11 @@ class Sliceable(Source):
         self._describe(array.shape, np.dtype(array.dtype), "`source`")
         self._array, self._lock = Reference(array), threading.Lock()
         self.identity = self._array, self.shape, self.dtype
-        with contextlib.suppress(NotImplementedError):  # From Zarr, if they are uneven.
+        with contextlib.suppress(NotImplementedError):  # Zarr's, for uneven chunks.
             chunks = getattr(array, "chunks", None)
             if isinstance(chunks, tuple) and isinstance(chunks[0], int):
                 self.chunk_rows = chunks[0]
-            elif isinstance(chunks, tuple):  # Dask lists the height of each.
+            elif isinstance(chunks, tuple):  # Dask lists the height of each chunk.
                 self.chunk_rows, self.is_lazy = (
                     max(chunks[0]),
                     hasattr(array, "compute"),
@@ -161,7 +161,7 @@ class Sliceable(Source):
         return super().unchanged()
 
     def _reads_on_another_thread(self) -> bool:
-        """Tell whether another thread can read. A blocked trial ends with the lock."""
+        """Try a read on another thread. If blocked, it ends once h5py's lock is free."""
         array = self._array.get()
         if isinstance(array, np.ndarray | sys.modules["h5py"].Dataset):
             return isinstance(array, np.ndarray)

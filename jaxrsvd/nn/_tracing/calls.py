@@ -5,7 +5,7 @@ from typing import Any
 from jax.extend.core import JaxprEqn, Literal
 
 PLAIN_CALLS = ("jit", "call", "closed_call", "eval_jaxpr")
-# With `jax_remat3` and the like, these are objects in the parameter of one primitive.
+# Under flags like `jax_remat3`, these calls share a primitive and differ in `_prim`'s type.
 _OBJECTS = {
     "RematTraced": "remat2",
     "CustomJVPTraced": "custom_jvp_call",
@@ -41,7 +41,10 @@ def programs(equation: JaxprEqn) -> list:
 
 
 def computes_more(program: Any, count: int) -> bool:
-    """Tell whether any of the first `count` results differs from all inputs and others."""
+    """Tell whether any of the first `count` results may hold a new value.
+
+    A result is not new if a call only copied it from an input, constant or later result.
+    """
     jaxpr = opened(program)
     sources = _sources(jaxpr)
     known = {*jaxpr.invars, *jaxpr.constvars}
