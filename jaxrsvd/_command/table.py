@@ -14,7 +14,7 @@ from jaxrsvd._command import cells, doubts, memory
 from jaxrsvd._command.cells import Row, has_comment_mark, is_number, to_number
 from jaxrsvd._command.layout import DELIMITERS, Columns, TableFlags, find_layout
 
-# A smaller block costs more calls, and less time when one odd line is in it.
+# Smaller blocks need more NumPy calls, but one odd line sends less text to the slow parser.
 _BLOCK_CHARACTERS = 2**18
 
 

@@ -41,7 +41,7 @@ def check_operator(
             that iterates or computes in a narrow type.
 
     Raises:
-        ValueError: Which property fails, by how much, and the usual causes.
+        ValueError: If a property fails. It says by how much, and the usual causes.
 
     Examples:
         >>> jaxrsvd.check_operator(key, jaxrsvd.LinearOperator((5, 5), jnp.cumsum))

@@ -96,9 +96,10 @@ def svd(
             iterations that grow with the logarithm of its shorter side.
         rtol: If given, iterate until each value is within this fraction of the true one, or
             within 16 eps of the largest. The vectors then have about half the digits, and
-            the derivatives of the exact ones. It may be traced, and takes no `finder`.
+            are differentiated as if exact. `rtol` may be traced, and excludes `finder`.
         max_steps: How often an iteration to a tolerance may restart. If that is not enough
-            the result is NaN, except with `full_output`, or for a default within 5%.
+            the result is NaN, except with `full_output`, or if no `rtol` was given and the
+            values are within 5%.
         start: An earlier result for a nearby matrix, whose vectors begin the iteration
             beside fresh random ones. It may have another rank, or hold zeros. Derivatives
             treat it as a constant.

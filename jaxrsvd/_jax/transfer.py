@@ -107,7 +107,7 @@ def _too_narrow(
 
 
 def snapshot(tree: T) -> T:
-    """Put the NumPy arrays of a pytree on the device. Return a tree with none unchanged."""
+    """Copy a pytree's NumPy arrays to the device. With none, return the same object."""
 
     def is_on_host(leaf: Any) -> bool:
         # JAX keeps the literals of a trace in a subclass, which may be weakly typed.
@@ -190,7 +190,7 @@ def _starts_with_number(value: Any, depth: int = DEEPEST) -> bool:
         if not _starts_with_number(first, depth - 1):
             return False
         np.shape(first)
-    except (LookupError, ValueError):  # Items go by name, or are (sample, label) pairs.
+    except (LookupError, ValueError):  # Indexed by name, or (sample, label) pairs.
         return False
     return True
 

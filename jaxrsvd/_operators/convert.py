@@ -84,7 +84,7 @@ def host_sample(A: MatrixLike) -> np.ndarray | None:
         if A.dtype.itemsize < 8:
             return None
         rows = A.tocsr()[:: -(-A.shape[0] // SAMPLE_ROWS)]
-        # Only full columns can lose their spread to rounding: a zero entry widens it.
+        # Rounding can hide the spread only of a column with no implicit zeros.
         is_full = np.bincount(rows.indices, minlength=A.shape[1]) >= rows.shape[0]
         return rows[:, is_full].toarray()
     if A is None or isinstance(A, Operator) or is_jax_sparse(A) or from_foreign(A):

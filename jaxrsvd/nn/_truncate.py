@@ -146,10 +146,10 @@ def is_of_outputs(moment: Array, shape: tuple[int, ...]) -> bool:
 def balance(
     key: Array, left: Array, right: Array, size: Any = 1
 ) -> tuple[Array, Array]:
-    """Give each column and its row one length, so that their gradients have one scale.
+    """Give column j of `left` and row j of `right` equal norms, to balance the gradients.
 
-    Both zero would be a saddle point that no gradient leaves. There the column is as long
-    as the longest, and only the row is zero. The product is multiplied by `size`.
+    A pair of zeros would be a saddle point, so a negligible pair gets a column as long as
+    the longest, and only its row is zero. The product is multiplied by `size`.
     """
     columns, rows = column_norms(left), column_norms(right.T)
     S, (m, rank) = columns * rows, left.shape
@@ -170,7 +170,7 @@ def _exact(W: Array, moment: Array | None, rank: int) -> tuple[Array, Array, Arr
         return (
             (X, wide_inner(X, W), S**2) if is_wide else (matmul(W, X), adjoint(X), S**2)
         )
-    # Values that a Gram matrix loses to rounding lie below the ridge, so none is deflated.
+    # Values that a Gram matrix loses to rounding lie below the ridge, so skip deflation.
     if is_wide:
         R = _root(moment, W.dtype)
         B = matmul(R, W)
