@@ -79,7 +79,6 @@ class Row(NamedTuple):
         return len(self.cells) <= width <= self.length
 
     def error(self, column: int, cause: str) -> ValueError:
-        """Return the error about the cell at this index."""
         cell = repr(self.cell(column)[:40]) if self.cell(column) else "empty"
         return ValueError(f"row {self.number}, column {column + 1} is {cell}{cause}")
 

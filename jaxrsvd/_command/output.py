@@ -18,7 +18,6 @@ _MOST_VALUES = 50
 
 
 def describe_matrix(A: Any) -> str:
-    """Give the shape, type and storage."""
     if isinstance(A, Operator):
         storage = "dense, read from disk in blocks"
     else:

@@ -150,9 +150,7 @@ class Sparse(Operator):
 
         The mask marks the first entry at each position. The others become zero.
         """
-        pattern = (
-            self.by_columns
-        )  # Sorted by column, then row: duplicates are adjacent.
+        pattern = self.by_columns  # In (column, row) order, so duplicates are adjacent.
         steps = (
             jnp.diff(index, prepend=jnp.int32(-1)) != 0
             for index in (pattern.rows, pattern.columns)

@@ -14,7 +14,6 @@ _OBJECTS = {
 
 
 def kind(equation: JaxprEqn) -> str:
-    """Return the name of the operation."""
     if "_prim" not in equation.params:
         return equation.primitive.name
     name = type(equation.params["_prim"]).__name__
@@ -22,7 +21,6 @@ def kind(equation: JaxprEqn) -> str:
 
 
 def parameters_of(equation: JaxprEqn) -> dict[str, Any]:
-    """Return the parameters of the operation."""
     parameters = equation.params
     return parameters["_prim"].params if "_prim" in parameters else parameters
 
