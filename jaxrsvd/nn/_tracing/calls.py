@@ -5,7 +5,7 @@ from typing import Any
 from jax.extend.core import JaxprEqn, Literal
 
 PLAIN_CALLS = ("jit", "call", "closed_call", "eval_jaxpr")
-# With `jax_remat3` and the like, these are objects in the parameter of one primitive.
+# Under flags like `jax_remat3`, these calls share a primitive and differ in `_prim`'s type.
 _OBJECTS = {
     "RematTraced": "remat2",
     "CustomJVPTraced": "custom_jvp_call",
@@ -14,7 +14,6 @@ _OBJECTS = {
 
 
 def kind(equation: JaxprEqn) -> str:
-    """Return the name of the operation."""
     if "_prim" not in equation.params:
         return equation.primitive.name
     name = type(equation.params["_prim"]).__name__
@@ -22,7 +21,6 @@ def kind(equation: JaxprEqn) -> str:
 
 
 def parameters_of(equation: JaxprEqn) -> dict[str, Any]:
-    """Return the parameters of the operation."""
     parameters = equation.params
     return parameters["_prim"].params if "_prim" in parameters else parameters
 
@@ -41,7 +39,10 @@ def programs(equation: JaxprEqn) -> list:
 
 
 def computes_more(program: Any, count: int) -> bool:
-    """Tell whether any of the first `count` results differs from all inputs and others."""
+    """Tell whether any of the first `count` results may hold a new value.
+
+    A result is not new if a call only copied it from an input, constant or later result.
+    """
     jaxpr = opened(program)
     sources = _sources(jaxpr)
     known = {*jaxpr.invars, *jaxpr.constvars}
