@@ -1,6 +1,5 @@
 """Tests run with 64-bit types and strict promotion; examples with JAX's defaults."""
 
-import collections
 import contextlib
 import gc
 import os
@@ -18,7 +17,7 @@ import pytest
 import jaxrsvd
 
 # Compiling is most of the suite's time, and its matrices are too small to need fast code.
-# tests/test_optimized.py runs a core set with the flags that users have.
+# CI also runs the numerical core with this variable set, and so with the flags of users.
 if not os.environ.get("JAXRSVD_TEST_OPTIMIZED"):
     jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", 4)
@@ -56,17 +55,21 @@ def _target(pytestconfig):
         yield
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Take the marker `slow(but=n)` off n evenly spaced cases of its test."""
-    tests = collections.defaultdict(list)
-    for item in items:
-        if (marker := item.get_closest_marker("slow")) and marker.kwargs:
-            tests[item.path, item.originalname, marker.kwargs["but"]].append(item)
-    for (*_, count), cases in tests.items():
-        for index in np.linspace(0, len(cases) - 1, count).round():
-            markers = cases[int(index)].own_markers
-            markers[:] = [it for it in markers if it.name != "slow"]
+def pytest_make_parametrize_id(val):
+    """Name a shape by its sides, where pytest would name it by its position."""
+    is_shape = isinstance(val, tuple) and val and all(type(n) is int for n in val)
+    return "x".join(map(str, val)) if is_shape else None
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """Take the marker `slow(but=ids)` off the cases of its test that have those ids."""
+    cases = yield
+    if isinstance(cases, list) and (marker := cases[0].get_closest_marker("slow")):
+        by_id = {case.name.partition("[")[2][:-1]: case for case in cases}
+        for name in marker.kwargs.get("but", ()):
+            by_id[name].own_markers.remove(marker)
+    return cases
 
 
 @pytest.fixture

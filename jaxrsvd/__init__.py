@@ -77,7 +77,7 @@ from jaxrsvd._solver.info import Info, Status
 from jaxrsvd._streaming.sketch import StreamingSketch
 from jaxrsvd._target.choice import tuned_for
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CUR",

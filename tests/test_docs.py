@@ -13,7 +13,7 @@ EXAMPLES = {page.name: BLOCK.findall(page.read_text("utf-8")) for page in PAGES}
 
 
 @pytest.mark.parametrize("page", [page for page in EXAMPLES if EXAMPLES[page]])
-@pytest.mark.slow(but=5)
+@pytest.mark.slow(but=["README.md"])
 def test_examples_run_and_their_assertions_hold(
     page, jax_defaults, tmp_path, monkeypatch
 ):

@@ -41,7 +41,7 @@ def assert_alike(ours, theirs, data, tolerance):
     ],
     ids=["wide", "share", "sparse", "tall"],
 )
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 def test_pca_has_the_attributes_of_the_exact_one(data, options, tolerance):
     dense = data.toarray() if scipy.sparse.issparse(data) else data
     theirs = decomposition.PCA(**options | {"svd_solver": "full"}).fit(dense)
@@ -83,6 +83,7 @@ def test_tall_data_get_the_accuracy_of_an_exact_solver(data):
     assert model.transform(data).dtype == model.singular_values_.dtype == data.dtype
 
 
+@pytest.mark.slow
 def test_a_share_of_the_variance_gets_the_accuracy_of_an_exact_solver():
     data = np.float32(gaussian(X.shape))
     found = PCA(0.1, random_state=0).fit(data).explained_variance_
@@ -100,6 +101,7 @@ def test_a_share_of_the_variance_gets_the_accuracy_of_an_exact_solver():
     ],
     ids=["float32", "float64", "sparse"],
 )
+@pytest.mark.slow
 def test_a_dominant_column_does_not_erase_the_noise_variance(data):
     found = PCA(5, random_state=0).fit(data).noise_variance_
     np.testing.assert_allclose(found, variances(data)[5:].mean(), rtol=2e-3)
@@ -125,11 +127,13 @@ def test_whitening_does_not_blow_up_components_of_no_variance(unit):
         assert abs(PCA(whiten=True).fit_transform(data)).max() < 20
 
 
+@pytest.mark.slow
 def test_truncated_svd_has_the_attributes_of_the_exact_one():
     theirs = decomposition.TruncatedSVD(5, algorithm="arpack").fit(X)
     assert_alike(TruncatedSVD(5, random_state=0).fit(X), theirs, X, 1e-5)
 
 
+@pytest.mark.slow
 def test_names_output_pickles_and_seeds():
     frame = pd.DataFrame(X).add_prefix("x")
     model = PCA(5, random_state=3).set_output(transform="pandas")

@@ -36,7 +36,7 @@ A = STACK[0]
 
 
 @each_driver
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["svd"])
 def test_a_batch_member_gets_its_own_result_whatever_the_others_hold(name):
     driver, stack = DRIVERS[name], STACK.copy()
     stack[1, 2, 2], stack[2, 5, 5] = np.nan, np.inf
@@ -47,7 +47,7 @@ def test_a_batch_member_gets_its_own_result_whatever_the_others_hold(name):
 
 
 @each_driver
-@pytest.mark.slow(but=4)
+@pytest.mark.slow
 def test_a_second_call_gives_the_same_bits_and_compiles_nothing(name):
     driver = DRIVERS[name]
     first, legacy_key = driver(KEY, A), jax.random.PRNGKey(0)
@@ -56,6 +56,7 @@ def test_a_second_call_gives_the_same_bits_and_compiles_nothing(name):
     jax.tree.map(np.testing.assert_array_equal, first, second)
 
 
+@pytest.mark.slow
 def test_a_tolerance_of_another_type_compiles_nothing():
     jaxrsvd.svd(KEY, A, 3, rtol=1e-4)
     with jax.no_tracing():
@@ -63,6 +64,7 @@ def test_a_tolerance_of_another_type_compiles_nothing():
     assert_close([result.S for result in results], 2 * [0.8 ** np.arange(3)], 1e-5)
 
 
+@pytest.mark.slow
 def test_keys_and_operators_map_under_vmap_and_scan():
     keys = jax.random.split(KEY, 3)
 
@@ -74,6 +76,7 @@ def test_keys_and_operators_map_under_vmap_and_scan():
     assert_close(jax.lax.map(lambda pair: values(*pair), (keys, STACK)), expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_no_step_makes_a_nan_from_healthy_input():
     with jax.debug_nans(True), jax.disable_jit():
         for entry in (0, 1):
@@ -107,6 +110,7 @@ def test_a_keyword_is_shown_as_one_with_the_other_options():
         jaxrsvd.adaptive_svd(KEY, A, 20)
 
 
+@pytest.mark.slow
 def test_several_keys_are_sent_to_vmap():
     with pytest.raises(ValueError, match="vmap"):
         jaxrsvd.svd(jax.random.split(KEY), A, 2)

@@ -60,7 +60,7 @@ def svd(A):
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["both-Explicit"])
 def test_an_svd_needs_only_sums_of_panels_along_the_other_side(layout, kind):
     sharded, (rows, columns) = shard(A, kind, LAYOUTS[layout]), LAYOUTS[layout]
     result, collectives = run(svd, sharded)
@@ -96,6 +96,7 @@ def test_other_functions_gather_no_more_than_scalars(function, kind, layout):
     assert all(max(sizes) < 100 for kind, sizes in collectives if kind != "all-reduce")
 
 
+@pytest.mark.slow
 def test_eigh_passes_on_one_block_for_each_product():
     H = hermitian(M, power_law(M), np.float32)
     result, collectives = run(
@@ -112,7 +113,7 @@ def test_eigh_passes_on_one_block_for_each_product():
 
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_members_of_a_sharded_batch_exchange_no_data(kind):
     stack = np.stack([A * scale for scale in np.float32([1, 2, 3, 4])])
     result, collectives = run(svd, shard(stack, kind, P(("x", "y"))))
@@ -157,7 +158,7 @@ def test_two_processes_that_hold_only_their_own_rows_agree_with_one(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["Explicit", "Auto"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_tolerance_is_reached_without_gathering(kind):
     def solve(A):
         return jaxrsvd.svd(KEY, A, 5, rtol=1e-5, full_output=True)

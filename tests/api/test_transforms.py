@@ -217,13 +217,11 @@ def test_the_grid_has_every_public_function():
 
 
 @pytest.mark.parametrize(("name", "shape", "form", "target"), CASES)
-@pytest.mark.slow(but=3)
+@pytest.mark.slow(but=["svd-wide-dense-cpu"])
 def test_every_transform_traces(name, shape, form, target):
     with jaxrsvd.tuned_for(target):
         loss, shape = problem(name, shape, form)
         for batch, kind, transform in TRANSFORMS.values():
-            if len(batch) > 1 and target == "tpu":
-                continue  # The slowest to trace, and its methods are those of a GPU.
             stack = jax.ShapeDtypeStruct(batch + shape, np.float64)
             result = jax.eval_shape(transform(loss), stack)
             assert result.shape == (stack.shape if kind == "gradient" else batch)
@@ -263,7 +261,7 @@ def test_each_member_gets_what_it_would_alone(name, shape, form, target, transfo
 
 
 @pytest.mark.parametrize("name", [*SOLVED, "soft_threshold"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_leading_axes_give_each_member_its_gradient_where_the_basis_is_full(name):
     stack = gaussian((5, 64, 64 if name == "eigh" else 128), np.float32)
     stack = stack + stack.mT if name == "eigh" else stack
@@ -287,7 +285,7 @@ STACK = np.stack(
 
 
 @pytest.mark.parametrize("sketch", ["Hashed", "SRFT", "GivensSRFT", "SparseSign"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_the_key_alone_may_differ_between_devices(sketch):
     def values(_):
         key = jax.random.fold_in(KEY, jax.lax.axis_index("x"))
@@ -300,7 +298,7 @@ def test_the_key_alone_may_differ_between_devices(sketch):
 @pytest.mark.parametrize(
     "values", [power_law(30, 0.3), [3, 2, 1]], ids=["flat", "exact"]
 )
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_driver_in_a_scan_differentiates_twice_in_reverse(values, curvature):
     A = hermitian(30, values)
     bend = (curvature(1e-7, A)[0] - curvature(-1e-7, A)[0]) / 2e-7

@@ -21,6 +21,7 @@ def test_flags_choose_the_cases(capsys):
     assert listed(capsys, "--case", "small", "--case", "tall") == ["tall", "small"]
 
 
+@pytest.mark.slow
 def test_a_users_matrix_is_raced_against_the_chosen_peer(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("benchmarks.__main__.Rules", partial(Rules, pause=0))
     path = tmp_path / "A.npy"

@@ -97,6 +97,7 @@ def test_temporaries_count_an_intermediate_product():
     assert temporary_bytes(lambda A: -A, A) < 64 * 64 * 4
 
 
+@pytest.mark.slow
 def test_a_run_keeps_float64_and_goes_on_past_missing_data_and_peers(monkeypatch):
     monkeypatch.setitem(sys.modules, "huggingface_hub", None)
     monkeypatch.setitem(sys.modules, "torch", None)

@@ -13,6 +13,7 @@ from benchmarks.suites import gpu
 RULES = Rules(pause=0, seeds=1)
 
 
+@pytest.mark.slow
 def test_its_matrices_have_the_values_that_it_judges_by(monkeypatch):
     monkeypatch.setattr(gpu, "MOST_ROWS", 32)
     A, S = gpu.power_law(2, 96, 20, power=0.3)
@@ -20,7 +21,7 @@ def test_its_matrices_have_the_values_that_it_judges_by(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["SVD", "BATCH", "SPARSE", "GRADIENT", "REFRESH"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_each_job_reports_our_error_and_the_fastest_peer(name, jax_defaults):
     job = getattr(gpu, name)
     load = partial(gpu.power_law, *[2] * (name == "BATCH"), 30, 40, power=2)

@@ -71,6 +71,7 @@ def experiment(spectrum, dtype, iterations):
 
 @every_spectrum
 @every_setting
+@pytest.mark.slow(but=["complex64-0-geometric"])
 def test_mean_error_is_below_its_bound(spectrum, dtype, iterations):
     *_, errors = experiment(spectrum, dtype, iterations)
     for norm in norms_with_theory(iterations):
@@ -86,6 +87,7 @@ def test_mean_error_is_below_its_bound(spectrum, dtype, iterations):
 
 @every_spectrum
 @every_setting
+@pytest.mark.slow(but=["float32-0-step"])
 def test_errors_exceed_a_tail_bound_no_more_often_than_it_allows(
     spectrum, dtype, iterations
 ):
@@ -113,6 +115,7 @@ def test_mean_frobenius_bound_is_nearly_attained_after_a_step():
 
 @every_spectrum
 @every_setting
+@pytest.mark.slow(but=["complex128-0-geometric", "float64-0-geometric"])
 def test_every_draw_obeys_the_deterministic_bound(spectrum, dtype, iterations):
     _, Vh, _, errors = experiment(spectrum, dtype, iterations)
     for norm in norms_with_theory(iterations):
@@ -137,7 +140,7 @@ def test_deterministic_bound_is_nearly_attained_after_a_step(dtype):
 
 @every_spectrum
 @pytest.mark.parametrize("dtype", STAGE_B_DTYPES)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 def test_truncation_adds_at_most_the_next_singular_value(spectrum, dtype):
     A, Vh, Q, errors = experiment(spectrum, dtype, 0)
     S = SPECTRA[spectrum]
@@ -151,7 +154,7 @@ def test_truncation_adds_at_most_the_next_singular_value(spectrum, dtype):
 
 @every_spectrum
 @pytest.mark.parametrize("dtype", STAGE_B_DTYPES)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 def test_row_extraction_obeys_lemma_5_1(spectrum, dtype):
     A, _, Q, errors = experiment(spectrum, dtype, 0)
     factor = 1 + np.sqrt(1 + 4 * WIDTH * (M - WIDTH))
@@ -180,7 +183,7 @@ def test_projecting_on_both_sides_at_most_doubles_the_error(spectrum, dtype):
 
 @every_spectrum
 @pytest.mark.parametrize("dtype", STAGE_B_DTYPES)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 def test_nystrom_is_never_worse_than_its_basis(spectrum, dtype):
     error, epsilon = hermitian_errors(
         jaxrsvd.nystrom_from_basis, SPECTRA[spectrum], dtype
@@ -189,7 +192,7 @@ def test_nystrom_is_never_worse_than_its_basis(spectrum, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_srft_obeys_theorem_11_2_when_the_leading_vectors_are_coordinates(dtype):
     m, n, rank = 240, 400, 2
     S = np.where(np.arange(m) < rank, 1, 1e-3)

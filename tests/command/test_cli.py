@@ -34,6 +34,7 @@ def printed(label, text):
     return float(re.search(label + r": +(\S+)", text)[1])
 
 
+@pytest.mark.slow
 def test_the_example_is_near_the_optimum(capsys):
     assert main(["--rank", "20"]) == 0
     text = capsys.readouterr().out
@@ -60,6 +61,7 @@ def test_the_example_is_near_the_optimum(capsys):
     ],
     ids=["float32", "float64", "sparse complex128"],
 )
+@pytest.mark.slow
 def test_a_file_is_factored_in_its_own_precision(capsys, name, save, A):
     save(name, A)
     with jax.enable_x64(False):
@@ -91,6 +93,7 @@ def test_the_report_says_how_a_table_was_read(capsys):
     ) in text
 
 
+@pytest.mark.slow
 def test_output_of_version_1_opens_and_has_the_fields_of_today():
     A = 1 / (np.arange(6)[:, None] + np.arange(4) + 1)  # What the file was made from.
     np.savez("A.npz", A=A, other=X)
@@ -233,6 +236,7 @@ def test_an_impossible_rtol_is_refused(capsys, rtol):
         pytest.param(("--scale",), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_the_output_holds_what_was_subtracted_and_divided_by(tmp_path, capsys, flags):
     A = np.c_[np.random.default_rng(0).normal(50, [1, 9, 300], (12, 3)), np.full(12, 7)]
     np.save(tmp_path / "A.npy", A)

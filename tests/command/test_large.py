@@ -41,6 +41,7 @@ def test_a_large_file_is_factored_in_few_passes_and_in_silence(capsys, monkeypat
     assert S[3] <= bound < 5 * S[3]
 
 
+@pytest.mark.slow
 def test_a_nan_gets_one_line(capsys):
     B = np.array(A, order="F")
     B[80, 2] = np.nan

@@ -70,7 +70,7 @@ def weigh(result):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_both_modes_match_finite_differences_to_second_order(name):
     function, dtype = FUNCTIONS[name]
     A, D = (
@@ -130,7 +130,7 @@ def reconstruction_gradient(A, W, rank):
         (jaxrsvd.low_rank, (120, 150), SubspaceIteration(0)),
     ],
 )
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["svd-40x30-None"])
 def test_a_basis_that_breaks_down_still_gives_the_exact_gradient(
     function, shape, finder
 ):
@@ -164,7 +164,7 @@ def test_a_basis_that_breaks_down_still_gives_the_exact_gradient(
         (np.float64, 0.35, {"finder": BlockKrylov()}),
     ],
 )
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_values_near_rounding_do_not_spoil_the_gradient_of_the_leading_pair(
     dtype, decay, options
 ):
@@ -196,7 +196,7 @@ def test_the_nuclear_norm_has_its_gradient_and_a_finite_curvature_at_a_tie():
 
 
 @pytest.mark.parametrize("n", [6, 200])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["6"])
 def test_ties_among_discarded_eigenvalues_do_no_harm(n):
     A, D = np.diag(np.r_[9, 2, 2, 2, np.zeros(n - 4)]), np.zeros((n, n))
     D[0, 1] = D[1, 0] = 1
@@ -206,6 +206,7 @@ def test_ties_among_discarded_eigenvalues_do_no_harm(n):
     )
 
 
+@pytest.mark.slow
 def test_gradients_reach_sparse_values_and_captured_arrays_without_densifying():
     finder, n = SubspaceIteration(1, 2), 3000
     pattern = sparse.BCOO.from_scipy_sparse(
@@ -258,6 +259,7 @@ def test_each_member_of_an_adaptive_batch_has_the_gradient_of_its_own_rank():
     assert_close(jax.jit(jax.grad(loss))(stack), stack, eps(float) ** 0.5)
 
 
+@pytest.mark.slow
 def test_a_rank_deficient_factor_has_the_gradient_of_the_product():
     left, right = with_spectrum((20, 4), [2, 1]), gaussian((4, 15))
     W = gaussian((20, 15), seed=1)
@@ -271,6 +273,8 @@ def test_a_rank_deficient_factor_has_the_gradient_of_the_product():
     assert_close(jax.jit(jax.grad(loss))(left), expected, 1e-10)
 
 
+@pytest.mark.slow
+@pytest.mark.rounding
 def test_the_gradient_of_a_projector_scales_inversely_with_the_matrix():
     @jax.jit
     @jax.grad
@@ -284,6 +288,7 @@ def test_the_gradient_of_a_projector_scales_inversely_with_the_matrix():
         assert_close(wide(gradient(np.float32(size) * A)) * size, gradient(A), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_loop_of_the_finder_differentiates_twice_in_reverse():
     gradient = jax.grad(lambda A: weigh(jaxrsvd.find_range(KEY, A, 3, finder=KRYLOV)))
     A, D = gaussian((2, 30, 20))
@@ -292,13 +297,14 @@ def test_a_loop_of_the_finder_differentiates_twice_in_reverse():
 
 
 @pytest.mark.parametrize(("function", "copies"), [(jaxrsvd.svd, 1), (jaxrsvd.pca, 4)])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_default_gradient_keeps_few_copies_of_the_matrix(function, copies):
     A = jax.ShapeDtypeStruct((4096, 4096), np.float32)
     gradient = jax.grad(lambda A: function(KEY, A, 16)[1].sum())
     assert temporaries(gradient, A) < copies * 4 * A.size
 
 
+@pytest.mark.slow
 def test_a_default_gradient_is_that_of_the_blocks_that_the_plain_call_runs():
     D = gaussian((90, 80))
 
@@ -337,6 +343,7 @@ def test_the_curvature_through_a_default_finder_is_right(name, dtype):
         assert_close(along(0.0, A)[1], bend, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_reconstruction_of_exact_rank_has_the_gradient_of_the_projectors():
     W = gaussian((150, 120), np.float32, 3)
     gradient = jax.jit(

@@ -22,7 +22,7 @@ from tests.slopes import KINDS, Chain, Truncation, faults
         ("cur", (30, 20), np.complex128, 5, {}),
     ],
 )
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_derivatives_match_closed_forms_and_differences(
     name, shape, dtype, rank, options
 ):

@@ -36,7 +36,7 @@ def projector_gradient(values, X, W):
         ("nystrom", np.float64, {"finder": jaxrsvd.SubspaceIteration(4)}),
     ],
 )
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_cut_through_a_triple_has_a_gradient_of_ordinary_size(name, dtype, options):
     W = gaussian((400, 400), dtype)
 
@@ -60,7 +60,7 @@ def test_a_cut_through_a_triple_has_a_gradient_of_ordinary_size(name, dtype, opt
 @pytest.mark.parametrize(
     ("rank", "dtype"), [(2, np.float64), (3, np.float64), (2, np.float32)]
 )
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_the_vectors_of_a_grid_graph_turn_toward_no_copy_of_their_value(rank, dtype):
     path = np.eye(20, k=1) + np.eye(20, k=-1)
     A = np.kron(path, np.eye(20)) + np.kron(np.eye(20), path)
@@ -99,6 +99,7 @@ def test_the_null_space_of_a_graph_in_many_parts_ties_like_any_value(dtype, rtol
         assert_close(G + G.T, expected + expected.T, 0.02)
 
 
+@pytest.mark.slow
 def test_a_triple_ties_at_the_cut_before_the_iteration_has_converged():
     A, W = np.diag(TRIPLES**0.25), gaussian((400, 400))
     gradient = jax.jit(
@@ -145,6 +146,7 @@ def test_the_column_of_a_value_just_above_rounding_keeps_its_phase_in_the_gradie
     assert np.median(errors) < 0.02 and max(errors) < 0.5
 
 
+@pytest.mark.slow
 def test_close_values_that_the_iteration_tells_apart_keep_their_large_gradient():
     values = np.r_[1, 0.5, 0.5 - 1e-7, 0.1 * 0.8 ** np.arange(147)]
     U, V = haar(160, 150), haar(150, 150, seed=1)
@@ -175,6 +177,7 @@ def test_both_factors_have_a_curvature_at_a_tie_within_the_rank(shape):
     assert_close(along(0.0)[1], (along(1e-6)[0] - along(-1e-6)[0]) / 2e-6, 1e-5)
 
 
+@pytest.mark.slow
 def test_chained_truncations_keep_their_gradient_however_small_the_last_value():
     def survival(t, key):
         swap = np.eye(4, dtype=complex)[[0, 2, 1, 3]]
@@ -215,7 +218,7 @@ def test_chained_truncations_keep_their_gradient_however_small_the_last_value():
         ((6, 6), np.float32),
     ],
 )
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["8x4-float64"])
 def test_at_full_rank_the_approximation_has_the_derivative_of_the_identity(
     shape, dtype
 ):
@@ -241,7 +244,7 @@ def test_at_full_rank_the_approximation_has_the_derivative_of_the_identity(
 
 
 @pytest.mark.parametrize("shape", [(16, 12), (150, 170)])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["16x12"])
 def test_each_factor_alone_moves_no_faster_than_its_values_ask(shape):
     D = gaussian(shape, seed=3) / np.sqrt(max(shape))
 
@@ -261,7 +264,7 @@ def test_each_factor_alone_moves_no_faster_than_its_values_ask(shape):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
 @pytest.mark.parametrize("name", ["svd", "eigh", "nystrom"])
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["svd-float32"])
 def test_the_product_of_the_factors_has_its_gradient_at_a_tie(name, dtype):
     C = np.zeros((5, 5), dtype)
     C[0, 1] = C[1, 0] = 1
@@ -281,7 +284,7 @@ def test_the_product_of_the_factors_has_its_gradient_at_a_tie(name, dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", ["eigh", "generalized_eigh"])
 @pytest.mark.parametrize("least", [0, 1e-4, 1e-2])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_small_repeated_value_far_from_the_rest_keeps_its_projector(
     name, dtype, least
 ):

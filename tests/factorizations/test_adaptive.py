@@ -43,7 +43,7 @@ def optimal_rank(A, norm, rtol):
 
 
 @each_norm
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_the_tolerance_is_met_at_nearly_the_least_rank(norm):
     slow = 0.1 if norm == "spectral" else 0.6
     # 1e-5 is far below √eps, where a difference of squared norms says nothing.
@@ -62,7 +62,7 @@ def test_the_tolerance_is_met_at_nearly_the_least_rank(norm):
 
 
 @each_norm
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["spectral"])
 def test_a_tolerance_out_of_reach_gives_an_honest_error(norm):
     for A, rtol, most in (
         (SLOW, 1e-2, MAX_RANK),
@@ -79,7 +79,7 @@ def test_a_tolerance_out_of_reach_gives_an_honest_error(norm):
 
 
 @each_norm
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["spectral"])
 def test_the_tolerance_is_relative_at_any_scale(norm):
     for scale, rank in ((1e30, 44), (1e-30, 44), (0, 0)):
         result = factor(np.float32(scale) * GEOMETRIC, norm, 1e-2)
@@ -87,6 +87,7 @@ def test_the_tolerance_is_relative_at_any_scale(norm):
 
 
 @each_norm
+@pytest.mark.slow
 def test_input_that_is_not_finite_never_converges(norm):
     for entry in (np.nan, np.inf):
         A = GEOMETRIC.copy()
@@ -127,6 +128,7 @@ def test_each_member_of_a_batch_finds_its_own_rank():
     assert result.trim().U.shape == (3, 70, 45)
 
 
+@pytest.mark.slow
 def test_work_follows_the_rank_of_a_matrix_free_operator():
     operator, calls = counting(LOW_RANK)
     result = factor(operator, "frobenius", 1e-4)
@@ -150,6 +152,7 @@ def test_mistakes_are_named():
 
 
 @as_if_large()
+@pytest.mark.slow
 def test_a_basis_of_several_chunks_meets_its_tolerance():
     A = with_spectrum((171, 143), 0.9 ** np.arange(143))
     result = jaxrsvd.adaptive_svd(KEY, A, max_rank=130, rtol=0.9**100.5)

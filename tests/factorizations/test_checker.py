@@ -19,7 +19,7 @@ A = gaussian((6, 6), np.complex64)
         ((lambda x: (A + A.T) @ x,), {"hermitian": True}, "not Hermitian"),
     ],
 )
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 def test_a_faulty_operator_is_told_its_fault(functions, options, fault):
     with pytest.raises(ValueError, match=fault):
         check_operator(KEY, LinearOperator((6, 6), *functions), **options)

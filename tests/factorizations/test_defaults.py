@@ -52,7 +52,7 @@ def relative_error(X, expected):
         ("svd", "function", 200_000),
     ],
 )
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["svd-dense-600"])
 def test_each_value_is_within_the_promise(name, form, size):
     for key, draw in zip(jax.random.split(KEY, 4), SPECTRA.values(), strict=True):
         values = draw(size)
@@ -80,7 +80,7 @@ def test_the_least_eigenvalues_of_a_grid():
 
 
 @pytest.mark.parametrize("n", [300, 1000])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_the_lowest_modes_of_a_string(n):
     h = 1 / (n + 1)
     K, M = chain(n, 2 / h, -1 / h), chain(n, 4 * h / 6, h / 6)
@@ -120,6 +120,7 @@ def test_each_component_of_a_normalized_graph_has_a_zero():
         assert np.abs(values).max() < 1e-5 and info.converged and info.products < 5000
 
 
+@pytest.mark.slow
 def test_a_truncation_and_its_gradient_are_those_of_the_svd():
     # The spectrum of a trained weight falls this slowly.
     A = with_spectrum((256, 700), power_law(256, 0.2), np.float32)
@@ -164,7 +165,7 @@ def test_a_soft_threshold_within_noise():
 
 
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-4}], ids=str)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_warm_start_claims_nothing_of_a_value_that_it_lacks(options):
     values = np.linspace(1, 0, 1000)
     start = jaxrsvd.svd(KEY, np.diag(values), 10, rtol=1e-6)

@@ -33,7 +33,7 @@ SINGLES = [np.float32, np.complex64]
         ("smallest", [-6, -4], None, np.float64),
     ],
 )
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 def test_an_indefinite_matrix_gives_true_eigenpairs(which, expected, finder, dtype):
     for size in (1, 1e30, 1e-30):
         A = hermitian(150, size * np.array([6, -6, -4, 1]), dtype)
@@ -44,7 +44,7 @@ def test_an_indefinite_matrix_gives_true_eigenpairs(which, expected, finder, dty
 
 
 @pytest.mark.parametrize("finder", [None, jaxrsvd.SubspaceIteration(20)], ids=name)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["NoneType"])
 def test_the_wanted_end_is_found_when_the_other_one_dominates(finder):
     A = hermitian(200, np.r_[-np.linspace(2, 3, 60), 1.5, 1])
     values, _ = jaxrsvd.eigh(KEY, A, 2, which="largest", finder=finder)
@@ -95,7 +95,7 @@ def test_stage_b_follows_its_formulas():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_row_extraction_recovers_a_low_rank_matrix(dtype):
     A = hermitian(60, [6, -5, -4, 1], dtype)
     Y = A @ gaussian((60, 8), dtype)

@@ -15,7 +15,7 @@ from tests.support import (
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["float32"])
 def test_norm_estimate_is_close_and_never_above(dtype):
     keys = jax.random.split(KEY, 50)
     estimate = jax.vmap(jaxrsvd.estimate_norm, (0, None))
@@ -44,6 +44,7 @@ def test_error_takes_results_operators_arrays_and_batches():
         np.testing.assert_allclose(error, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_bound_holds_and_iterations_make_it_sharp():
     A = with_spectrum((300, 200), np.linspace(1, 0, 200), np.complex64)
     zero = jaxrsvd.LowRank(np.zeros((300, 1)), np.zeros((1, 200)))

@@ -27,7 +27,7 @@ def pencil(values, dtype, condition=1e2, n=N):
     [(np.float32, 1e3), (np.complex128, 1e8), (np.complex64, 10)],
 )
 @pytest.mark.parametrize("finder", [None, jaxrsvd.SubspaceIteration(4)], ids=str)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_the_pairs_solve_the_problem_and_are_orthonormal_in_m(dtype, condition, finder):
     values = 0.6 ** np.arange(N) * (-1) ** np.arange(N)
     A, M, inverse = pencil(values, dtype, condition)
@@ -91,7 +91,7 @@ def test_bad_matrices_give_nan_or_a_clear_error():
 @pytest.mark.parametrize(
     "options", [{}, {"rtol": 1e-4}, {"finder": jaxrsvd.BlockKrylov()}], ids=str
 )
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_discriminant_analysis_does_not_depend_on_units(options):
     X, means = gaussian((3000, 400)), gaussian((8, 400), seed=1) / 4
     between, within = means.T @ means / 8, X.T @ X / 3000
@@ -105,7 +105,7 @@ def test_a_discriminant_analysis_does_not_depend_on_units(options):
 
 
 @pytest.mark.parametrize("options", [{}, {"finder": jaxrsvd.BlockKrylov(8)}], ids=str)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_wrong_inverse_costs_products_or_is_reported(options):
     A, M, inverse = pencil(power_law(N), np.float32)
     rough, zeros = np.diag(np.diag(inverse)), np.zeros_like(M)

@@ -26,7 +26,7 @@ def rebuild(A, result):
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["column_id"])
 def test_a_matrix_of_at_most_the_rank_is_recovered(function):
     for values in ([5, 4, 3, 2, 1], [1e30, 3e29], [1e-30], [0]):
         A = with_spectrum((60, 40), values, np.complex64)
@@ -51,6 +51,7 @@ def test_pivots_stay_distinct_once_only_rounding_is_left(dtype):
             assert len(np.unique(pivots(np.tile(column, 200), 32))) == 32
 
 
+@pytest.mark.slow
 def test_repeated_rows_and_columns_are_recovered():
     rng = np.random.default_rng(0)
     for key in jax.random.split(KEY, 5):
@@ -101,6 +102,7 @@ def test_storage_does_not_change_the_result():
             assert_close(actual, wanted, 1e-12)
 
 
+@pytest.mark.slow
 def test_cur_keeps_half_the_digits_when_the_spectrum_falls_to_rounding():
     A = with_spectrum((60, 40), 0.3 ** np.arange(40), np.float32)
     error = norm(A - jaxrsvd.cur(KEY, A, 20).as_operator(A).to_dense())

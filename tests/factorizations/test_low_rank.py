@@ -17,7 +17,7 @@ from tests.support import (
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("function", [jaxrsvd.low_rank, jaxrsvd.qr])
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["low_rank-float32"])
 def test_the_error_is_the_least_possible(function, dtype):
     for values in (0.7 ** np.arange(90), np.r_[1e30, np.zeros(89)], np.zeros(90)):
         A = with_spectrum((120, 90), values, dtype)
@@ -38,7 +38,7 @@ def test_qr_of_a_low_rank_matrix_is_that_of_lapack():
 
 
 @pytest.mark.parametrize("shapes", [((20, 4), (4, 15)), ((3, 7), (7, 5))])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_any_pair_of_factors_converts(shapes):
     left, right = gaussian(shapes[0], np.complex128), gaussian(shapes[1], seed=1)
     A = left @ right

@@ -8,6 +8,8 @@ import scipy.sparse
 import jaxrsvd
 from tests.support import KEY, assert_close, dense, gaussian, wide
 
+pytestmark = pytest.mark.rounding
+
 FORMS = {
     "dense": np.asarray,
     "sparse": scipy.sparse.csr_array,
@@ -31,7 +33,7 @@ def whitened_covariance(model, X):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_pca_is_not_misled_by_an_outlier_in_any_row(form):
     noise = gaussian((1200, 800), np.float32)
     for rows in ([0], [-1], [0, 600]):
@@ -50,7 +52,7 @@ def test_pca_is_not_misled_by_an_outlier_in_any_row(form):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64, np.float64])
 @pytest.mark.parametrize("shape", [(500, 3), (500, 200)])
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["500x3-float32"])
 def test_columns_in_any_units_are_whitened(shape, dtype):
     for large in (1e6, 1e7, 1e9) if dtype != np.float64 else (1e6, 1e15, 1e18):
         for shift in range(3):
@@ -74,7 +76,7 @@ def test_components_past_the_true_rank_whiten_to_zero(shape):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["operator"])
 def test_identical_rows_have_no_variance(form):
     for seed in range(5):
         X = np.tile(gaussian(90, np.float32, seed) * np.float32(7**seed), (70, 1))
@@ -99,7 +101,7 @@ def test_magnitude_orders_small_eigenvalues_beside_a_dominant_one(n):
 
 
 @pytest.mark.parametrize("name", ["column_id", "two_sided_id"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["column_id"])
 def test_an_id_reproduces_each_column_in_its_own_units(name):
     small = gaussian((200, 2)) @ gaussian((2, 149), seed=1)
     A = np.c_[small[:, :70], 1e7 * gaussian(200, seed=2), small[:, 70:]].astype("f4")
@@ -114,7 +116,7 @@ def test_soft_thresholding_keeps_small_values_above_the_threshold():
 
 
 @pytest.mark.parametrize("name", ["svd", "eigh"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["svd"])
 def test_close_values_beside_a_dominant_one_turn_into_each_other(name):
     A, D = np.diag(np.float32([1e4, 1, 0.98, 0])), np.zeros((4, 4), np.float32)
     D[1, 2] = D[2, 1] = 1

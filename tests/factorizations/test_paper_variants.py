@@ -29,7 +29,7 @@ each_type = pytest.mark.parametrize("dtype", [np.complex64, np.float32, *DOUBLES
 
 
 @each_type
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_probes_meet_the_tolerance_with_products_by_a_alone(dtype):
     A, widths = with_spectrum(SHAPE, VALUES, dtype), []
     operator, calls = counting(A, widths)
@@ -77,6 +77,7 @@ def test_a_structured_sketch_doubles_its_samples():
     assert list(np.cumsum(widths)) == [8, 16, 32, 64]
 
 
+@pytest.mark.slow
 def test_row_extraction_makes_no_product_with_a_dense_matrix(monkeypatch):
     def refuse(*_):
         raise AssertionError("A second pass.")
@@ -91,7 +92,7 @@ def test_row_extraction_makes_no_product_with_a_dense_matrix(monkeypatch):
 
 @each_type
 @pytest.mark.parametrize("values", [VALUES, power_law(120, 2.0)], ids=["fast", "slow"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_an_id_meets_its_tolerance_at_the_rank_of_pivoted_qr(values, dtype):
     A = with_spectrum(SHAPE, values, dtype)
     result = adaptive_column_id(KEY, A, max_rank=80, rtol=2e-3)
@@ -115,6 +116,7 @@ def test_an_id_reports_a_miss_and_takes_a_zero_matrix():
     assert (zero.rank, zero.error, zero.converged) == (0, 0, True)
 
 
+@pytest.mark.slow
 def test_an_id_keeps_its_bound_on_kahans_matrix():
     n, c = 60, 0.285
     A = (np.eye(n) - c * np.tri(n, k=-1).T) * ((1 - c**2) ** (np.arange(n) / 2))[

@@ -9,6 +9,8 @@ from sklearn.decomposition import PCA
 import jaxrsvd
 from tests.support import KEY, assert_close, gaussian, temporaries, wide, with_spectrum
 
+pytestmark = pytest.mark.rounding
+
 DIGITS = load_digits().data
 
 
@@ -41,7 +43,7 @@ def assert_agrees(model, X, tolerance):
     ],
     ids=["dense", "sparse", "closure"],
 )
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["closure"])
 def test_digits_give_the_result_of_scikit_learn(form):
     model = jaxrsvd.pca(KEY, form(DIGITS), 5)
     expected = assert_agrees(model, DIGITS, 1e-10)
@@ -55,7 +57,7 @@ def test_digits_give_the_result_of_scikit_learn(form):
 
 
 @pytest.mark.parametrize("form", [np.asarray, with_duplicates], ids=["dense", "sparse"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_large_mean_costs_no_accuracy(form):
     X = (1e5 + with_spectrum((4000, 300), 900 * 0.6 ** np.arange(300))).astype(
         np.float32

@@ -41,6 +41,7 @@ def svd(seed, A, finder):
 
 @quick
 @given(spectra(70), methods, seeds)
+@pytest.mark.slow
 def test_factors_are_orthonormal_and_values_fall_below_the_true_ones(
     values, method, seed
 ):
@@ -88,7 +89,7 @@ def test_values_scale_with_the_matrix(exponent, decay, method, seed):
         ("low_rank", np.complex64, "transposed"),
     ],
 )
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 def test_messy_matrices_agree_with_lapack(name, dtype, form):
     shape = (160, 140) if kind_of(name) == "general" else (140, 140)
     for seed in range(40):

@@ -27,7 +27,7 @@ N, RANK = 300, 40
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["complex128", "float32"])
 def test_it_is_the_nystrom_approximation_on_its_pivots(dtype):
     A = hermitian(N, power_law(N, 2.0), dtype)
     F, S = map(np.asarray, rp_cholesky(KEY, A, RANK))
@@ -38,6 +38,7 @@ def test_it_is_the_nystrom_approximation_on_its_pivots(dtype):
     )
 
 
+@pytest.mark.slow
 def test_pivots_have_the_law_of_drawing_them_one_by_one():
     # At rank 12 a block has two pivots. The first three points nearly coincide.
     B = np.vstack([1 + gaussian((3, 12)) / 5, gaussian((9, 12), seed=1) / 3])
@@ -104,6 +105,7 @@ def test_an_unfit_matrix_gives_nan(fault):
     assert np.isnan(rp_cholesky(KEY, A, RANK).factor).all()
 
 
+@pytest.mark.slow
 def test_sparse_and_scaled_operators_give_what_the_array_gives():
     A = np.diag(np.full(50, 2.5)) - np.eye(50, k=1) - np.eye(50, k=-1)
     operator = (2 * jaxrsvd.as_operator(scipy.sparse.csr_array(A))).plus_identity(1)
@@ -122,7 +124,7 @@ def test_derivatives_hold_to_second_order():
 
 
 @pytest.mark.parametrize("method", [jaxrsvd.nystrom, rp_cholesky])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_the_preconditioner_leaves_a_small_condition_number(method):
     A, shift = hermitian(N, 0.5 ** np.arange(N), np.complex128), 1e-6
     result = method(KEY, A, RANK)
@@ -144,6 +146,7 @@ def test_the_preconditioner_stays_definite_below_rounding():
         nystrom_preconditioner(P, 1.0)
 
 
+@pytest.mark.slow
 def test_inexact_entries_are_not_amplified():
     X = np.random.default_rng(0).uniform(28, 32, (600, 2)).astype(np.float32)
     K = kernel_operator(lambda x, y: jnp.exp(x @ y - (x @ x + y @ y) / 2), X)

@@ -13,7 +13,7 @@ FUNCTIONS = ["rp_cholesky", "eigh", "nystrom"]
 
 @pytest.mark.parametrize("dtype", [np.complex64, np.float64])
 @pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 def test_a_batch_agrees_with_lapack_beyond_its_true_rank(name, dtype):
     B, b = gaussian((2, 30, 3), dtype), gaussian((30, 4), dtype, 1)
     result = getattr(jaxrsvd, name)(KEY, B @ B.conj().mT, 5)
@@ -52,7 +52,7 @@ def test_a_likelihood_has_the_exact_gradient_beyond_the_true_rank(name, n):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 @pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["rp_cholesky-float32"])
 def test_a_small_shift_costs_no_digits_at_full_rank(name, dtype):
     A, b = hermitian(40, np.linspace(1, 10, 40), dtype), gaussian(40, dtype)
     result = getattr(jaxrsvd, name)(KEY, A, 40)
@@ -62,7 +62,7 @@ def test_a_small_shift_costs_no_digits_at_full_rank(name, dtype):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_gaussian_process_with_little_noise_fits_as_cholesky_does(name):
     X = np.random.default_rng(0).uniform(-2, 2, (1000, 2))
     K = np.exp(-((X[:, None] - X) ** 2).sum(-1) / 2)
@@ -75,7 +75,7 @@ def test_a_gaussian_process_with_little_noise_fits_as_cholesky_does(name):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 def test_a_solve_has_its_gradient_at_repeated_values(name, dtype):
     A = hermitian(12, [5, 5, 5, 2, 2, 1, 1, 1, 1, 1, 0.5, 0.5], dtype)
     b, c = gaussian((2, 12), dtype, 1)

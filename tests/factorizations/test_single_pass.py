@@ -19,7 +19,7 @@ SIGNS = (-1.0) ** np.arange(150)
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_the_error_is_nearly_the_least_on_a_falling_spectrum(function):
     for values in (
         0.7 ** np.arange(150),

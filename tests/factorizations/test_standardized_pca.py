@@ -53,7 +53,7 @@ def standardized(X):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 @as_if_large()
 def test_a_weight_repeats_a_sample_and_columns_get_unit_variance(form, dtype):
     X, tolerance = data(dtype), 300 * eps(dtype)
@@ -75,7 +75,7 @@ def test_a_weight_repeats_a_sample_and_columns_get_unit_variance(form, dtype):
 
 
 @pytest.mark.parametrize("form", ["rows", "dense", "sparse", "columns"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["rows"])
 def test_a_large_mean_costs_no_digits(form):
     X = (1e5 + gaussian((90, 20)) * np.linspace(1, 30, 20)).astype("f4")
     model = jaxrsvd.pca(KEY, FORMS[form](X), 3, scale=True)
@@ -129,7 +129,7 @@ def variances(X, weights=None):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["dense"])
 def test_constant_columns_add_no_variance_however_long(form):
     X = gaussian((20_000, 30), np.float32)
     X[:, :10] = 1, 0.1, 255, 2020, -3.7, 1e-3, 1 / 3, 1e6, 7, 0.9
@@ -154,7 +154,7 @@ def awkward(case):
 
 
 @pytest.mark.parametrize("form", [form for form in FORMS if form != "function"])
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["dense"])
 def test_no_unit_and_no_sample_of_weight_zero_changes_the_variances(form):
     for case in ("units", "constant where it counts", "large mean", 1e37, np.nan):
         X = awkward(case)

@@ -27,10 +27,12 @@ from tests.support import (
     with_spectrum,
 )
 
+pytestmark = pytest.mark.rounding
+
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(150, 90), (90, 150)])
-@pytest.mark.slow(but=3)
+@pytest.mark.slow(but=["90x150-complex128"])
 def test_a_low_rank_matrix_is_recovered(shape, dtype):
     A = with_spectrum(shape, [7, 3, 1], dtype)  # Both sides exceed the basis.
     U, S, Vh = result = jaxrsvd.svd(KEY, A, 4)
@@ -56,7 +58,7 @@ SPECTRA = {
 
 @pytest.mark.parametrize("spectrum", SPECTRA)
 @pytest.mark.parametrize("rank", [10, 20, 26])
-@pytest.mark.slow(but=3)
+@pytest.mark.slow(but=["20-geometric"])
 def test_default_is_as_accurate_as_scikit_learn(spectrum, rank):
     values = SPECTRA[spectrum]
     A = with_spectrum((800, 600), values, np.float32)
@@ -105,14 +107,14 @@ def test_a_constant_matrix_has_orthonormal_factors(shape, entry):
 
 @pytest.mark.parametrize("shape", [(9, 4), (1, 7), (7, 1), (1, 1)])
 @pytest.mark.parametrize("finder", [None, FINDERS[0]], ids=name)
-@pytest.mark.slow(but=3)
+@pytest.mark.slow(but=["SubspaceIteration-9x4", "SubspaceIteration-1x1"])
 def test_full_rank_is_exact(shape, finder):
     A = gaussian(shape, np.float32)
     assert_close(dense(jaxrsvd.svd(KEY, A, min(shape), finder=finder)), A, 2e-6)
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, np.float16, np.uint8, bool])
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["bfloat16", "bool"])
 def test_narrow_types_accumulate_in_float32(dtype):
     S = jaxrsvd.svd(KEY, np.ones((64, 32), dtype), 1).S
     assert S.dtype == np.float32
@@ -130,7 +132,7 @@ def test_values_scale_with_the_matrix(finder):
 @pytest.mark.parametrize(
     "finder", [jaxrsvd.TunedKrylov(), jaxrsvd.ChebyshevIteration()], ids=name
 )
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_storage_does_not_change_the_result(finder):
     A = gaussian((150, 90), np.complex128) * (gaussian((150, 90), seed=1) > 1)
     svd = functools.partial(jaxrsvd.svd, KEY, rank=4, finder=finder)
@@ -155,7 +157,7 @@ def test_svd_from_basis_is_the_svd_of_the_projection():
 
 
 @pytest.mark.parametrize("finder", FINDERS, ids=name)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["SubspaceIteration"])
 def test_svd_is_stage_a_then_stage_b(finder):
     A = with_spectrum((150, 90), power_law(90))
     Q = jaxrsvd.find_range(KEY, A, 4, finder=finder)
@@ -170,7 +172,7 @@ def test_temporaries_stay_under_half_the_matrix():
 
 
 @pytest.mark.parametrize("spectrum", SPECTRA)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_requested_accuracy_is_reached(spectrum):
     values = SPECTRA[spectrum]
     A = with_spectrum((800, 600), values)
@@ -197,6 +199,7 @@ def test_default_stops_early_only_where_the_spectrum_falls_fast(decay, products)
     assert products == 8 or np.abs(wide(S) - values[:5]).max() < 2e-6
 
 
+@pytest.mark.slow
 def test_a_batch_stops_together_and_a_nan_does_not_hold_it_up():
     fast, slow = (
         with_spectrum((150, 90), decay ** np.arange(90), np.float32)
@@ -216,7 +219,7 @@ def test_a_batch_stops_together_and_a_nan_does_not_hold_it_up():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @as_if_large()
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_the_programs_for_large_matrices_agree_with_lapack(dtype):
     for values in (0.8 ** np.arange(143), np.r_[1e3, 0.5 ** np.arange(142)], [3, 2]):
         X = with_spectrum((171, 143), values, dtype) + dtype(10)

@@ -70,7 +70,7 @@ def largest_error(S, exact):
 @pytest.mark.parametrize(
     ("name", "rank"), [("gpu", RANK), ("gpu", 1), ("gpu", 43), ("tpu", RANK)]
 )
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_the_default_is_as_accurate_as_scikit_learn_or_within_1e_5(name, rank):
     for index, A in enumerate(awkward_matrices()):
         A = A.astype(np.float32)
@@ -100,6 +100,7 @@ def test_a_bfloat16_copy_steers_only_where_it_costs_no_accuracy():
         assert error(A, copied_from=0) <= max(2 * error(A), 1e-5), index
 
 
+@pytest.mark.slow
 def test_a_bfloat16_copy_serves_svd_and_pca_alone_or_in_a_batch():
     A = spectrum(np.full(5, 2), 0.99 ** np.arange(1, 300)).astype(np.float32)
     exact = np.linalg.svd(wide(A))
@@ -135,6 +136,7 @@ def test_a_matrix_of_low_rank_is_recovered_to_rounding_at_any_scale():
         assert_orthonormal(result.Vh.T)
 
 
+@pytest.mark.slow
 def test_products_are_cheap_only_while_the_spectrum_is_mild_and_the_user_agrees():
     def is_coarse(values, **options):
         A = spectrum(values).astype(np.float32)
@@ -147,6 +149,7 @@ def test_products_are_cheap_only_while_the_spectrum_is_mild_and_the_user_agrees(
     assert not is_coarse(power_law(300, 2))
 
 
+@pytest.mark.slow
 def test_the_basis_spans_the_polynomial_of_its_definition():
     A = with_spectrum((90, 120), power_law(90, 0.2), np.complex128)
     finder = ChebyshevIteration(3)
@@ -160,6 +163,7 @@ def test_the_basis_spans_the_polynomial_of_its_definition():
 
 
 @pytest.mark.parametrize("function", ["svd", "eigh"])
+@pytest.mark.slow(but=["eigh"])
 def test_info_counts_its_products(function):
     widths = []
     operator, _ = counting(hermitian(120, np.linspace(1, 0.1, 120)), widths)
@@ -172,7 +176,7 @@ def test_info_counts_its_products(function):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["float32"])
 def test_eigh_tells_a_value_from_its_negative(dtype):
     signs = np.resize([1, -1], 300)
     plateau = signs * np.r_[np.ones(120), 0.3 * power_law(180)]
@@ -184,6 +188,7 @@ def test_eigh_tells_a_value_from_its_negative(dtype):
         assert_orthonormal(V)
 
 
+@pytest.mark.slow
 def test_nystrom_and_pca_are_as_accurate():
     for values in (power_law(300, 1), 0.5 ** np.arange(300), np.ones(5)):
         found = jaxrsvd.nystrom(KEY, hermitian(300, values, np.float32), 8).eigenvalues
@@ -200,6 +205,7 @@ def test_bfloat16_has_the_values_of_what_is_stored():
     assert largest_error(jaxrsvd.svd(KEY, A, RANK).S, exact) < 3e-6
 
 
+@pytest.mark.slow
 def test_a_batch_member_keeps_its_accuracy_beside_any_other():
     mild, steep = (spectrum(power_law(300, p)).astype(np.float32) for p in (1, 2))
     S = jaxrsvd.svd(KEY, np.stack([mild, steep, np.nan * mild]), RANK).S
@@ -208,7 +214,7 @@ def test_a_batch_member_keeps_its_accuracy_beside_any_other():
 
 
 @pytest.mark.parametrize("name", ["svd", "eigh", "nystrom", "low_rank", "pca"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_derivatives_are_those_of_what_is_computed(name):
     """Two steps on a flat spectrum are far from converged, so the shifts matter."""
     A, D = (hermitian(90, power_law(90, 0.2), complex, seed) for seed in (0, 1))
@@ -227,6 +233,7 @@ def test_derivatives_are_those_of_what_is_computed(name):
     )
 
 
+@pytest.mark.slow
 def test_a_gradient_keeps_the_values_of_cheap_products_and_is_that_of_exact_ones():
     A, W = with_spectrum((150, 130), power_law(130)), gaussian((150, 130), np.float32)
 
@@ -239,6 +246,7 @@ def test_a_gradient_keeps_the_values_of_cheap_products_and_is_that_of_exact_ones
     assert_close(value, loss(single), 1e-4)
 
 
+@pytest.mark.slow
 def test_krylov_stays_where_products_are_dear_or_it_is_exact():
     A = np.zeros((300, 300), np.float32)
 

@@ -29,7 +29,7 @@ SHAPE = (120, 90)
 
 
 @pytest.mark.parametrize("finder", FINDERS, ids=name)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["BlockKrylov", "SubspaceIteration"])
 def test_basis_spans_the_iterates_of_its_definition(finder):
     A = with_spectrum(SHAPE, power_law(90), np.complex128)
     Omega = finder.sketch.draw(KEY, (90, 5 + finder.oversample), A.dtype)
@@ -42,7 +42,7 @@ def test_basis_spans_the_iterates_of_its_definition(finder):
 
 
 @pytest.mark.parametrize("finder", [*FINDERS, None], ids=name)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["NoneType", "SubspaceIteration"])
 def test_basis_is_orthonormal_and_holds_a_low_rank_range_at_any_scale(finder):
     for size in (1, 1e30, 1e-30, 0):
         A = with_spectrum(SHAPE, size * np.array([2, 1.5, 1]), np.float32)
@@ -63,7 +63,7 @@ def test_subspace_iteration_keeps_what_power_iteration_rounds_away():
 
 @pytest.mark.parametrize("kind", [SubspaceIteration, PowerIteration, BlockKrylov])
 @pytest.mark.parametrize("iterations", [0, 2])
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["0-SubspaceIteration", "2-BlockKrylov"])
 def test_an_svd_takes_two_products_per_iteration_and_two_more(kind, iterations):
     operator, calls = counting(with_spectrum(SHAPE, power_law(90)))
     jax.block_until_ready(jaxrsvd.svd(KEY, operator, 5, finder=kind(iterations)))
@@ -119,7 +119,7 @@ ITERATING = ("svd", "eigh", "nystrom", "qr", "pca", "find_range")
 
 
 @pytest.mark.parametrize("function", ITERATING)
-@pytest.mark.slow(but=3)
+@pytest.mark.slow(but=["nystrom", "svd"])
 def test_the_default_can_be_named_and_gives_the_same_program(function):
     def program(finder):
         call = functools.partial(getattr(jaxrsvd, function), rank=3, finder=finder)
@@ -131,7 +131,7 @@ def test_the_default_can_be_named_and_gives_the_same_program(function):
 
 
 @pytest.mark.parametrize("kind", [BlockKrylov, SubspaceIteration, jaxrsvd.TunedKrylov])
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 def test_a_subclass_that_overrides_the_basis_is_obeyed(kind):
     @dataclasses.dataclass(frozen=True)
     class LastCoordinates(kind):
@@ -166,7 +166,7 @@ def test_a_finder_with_loops_of_its_own_has_the_gradient_of_ours():
 
 
 @pytest.mark.parametrize("inherited", ["basis", "project"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_wrapped_krylov_basis_keeps_its_gradient_at_a_breakdown(inherited):
     class Wrapped(jaxrsvd.BlockKrylov):
         def basis(self, key, A, rank):
@@ -196,6 +196,7 @@ def test_an_overridden_projection_is_obeyed_and_its_width_is_checked():
         jaxrsvd.svd(KEY, np.ones((9, 4)), 3, finder=Narrow())
 
 
+@pytest.mark.slow
 def test_a_finder_sees_the_entries_of_its_operator_under_a_derivative():
     class Columns(jaxrsvd.Finder):
         def basis(self, key, A, rank):

@@ -23,7 +23,7 @@ def projector(Q):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["float32"])
 def test_steps_from_zeros_reach_the_leading_vectors_at_any_scale(dtype):
     A = with_spectrum((40, 30), np.r_[100, 5, 4, np.ones(27)], dtype)
     for size in (1e-25, 1e25):

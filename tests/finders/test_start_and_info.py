@@ -47,6 +47,7 @@ def test_a_start_near_or_far_costs_at_most_a_restart():
 @pytest.mark.parametrize(
     "new", [[9], [1.01 * VALUES[RANK - 1]], [9, 0.3, 0.3], [2] * 20]
 )
+@pytest.mark.slow
 def test_directions_that_the_start_lacks_are_found(new, rtol):
     values = np.r_[VALUES[: -len(new)], new]
     result, info = TRIAL.solve(KEY, TRIAL.matrix(values), rtol=rtol, start=START)
@@ -151,7 +152,7 @@ OPTIONS = {
 
 
 @pytest.mark.parametrize("case", OPTIONS)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["svd"])
 def test_products_counts_the_columns_multiplied(case):
     widths = []
     operator, _ = counting(hermitian(120, np.linspace(1, 0.1, 120)), widths)

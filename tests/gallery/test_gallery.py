@@ -69,6 +69,7 @@ def test_laplace_names_a_bad_argument(options, error, message):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.slow(but=["complex64", "float32"])
 def test_prescribed_spectra_are_the_ones_lapack_finds(dtype):
     values, tolerance = np.array([0.5, -3.0, 2.0]), 20 * eps(dtype)
     A = gallery.with_singular_values(KEY, values, (6, 4), dtype=dtype)

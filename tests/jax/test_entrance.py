@@ -52,6 +52,7 @@ def test_values_beyond_single_precision_are_refused(form, size):
         jaxrsvd.svd(KEY, FORMS[form](size * NOISE), 2)
 
 
+@pytest.mark.slow
 def test_ordinary_doubles_pass():
     X = np.c_[NOISE * [20, 5] + [1e4, 0], np.full(500, 0.1), 1e-60 * NOISE[:, 0]]
     exact = np.linalg.eigvalsh(np.cov(X.T))[:1:-1]

@@ -18,7 +18,7 @@ def round_trip(function, *arguments):
 
 
 @pytest.mark.parametrize("form", [jnp.asarray, scipy.sparse.csr_array])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_an_exported_svd_gives_the_same_result(form):
     result = round_trip(lambda A: jaxrsvd.svd(KEY, A, 3), jaxrsvd.as_operator(form(A)))
     assert type(result) is jaxrsvd.SVD

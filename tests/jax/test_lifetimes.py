@@ -72,7 +72,7 @@ def collect():
         (name, context) for name in ("hessian", "matmat") for context in ("jit", "grad")
     ],
 )
-@pytest.mark.slow(but=5)
+@pytest.mark.slow
 def test_a_dropped_operator_frees_the_arrays_that_its_function_captured(name, context):
     assert np.isfinite(
         USES[context](OPERATORS[name], jnp.asarray(gaussian(SHAPE)))
@@ -82,6 +82,7 @@ def test_a_dropped_operator_frees_the_arrays_that_its_function_captured(name, co
 
 
 @pytest.mark.parametrize("name", HOSTS)
+@pytest.mark.slow(but=["sliceable"])
 def test_a_dropped_host_operator_is_freed(name):
     B = gaussian(SHAPE)
     alive = weakref.ref(B)
@@ -94,7 +95,7 @@ def test_a_dropped_host_operator_is_freed(name):
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
 @pytest.mark.parametrize("name", ["scipy", "matmat"])
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 def test_an_operator_made_inside_a_function_lasts_for_its_backward_pass(
     name, transform
 ):
@@ -107,6 +108,7 @@ def test_an_operator_made_inside_a_function_lasts_for_its_backward_pass(
     assert_close(pull_back(jnp.ones(37))[0], gaussian(SHAPE).sum(axis=0), 1e-14)
 
 
+@pytest.mark.slow
 def test_living_functions_and_objects_keep_their_programs():
     B, traces = gaussian(SHAPE), []
     host = scipy.sparse.linalg.aslinearoperator(B)

@@ -100,6 +100,7 @@ def test_a_traced_value_in_a_finder_is_used_but_never_taken_for_a_constant():
 
 
 @pytest.mark.parametrize("form", ["sparse", "kernel", "dense"])
+@pytest.mark.slow
 def test_values_and_gradients_come_out_under_the_coming_defaults(form):
     A = with_spectrum((90, 80), [3, 2, 1], np.float32)
     indices = np.argwhere(np.ones(A.shape)).astype(np.int32)

@@ -89,7 +89,7 @@ def test_an_operator_keeps_the_values_that_it_was_made_from(name, order):
 
 
 @pytest.mark.parametrize("name", CALLS)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["optimizer"])
 def test_a_refilled_buffer_does_not_reach_an_earlier_call(name):
     call, buffer, results = CALLS[name], aligned(SHAPE), []
     expected = [np.asarray(call(np.full(SHAPE, i, np.float32))) for i in range(1, 9)]
@@ -102,6 +102,7 @@ def test_a_refilled_buffer_does_not_reach_an_earlier_call(name):
     np.testing.assert_array_equal(results, expected)
 
 
+@pytest.mark.slow
 def test_the_values_of_a_refilled_buffer_are_its_multiples():
     buffer, results = np.empty(SHAPE, np.float32), []
     for i in range(1, 21):
@@ -135,6 +136,7 @@ def test_device_input_needs_no_implicit_transfer():
     jax.tree.map(np.testing.assert_array_equal, guarded, run())
 
 
+@pytest.mark.slow
 def test_a_direct_call_on_device_arrays_puts_nothing_on_the_device(monkeypatch):
     A = jnp.asarray(gaussian((60, 50), np.float32))
     expected = jaxrsvd.svd(KEY, A, 2, rtol=1e-3)

@@ -21,6 +21,8 @@ from tests.support import (
     with_spectrum,
 )
 
+pytestmark = pytest.mark.rounding
+
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("width", [20, 100])

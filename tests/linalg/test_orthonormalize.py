@@ -17,6 +17,8 @@ from tests.support import (
     with_spectrum,
 )
 
+pytestmark = pytest.mark.rounding
+
 
 def panels(shape, dtype):
     width = shape[1]
@@ -43,7 +45,7 @@ def panels(shape, dtype):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(2000, 40), (3, 3)])
-@pytest.mark.slow(but=3)
+@pytest.mark.slow(but=["2000x40-float32", "3x3-float32"])
 def test_any_panel_gets_orthonormal_columns_and_a_small_residual(shape, dtype):
     for case, Y in panels(shape, dtype).items():
         Q, R = orthonormalize(Y)
@@ -80,7 +82,7 @@ def test_a_non_finite_panel_gives_nan_and_spares_its_neighbour(bad):
 
 
 @pytest.mark.parametrize("dtype", DOUBLES[::-1])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(dtype):
     def two_blocks(Y):
         Q, R = orthonormalize(Y[:, :3])

@@ -21,7 +21,7 @@ def truncated(W, rank):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["float32"])
 def test_extracted_adapters_are_the_best_of_their_rank(dtype):
     base, tuned = (
         {"w": gaussian((9, 2, 4), dtype, seed), "bias": gaussian((2, 4), dtype, seed)}
@@ -37,7 +37,7 @@ def test_extracted_adapters_are_the_best_of_their_rank(dtype):
 
 
 @pytest.mark.parametrize("rank", [6, 2, None])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_combination_is_the_weighted_sum_at_its_best(rank):
     first, second = adapter(2, 0), adapter(3, 2, complex)
     trees = [{"a": first, "b": None, "c": None}, {"a": second, "b": first, "c": None}]
@@ -64,6 +64,7 @@ def test_a_bad_combination_gets_a_clear_error(arguments, rank, message):
         nn.combine_adapters(*arguments, rank=rank)
 
 
+@pytest.mark.slow
 def test_extraction_keeps_the_change_of_every_other_array():
     shapes = {
         "kernel": (9, 7),
@@ -126,6 +127,7 @@ def test_a_narrow_merge_leaves_the_other_arrays_as_they_are():
 
 
 @pytest.mark.parametrize("weight", [1e20, 1e-25])
+@pytest.mark.slow(but=["1e-25"])
 def test_a_combination_takes_weights_of_any_size(weight):
     first, second = adapter(2, 0, np.float32), adapter(3, 2, np.float32)
     total = nn.combine_adapters([first, second], [weight, weight], rank=5)

@@ -48,7 +48,7 @@ CASES = [(dtype, shape) for dtype in DTYPES for shape in [(M, N), (N, M), (100, 
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 def test_the_error_in_the_outputs_is_the_least_possible(case):
     dtype, shape = case
     W, X = (
@@ -84,6 +84,7 @@ def test_a_tolerance_bounds_the_error_in_the_outputs():
     ids=["few samples", "dead channels", "all dead", "huge", "tiny"],
 )
 @pytest.mark.parametrize("W", [W, TALL], ids=["wide", "tall"])
+@pytest.mark.slow(but=["tall-few samples", "wide-few samples"])
 def test_poor_inputs_give_sensible_factors(W, inputs):
     calibration = nn.calibrate(linear, W, [inputs])
     small, report = nn.compress(KEY, W, rank=RANK, calibration=calibration)
@@ -161,6 +162,7 @@ def test_adapters_of_a_large_layer_keep_most_of_its_outputs(shape):
     assert report.weights[0].error == pytest.approx(least, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_stacked_shared_and_rearranged_weights_get_their_own_inputs():
     def f(p, x):
         def step(h, w):
@@ -199,6 +201,7 @@ def test_stacked_shared_and_rearranged_weights_get_their_own_inputs():
         assert [name for name in small if isinstance(small[name], LowRank)] == chosen
 
 
+@pytest.mark.slow
 def test_a_convolution_is_one_matrix_whose_inputs_are_windows():
     layer = eqx.nn.Conv2d(6, N, 2, stride=2, use_bias=False, key=KEY, dtype=jnp.float32)
     images = X.reshape(50, 6, 4, 4)
@@ -218,6 +221,7 @@ def test_a_convolution_is_one_matrix_whose_inputs_are_windows():
     ("order", "axes"),
     [((0, 1, 2), 0), ((1, 0, 2), (1,)), ((1, 2, 0), ((-1,), (0, 1)))],
 )
+@pytest.mark.slow(but=["0x1x2-0"])
 def test_axes_make_a_kernel_one_matrix(order, axes):
     kernel = (
         with_spectrum((M, N), [2, 1], np.float32).reshape(M, 4, 10).transpose(order)
@@ -236,6 +240,7 @@ def test_a_function_gives_each_weight_its_rank():
 
 
 @pytest.mark.parametrize("fraction", [0.3, 0.7])
+@pytest.mark.slow
 def test_a_fraction_leaves_each_weight_the_same_share(fraction):
     params = [gaussian(shape, np.float32) for shape in ((M, N), (M, N), (2 * N, 2 * N))]
     _, report = nn.compress(KEY, params, fraction=fraction)
@@ -263,7 +268,7 @@ def test_what_a_limited_rank_leaves_of_a_fraction_goes_to_other_weights():
 
 @pytest.mark.parametrize("start", ["principal", "zero"])
 @pytest.mark.parametrize("compressed", [False, True])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_adapters_leave_a_kernel_unchanged_and_train(start, compressed):
     def f(kernel, x):
         return jnp.einsum("hkd,bd->bhk", kernel, x)
@@ -293,6 +298,7 @@ def test_adapters_leave_a_kernel_unchanged_and_train(start, compressed):
 
 
 @pytest.mark.parametrize("W", [W, pytest.param(TALL, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_model_on_an_explicit_mesh_keeps_its_shardings(W):
     with jax.set_mesh(make_mesh((2, 2), ("a", "b"), 2 * (AxisType.Explicit,))):
         sharded, batch = jax.device_put((W, X), (P(None, "b"), P("a")))

@@ -160,6 +160,7 @@ def slow(*values):
         slow(equinox_model, (0,)),
     ],
 )
+@pytest.mark.slow
 def test_the_default_choice_is_what_the_model_multiplies(build, arguments):
     f, params, x = build(*arguments)
     calibration = nn.calibrate(f, params, [x])

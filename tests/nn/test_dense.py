@@ -17,6 +17,7 @@ def test_factors_are_balanced_with_lecun_variance():
 
 
 @pytest.mark.parametrize("dtype", DOUBLES, ids=name)
+@pytest.mark.slow(but=["float64"])
 def test_the_layer_is_affine_and_differentiates(dtype):
     shapes = [(5, 2), (2, 4), (4,), (3, 2, 5)]
     left, right, bias, x = (gaussian(s, dtype, seed) for seed, s in enumerate(shapes))

@@ -111,7 +111,7 @@ USES = {
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("use", USES)
-@pytest.mark.slow(but=11)
+@pytest.mark.slow(but=["both split-complex128", "matmul-float32"])
 def test_a_product_stays_thin_and_so_does_its_gradient(use, dtype):
     f, W, x = USES[use], weight(dtype=dtype), jnp.asarray(gaussian((5, M), dtype))
     assert nn.formed_weights(f, W, x) == {}
@@ -158,6 +158,7 @@ def test_any_other_use_forms_the_weight_and_says_so(f, reason):
         ((DEPTH, M, N), None, 0, {}),
     ],
 )
+@pytest.mark.slow
 def test_a_lookup_out_of_range_keeps_its_fill_and_a_finite_gradient(
     shape, axes, axis, options
 ):
@@ -188,6 +189,7 @@ STACKED = {
 
 
 @pytest.mark.parametrize("use", STACKED)
+@pytest.mark.slow(but=["indexed", "unrolled"])
 def test_a_stack_of_layers_stays_factored(use):
     W, x = weight((DEPTH, M, N)), jnp.asarray(gaussian((5, M), np.float32))
     assert nn.formed_weights(STACKED[use], W, x) == {}
@@ -289,7 +291,7 @@ def equinox_model():
 @pytest.mark.parametrize(
     ("build", "count"), [(linen_model, 5), (nnx_model, 7), (equinox_model, 5)]
 )
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_stock_layers_calibrate_and_run_on_factors(build, count, jax_defaults):
     f, params, x = build()
     calibration = nn.calibrate(f, params, [x])
@@ -317,6 +319,7 @@ def test_a_model_may_be_the_function():
         nn.factored({"w": weight()})
 
 
+@pytest.mark.slow
 def test_state_that_is_not_returned_gives_a_warning(jax_defaults):
     model = nnx.Sequential(
         nnx.Linear(M, N, rngs=nnx.Rngs(0)), nnx.BatchNorm(N, rngs=nnx.Rngs(0))
@@ -367,6 +370,7 @@ def test_one_row_times_a_low_rank_copies_no_factor():
 
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+@pytest.mark.slow(but=["AxisType.Explicit"])
 def test_shardings_are_those_of_the_dense_function(kind):
     def f(W, x):
         h = jnp.einsum("bd,dhk->bhk", x, W.reshape(M, 4, 5))

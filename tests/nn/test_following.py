@@ -49,6 +49,7 @@ FOUND = {
 
 
 @pytest.mark.parametrize("use", FOUND)
+@pytest.mark.slow(but=["device_put", "split outputs"])
 def test_a_weight_is_found_through_any_call(use):
     assert_close(nn.calibrate(FOUND[use], W, [X])[""].moment, moment(X), 1e-5)
 
@@ -99,6 +100,7 @@ MISSED = {
 
 
 @pytest.mark.parametrize("reason", MISSED)
+@pytest.mark.slow(but=["`dot_general`", "the same inputs"])
 def test_a_weight_that_cannot_be_followed_is_named_and_left_out(reason):
     def f(p, x):
         return MISSED[reason](p["w"], x), x @ p["v"]
@@ -143,6 +145,7 @@ def test_slices_whose_outputs_cancel_are_left_alone():
     ("dtype", "sizes"),
     [(np.float32, (1e-30, 1e-20, 1e20, 1e36)), (np.complex128, (1e-200, 1e200))],
 )
+@pytest.mark.slow
 def test_inputs_of_any_size_give_the_best_factors(dtype, sizes):
     stack, x = np.stack(len(sizes) * [W.astype(dtype)]), X.astype(dtype)
     factors = np.array(sizes, dtype)[:, None, None]

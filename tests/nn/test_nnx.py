@@ -33,7 +33,7 @@ def loss(model):
 
 
 @pytest.mark.parametrize("kind", ["compressed", "adapted", "projected"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_the_optimizer_of_nnx_takes_the_steps_of_optax(kind, jax_defaults):
     trained, tx, objective = Model(), optax.adam(0.01), nn.factored(loss)
     if kind == "compressed":
@@ -97,6 +97,7 @@ def test_a_pattern_is_asked_once_with_plain_strings():
     assert {type(path) for path in asked} == {str}
 
 
+@pytest.mark.slow
 def test_reports_and_calibrations_leave_out_the_box():
     calibration = nn.calibrate(lambda model, x: model(x), Model(), [X])
     assert list(calibration) == ["query/kernel", "value/kernel"]

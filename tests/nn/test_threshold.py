@@ -34,6 +34,7 @@ def value_and_tangent(primals, tangents):
 
 
 @pytest.mark.parametrize("spectrum", SPECTRA)
+@pytest.mark.slow(but=["ties on both sides"])
 def test_value_and_derivative_match_lapack(spectrum):
     A = with_spectrum(SHAPE, SPECTRA[spectrum], np.complex128)
     dA, h = gaussian(SHAPE, np.complex128, seed=5), 1e-6
@@ -76,6 +77,7 @@ def test_second_derivatives_hold_at_ties_and_zeros():
 
 
 @pytest.mark.parametrize("size", [1e-30, 1.0, 1e30])
+@pytest.mark.slow
 def test_stacks_in_single_precision_at_any_scale(size):
     A = np.stack([with_spectrum((RANK, 9), s) for s in ([3, 3, 0.5], [1e3, 2, 2])])
     result = _shrink_rows(np.float32(size * A), np.float32(size))
@@ -93,7 +95,7 @@ def test_a_bad_threshold_is_named(threshold, error):
 
 
 @pytest.mark.parametrize(("shape", "rank"), [((40, 30), 30), ((130, 150), 8)])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_small_values_below_the_threshold_cost_the_curvature_no_digits(shape, rank):
     A = with_spectrum(shape, 0.3 ** np.arange(min(shape)), np.float32)
     D, h = gaussian(shape, np.float32, 5) / np.float32(10), 1e-4

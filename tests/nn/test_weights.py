@@ -98,6 +98,7 @@ def test_the_reported_error_does_not_depend_on_scale(size):
     assert report.weights[0].error == pytest.approx(least_error(RANK), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_tolerance_gives_least_ranks_and_keeps_bfloat16():
     tree = {"a": A, "flat": np.eye(N), "stack": np.stack([0 * A, B]), "zero": 0 * A}
     tree = jax.tree.map(lambda W: jnp.asarray(W, jnp.bfloat16), tree)
@@ -193,6 +194,7 @@ def test_adapters_name_their_mistakes():
         nn.merge_adapters(adapter, A[:1])
 
 
+@pytest.mark.slow
 def test_stock_equinox_layers_take_compressed_and_adapted_weights():
     model = eqx.nn.MLP(N, N, N, 1, key=KEY, dtype=jnp.float32)
     small, _ = nn.compress(KEY, model, rank=RANK)

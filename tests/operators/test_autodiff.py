@@ -231,6 +231,7 @@ def test_batches_whose_arrays_disagree_on_the_samples_are_refused():
 @pytest.mark.parametrize(
     "mode", ["eval", pytest.param("train", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_the_curvature_of_an_nnx_model_is_over_its_parameters(mode, jax_defaults):
     rngs, rows = nnx.Rngs(0), np.float32(A)
     shared = nnx.Linear(3, 3, rngs=rngs)
@@ -251,6 +252,7 @@ def test_the_curvature_of_an_nnx_model_is_over_its_parameters(mode, jax_defaults
     assert not model.layers[1].mean[...].any()
 
 
+@pytest.mark.slow
 def test_the_curvature_of_an_equinox_model_is_over_its_floating_arrays():
     model = eqx.nn.Sequential(
         [eqx.nn.MLP(3, 1, 2, 0, key=KEY), eqx.nn.Dropout(0.5, inference=True)]

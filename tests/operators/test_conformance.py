@@ -160,7 +160,7 @@ VARIANTS = make_variants()
 @pytest.mark.parametrize(
     ("name", "kind", "dtype", "shape", "transform"), list(sample(4))
 )
-@pytest.mark.slow(but=13)
+@pytest.mark.slow(but=["svd-dense-complex64-square-jit"])
 def test_the_best_approximation_is_found(name, kind, dtype, shape, transform):
     # Single precision runs without x64, as users run it, in half of the cases.
     with jax.enable_x64(np.finfo(dtype).bits == 64 or len(name) % 2 == 0):

@@ -35,6 +35,7 @@ def test_any_array_like_is_the_same_matrix(form):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex128", "bfloat16", "int8", "bool"])
+@pytest.mark.slow
 def test_a_large_array_is_copied_wherever_it_starts(dtype):
     entries = (np.arange(2**22 + 64) % 7).astype(dtype)
     aligned = -entries.ctypes.data % 64 // entries.itemsize
@@ -135,6 +136,7 @@ def test_what_only_looks_like_a_sequence_is_refused_at_once(item):
     "form",
     [scipy.sparse.csr_array, BCOO.fromdense, scipy.sparse.linalg.aslinearoperator],
 )
+@pytest.mark.slow(but=["csr_array"])
 def test_the_advice_for_a_product_with_a_sparse_matrix_can_be_followed(form):
     operator, B = as_operator(A), form(A.T)
     with pytest.raises(TypeError, match=r"wrap it as `as_operator\(x\)`"):

@@ -76,7 +76,7 @@ def test_a_faulty_scipy_operator_raises(matmat, error, message):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_lineax_operators_match_their_matrices(dtype):
     A = jnp.asarray(gaussian((5, 5), dtype))
     space = {

@@ -28,6 +28,7 @@ def small_tiles():
         yield
 
 
+@pytest.mark.slow
 def test_products_and_entries_are_those_of_the_matrix():
     K = kernel_operator(wave, X, Y)
     A = np.cos(X @ Y.T) + 1j * np.outer(X[:, 0], Y[:, 1])
@@ -77,6 +78,7 @@ def test_a_partial_kernel_compiles_once():
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_a_multiple_of_the_identity_is_added():
     A = np.exp(-cdist(X, X, "sqeuclidean") / 2)
     K = kernel_operator(Partial(rbf, 2.0), X).plus_identity(0.5)
@@ -123,6 +125,7 @@ def test_a_huge_index_does_not_wrap_around_without_64_bit_types():
         assert np.isnan(K.columns(np.array([2**32 + 1]))).all()
 
 
+@pytest.mark.slow
 def test_every_operator_takes_rows_and_columns_by_narrow_indices():
     points, indices = np.arange(300.0), jnp.array([2, 127], np.uint8)
     A = points[:, None] - points

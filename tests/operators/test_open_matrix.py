@@ -131,6 +131,7 @@ def test_a_zarr_array_with_uneven_chunks_is_read():
 
 
 @pytest.mark.parametrize("order", "CF")
+@pytest.mark.slow
 def test_a_shifted_complex_matrix_has_the_products_of_the_array(saved, order):
     A, row, X, Y = (
         gaussian(shape, complex, seed)
@@ -160,6 +161,7 @@ def test_a_gram_product_over_growing_rows_reads_them_once(saved, reads):
 
 
 @pytest.mark.parametrize("order", "CF")
+@pytest.mark.slow(but=["F"])
 def test_svd_takes_five_passes_at_any_scale(saved, reads, order):
     A = with_spectrum((90, 90), VALUES)
     for scale in (1e-30, 1, 1e30, 0):
@@ -180,7 +182,7 @@ COMBINATIONS = {
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("case", COMBINATIONS)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_combination_takes_as_few_passes_as_its_file(saved, reads, case, order):
     F = saved(with_spectrum((90, 90), VALUES, complex), order, 32)
     L = jaxrsvd.LowRank(gaussian((90, 2)) / 90, gaussian((2, 90), complex))
@@ -200,6 +202,7 @@ def test_eigh_of_a_file_plus_an_operator_needs_no_adjoint(saved):
     assert_close(jaxrsvd.eigh(KEY, total, 3).eigenvalues, 2 * VALUES[:3], 1e-9)
 
 
+@pytest.mark.slow
 def test_one_pass_serves_a_combination(saved, reads):
     B, C = with_spectrum((50, 40), VALUES[:2]), with_spectrum((50, 40), [1], complex)
     A = jaxrsvd.as_operator(C) - 2j * saved(B, "F", 16)
@@ -209,7 +212,7 @@ def test_one_pass_serves_a_combination(saved, reads):
 
 
 @pytest.mark.parametrize("order", "FC")
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_eigh_takes_five_passes_and_is_as_accurate_as_in_memory(saved, reads, order):
     for values in (power_law(150), 1000 + power_law(150), np.r_[1e3, power_law(149)]):
         reads.clear()
@@ -219,7 +222,7 @@ def test_eigh_takes_five_passes_and_is_as_accurate_as_in_memory(saved, reads, or
 
 
 @pytest.mark.parametrize("function", ["svd", "eigh", "pca"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_tolerance_takes_few_passes(saved, reads, function):
     A = hermitian(150, power_law(150, 0.2))
     result = getattr(jaxrsvd, function)(KEY, saved(A, "C", 64), 4, rtol=1e-8)
@@ -241,6 +244,7 @@ def test_one_pass_serves_a_batch_of_keys(saved, reads, function, order):
     assert reads == list(range(50))
 
 
+@pytest.mark.slow
 def test_pca_is_accurate_beside_a_large_mean(saved, reads):
     X = (1e4 + with_spectrum((150, 130), 10 * VALUES)).astype("f4")
     model = jaxrsvd.pca(KEY, saved(X, block_rows=64), 3)
@@ -276,7 +280,7 @@ class Sliced:
     ],
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_sparse_rows_take_as_few_passes_as_dense_ones(function, options, passes, dtype):
     left, right = (gaussian(shape, dtype) for shape in ((150, 3), (3, 130)))
     A = np.where(left.real > 0.5, left, 0) @ np.where(right.real > 0.5, right, 0)
@@ -383,6 +387,7 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.skipif(os.name != "posix", reason="Sends a POSIX signal.")
+@pytest.mark.slow
 def test_ctrl_c_stops_a_run():
     with subprocess.Popen(
         [sys.executable, "-c", ENDLESS], stdout=subprocess.PIPE

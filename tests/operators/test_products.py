@@ -32,7 +32,7 @@ KINDS = {
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow(but=11)
+@pytest.mark.slow(but=["scipy-float32", "sum-complex128"])
 def test_products_match_the_dense_matrix(kind, dtype):
     A = gaussian((11, 5), dtype)
     operator = KINDS[kind](A)

@@ -51,6 +51,7 @@ def test_indices_outside_a_scipy_matrix_are_refused():
         as_operator(A)
 
 
+@pytest.mark.slow
 def test_traced_and_concrete_patterns_agree():
     values = gaussian(6, np.complex128)
     for convert in (as_operator, jax.jit(as_operator)):
@@ -59,6 +60,7 @@ def test_traced_and_concrete_patterns_agree():
         assert_close(operator.H.to_dense(), scattered(values).conj().T, 1e-15)
 
 
+@pytest.mark.slow
 def test_products_differentiate_in_values_and_block():
     def round_trip(values, X):
         operator = as_operator(bcoo(values))
@@ -69,7 +71,7 @@ def test_products_differentiate_in_values_and_block():
 
 
 @pytest.mark.parametrize("form", [sparse.BCOO, sparse.BCSR])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_batch_axes_are_mapped_over(form):
     A = gaussian((2, 9, 4)) * (gaussian((2, 9, 4), seed=1) > 0)
     S = jaxrsvd.svd(KEY, form.fromdense(A, n_batch=1), 2).S
@@ -77,6 +79,7 @@ def test_batch_axes_are_mapped_over(form):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+@pytest.mark.slow
 def test_no_transform_makes_an_array_of_entries_times_width(dtype):
     rng = np.random.default_rng(0)
     entries = (np.ones(10**6, dtype), rng.integers(0, 5000, (2, 10**6)))

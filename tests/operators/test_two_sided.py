@@ -18,7 +18,7 @@ def arguments(dtype, *batch):
 
 
 @pytest.mark.parametrize("dtype", DOUBLES)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_it_is_two_products_under_vmap_and_derivatives(dtype):
     A, X, Y = arguments(dtype, 4)
     right, left = jax.vmap(products)(A, X, Y)

@@ -29,7 +29,7 @@ mapped = jax.jit(jax.vmap(steps, axis_name="data"))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["float32"])
 def test_what_is_not_sent_is_carried_over(dtype):
     gradients = {
         "w": gaussian((4, 5, 3, 4, 9), dtype),
@@ -54,7 +54,7 @@ def test_a_mean_of_low_rank_is_exact_after_zeros_and_nan():
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["AxisType.Auto"])
 def test_only_factors_cross_devices(kind):
     mesh, gradients = make_mesh((4,), ("data",), (kind,)), gaussian((4, 3, 64, 48))
     run = jax.shard_map(

@@ -62,7 +62,7 @@ def test_a_group_has_one_refresh_and_stacks_its_gradients_only_there():
 
 @pytest.mark.parametrize("finder", [None, Exact()], ids=["default", "finder"])
 @pytest.mark.parametrize("shape", [SHAPE, (2, *SHAPE[::-1])])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["12x20-default"])
 def test_each_weight_of_a_group_is_projected_as_if_alone(finder, shape):
     gradients = gaussian((4, 4, *shape))  # By step and weight.
     gradients[:, 0] *= 1e-30
@@ -81,6 +81,7 @@ def test_each_weight_of_a_group_is_projected_as_if_alone(finder, shape):
             )
 
 
+@pytest.mark.slow
 def test_weights_of_one_shape_keep_their_own_rank_type_and_axes():
     G = gaussian((12, 12, 3))
     params = {"a": G, "b": 2 * G, "rank": G, "axes": G, "type": G.astype(complex)}
@@ -119,6 +120,7 @@ def two_averages(gradients):
     return means, state.factors, state.errors
 
 
+@pytest.mark.slow
 def test_each_weight_of_a_group_is_averaged_as_if_alone():
     gradients = gaussian((3, 4, *SHAPE))  # By weight and device.
     gradients[1, 0, 0, 0] = np.nan

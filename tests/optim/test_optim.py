@@ -100,7 +100,7 @@ def test_under_scan_the_finder_runs_only_to_refresh_and_each_key_is_new(promotio
 
 
 @pytest.mark.parametrize("tall", [False, True])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_first_moments_rotate_and_second_moments_are_averaged(tall, promotion):
     turn = np.transpose if tall else np.asarray
     Gs = gradients(2, dtype=np.complex128)
@@ -134,6 +134,7 @@ def test_a_stored_copy_of_the_parameters_follows_the_basis():
         assert_close(state.inner_state, state.bases.T @ W, 1e-12)
 
 
+@pytest.mark.slow
 def test_weight_decay_acts_in_the_subspace(promotion):
     W, G = gradients(2)
     [(update, _)] = steps(projected(optax.adamw(1.0, weight_decay=0.1)), [G], W)
@@ -152,7 +153,7 @@ def test_weight_decay_acts_in_the_subspace(promotion):
     ],
     ids=["adagrad", "adafactor", "rmsprop", "lion", "multi_steps"],
 )
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["multi_steps"])
 def test_other_optimizers_descend(inner, promotion):
     optimizer, [W] = projected(inner, 5), gradients(1)
 
@@ -188,6 +189,7 @@ def test_a_refresh_waits_for_a_usable_gradient(bad):
         assert_close(results[step][0], projector(source) @ sequence[step], 1e-10)
 
 
+@pytest.mark.slow
 def test_each_matrix_of_a_stack_has_its_own_basis_and_waits_alone(promotion):
     G0, G1, G2 = gradients(3)
     sequences = [[G0, G1, G2], [0 * G0, G2, G1]]
@@ -198,6 +200,7 @@ def test_each_matrix_of_a_stack_has_its_own_basis_and_waits_alone(promotion):
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.complex64])
+@pytest.mark.slow
 def test_types_are_kept(dtype):
     optimizer, G = projected(optax.sgd(1.0, 0.9)), gradients(1)[0].astype(dtype)
     state = optimizer.init(G)
@@ -220,6 +223,7 @@ def test_extra_arguments_reach_the_inner_optimizer():
     assert_close(result, 6 * projector(G) @ G, 1e-10)
 
 
+@pytest.mark.slow
 def test_partitions_work_inside_and_outside(promotion):
     G0, G1 = gradients(2)
     Gs = [{"w": G0, "a": {"w": G1}}, {"w": G1, "a": {"w": G0}}]
@@ -272,6 +276,7 @@ def test_the_default_finder_finds_a_direction_orthogonal_to_its_basis():
 
 
 @pytest.mark.parametrize("axes", [1, ((0, 2), (1,))])
+@pytest.mark.slow
 def test_axes_make_a_kernel_one_matrix(axes, promotion):
     def kernel(X):
         return X.reshape(2, 3, 9).swapaxes(1, 2)
@@ -327,7 +332,7 @@ def test_injected_hyperparameters_work_or_name_static_args(promotion):
 
 
 @pytest.mark.parametrize("jit", [jax.jit, lambda f: f], ids=["jit", "eager"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_shardings_on_an_explicit_mesh_are_kept(jit, promotion):
     specs = {"rows": P("x"), "columns": P(None, "x"), "stack": P("x"), "bias": P("x")}
     shapes = {"rows": (8, 12), "columns": (8, 12), "stack": (4, 8, 12), "bias": (8,)}
@@ -351,7 +356,7 @@ def test_shardings_on_an_explicit_mesh_are_kept(jit, promotion):
 
 @pytest.mark.parametrize("shape", [SHAPE, SHAPE[::-1]])
 @pytest.mark.parametrize("rate", [-0.1, 0.1])
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["-0.1-6x9"])
 def test_the_residual_is_scaled_as_the_inner_optimizer_scales(promotion, shape, rate):
     G = gaussian(shape)
     inner = optax.chain(optax.scale_by_adam(eps=0), optax.scale(rate))
@@ -365,6 +370,7 @@ def test_the_residual_is_scaled_as_the_inner_optimizer_scales(promotion, shape, 
     assert_close(update, rate * (Q @ np.sign(small) + (G - Q @ small) * factors), 1e-12)
 
 
+@pytest.mark.slow
 def test_weights_are_chosen_as_for_compress():
     params = {"norm": np.ones((12, 16)), "kernel": gaussian((12, 16, 2, 8))}
 

@@ -37,7 +37,7 @@ def worst_condition(stack):
     ],
     ids=name,
 )
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 def test_fourier_columns_are_orthogonal_and_equally_long(sketch, shape, dtype):
     Omega = sketch.draw(KEY, shape, dtype)
     assert (Omega.shape, Omega.dtype) == (shape, dtype)
@@ -74,7 +74,7 @@ def test_one_entry_in_each_row_leaves_no_column_empty():
 
 
 @pytest.mark.parametrize("sketch", [SRFT, GIVENS, SPARSE], ids=name)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["SRFT"])
 def test_a_structured_sketch_keeps_norms_on_average(sketch):
     stack = draws(sketch, (256, 26))
     assert_close((stack @ stack.mT).mean(axis=0), np.eye(256), 0.15)
@@ -83,6 +83,7 @@ def test_a_structured_sketch_keeps_norms_on_average(sketch):
 @pytest.mark.parametrize("sketch", [SRFT, GIVENS, SPARSE], ids=name)
 @pytest.mark.parametrize("rows", [np.s_[:16], np.s_[::16]], ids=["adjacent", "spaced"])
 @pytest.mark.parametrize("basis", ["coordinates", "cosines", "hartley"])
+@pytest.mark.slow(but=["cosines-adjacent-SRFT"])
 def test_coherent_singular_vectors_are_not_missed(sketch, rows, basis):
     identity = np.eye(256)
     fourier = scipy.fft.fft(identity, norm="ortho")

@@ -16,6 +16,7 @@ def test_entries_are_uncorrelated_with_unit_variance(sketch, dtype):
     assert_close(covariance, np.eye(40), 6 / np.sqrt(rows))
 
 
+@pytest.mark.slow
 def test_hashed_matrices_of_nearby_keys_have_the_spectrum_of_independent_entries():
     keys = jax.vmap(jax.random.key)(np.arange(8))
     stack = jax.vmap(lambda key: jaxrsvd.Hashed().draw(key, (4000, 50), "f4"))(keys)

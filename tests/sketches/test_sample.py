@@ -48,7 +48,7 @@ def program(function, *arguments):
     ids=name,
 )
 @as_if_large()
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["SparseSign-float64-bool"])
 def test_blocks_add_up_to_the_product(sketch, dtype, adjoint):
     entries = 10 * gaussian((29, N), dtype if np.dtype(dtype).kind == "c" else float)
     entries = entries.astype(dtype)
@@ -59,6 +59,7 @@ def test_blocks_add_up_to_the_product(sketch, dtype, adjoint):
     assert_close(Y, expected, 50 * np.finfo(A.dtype).eps)
 
 
+@pytest.mark.slow
 def test_other_operators_are_multiplied_by_the_drawn_matrix():
     entries = gaussian((2, 5, N))
     expected = entries @ drawn(SRFT)
@@ -68,6 +69,7 @@ def test_other_operators_are_multiplied_by_the_drawn_matrix():
 
 
 @pytest.mark.parametrize("sketch", [SRFT, GIVENS, SPARSE], ids=name)
+@pytest.mark.slow(but=["SparseSign"])
 def test_members_of_a_batch_keep_their_scale_and_their_nan(sketch):
     entries, scales = gaussian((5, N)), np.array([1e-30, 1e30, np.nan])
     stack = (scales[:, None, None] * entries).astype(np.float32)
@@ -142,7 +144,7 @@ def test_a_sketch_exports_to_accelerators_and_forms_no_square(sketch):
     ],
     ids=name,
 )
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=["single_pass_svd-dict"])
 def test_a_factorization_recovers_a_matrix_of_low_rank(function, options):
     A = with_spectrum((60, 47), [3, 2, 1])
     assert_close(function(KEY, A, **options).S, [3, 2, 1], 1e-10)

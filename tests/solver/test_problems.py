@@ -16,6 +16,8 @@ from tests.soak_rtol import graph_runs
 from tests.spectra import Graphs, Trial
 from tests.support import KEY, assert_close, gaussian, hermitian, temporaries, wide
 
+pytestmark = pytest.mark.rounding
+
 
 @dataclasses.dataclass(frozen=True)
 class Cubed(Problem):
@@ -25,6 +27,7 @@ class Cubed(Problem):
         return self.A @ (self.A @ (self.A @ X))
 
 
+@pytest.mark.slow
 def test_a_new_problem_needs_only_its_product():
     values = np.linspace(1, -2, 200)
     A = jaxrsvd.as_operator(hermitian(200, values))
@@ -39,6 +42,7 @@ def test_a_graded_matrix_keeps_the_digits_of_its_small_eigenvalues():
     np.testing.assert_allclose(values, np.linalg.svdvals(F) ** 2, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_small_values_survive_the_squaring_beside_many_copies_of_a_large_one():
     trial = Trial((300, 260), np.float32, "singular", 24)
     for copies, size in ((1, 1), (9, 1e-30), (20, 1e25), (20, 1)):
@@ -48,7 +52,7 @@ def test_small_values_survive_the_squaring_beside_many_copies_of_a_large_one():
 
 
 @pytest.mark.parametrize("rank", [10, 50])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_tall_matrix_gets_no_basis_on_its_longer_side(rank):
     A = jax.ShapeDtypeStruct((200_000, 1000), np.float32)
     held = temporaries(lambda A: jaxrsvd.svd(KEY, A, rank, rtol=1e-4), A)
@@ -59,7 +63,7 @@ def test_a_tall_matrix_gets_no_basis_on_its_longer_side(rank):
     ("dtype", "rank", "degrees"),
     [(np.float32, 12, False), (np.float64, 6, False), (np.float32, 12, True)],
 )
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_graphs_of_many_components_keep_the_promise(dtype, rank, degrees):
     graphs = Graphs(394, dtype, "smallest", rank, degrees)
     for _, rtol, info, excess in graph_runs(np.random.default_rng(0), graphs, 12):

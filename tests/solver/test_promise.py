@@ -39,7 +39,7 @@ def trial():
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_sample_of_the_soak_keeps_the_promise(setting):
     for kind, rtol, info, excess in runs(
         np.random.default_rng(0), Trial(*SETTINGS[setting]), 21
@@ -74,6 +74,7 @@ def test_a_filter_resolves_a_grid_in_a_few_steps():
 
 
 @retuned(wide_blocks=False)
+@pytest.mark.slow
 def test_narrow_blocks_take_fewer_dear_columns_and_find_every_copy():
     values = np.r_[3, 2, 2, 2, 2, power_law(195)]
     A = hermitian(200, values)
@@ -100,7 +101,7 @@ def test_the_wide_blocks_of_accelerators_keep_it_too(setting):
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["singular"])
 def test_a_matrix_smaller_than_the_basis_keeps_it_too(setting):
     trial = Trial((48, 48), *SETTINGS[setting][1:])
     for *problem, info, excess in runs(np.random.default_rng(2), trial, 70):
@@ -119,7 +120,7 @@ def test_a_matrix_smaller_than_the_basis_keeps_it_too(setting):
         ),
     ],
 )
-@pytest.mark.slow(but=3)
+@pytest.mark.slow
 def test_plateaus_hide_no_value(trial, head, edge, rtol):
     values = np.r_[head, np.linspace(edge, 0, SHAPE[1] - len(head))]
     A = trial.matrix(values)
@@ -131,6 +132,7 @@ def test_plateaus_hide_no_value(trial, head, edge, rtol):
 
 
 @retuned(wide_blocks=True)
+@pytest.mark.slow
 def test_wide_blocks_converge_just_above_a_long_plateau():
     trial = Trial((1000, 700), np.float32, "singular", RANK)
     cases = (3, 1e-4, 200, 0.99), (5, 3e-5, 120, 0.7), (3, 1e-4, 100, 0.5)
@@ -143,6 +145,7 @@ def test_wide_blocks_converge_just_above_a_long_plateau():
 
 
 @retuned(wide_blocks=True)
+@pytest.mark.slow
 def test_wide_blocks_keep_the_promise_beside_dominant_values():
     trial, rng = Trial(*SETTINGS["singular"]), np.random.default_rng(3)
     for key in jax.random.split(KEY, 30):
@@ -189,6 +192,7 @@ def test_a_matrix_that_is_not_finite_stops_at_once(trial):
     assert info.products == trial.solve(KEY, np.ones_like(A), rtol=1e-4)[1].products
 
 
+@pytest.mark.slow
 def test_the_components_of_a_graph_are_found():
     shift = scipy.sparse.csr_array(np.roll(np.eye(150, dtype=np.float32), 1, axis=0))
     A = scipy.sparse.block_diag(4 * [(shift + shift.T) / 2])
@@ -197,6 +201,7 @@ def test_the_components_of_a_graph_are_found():
     assert_close(V @ V.T, np.kron(np.eye(4), np.full((150, 150), 1 / 150)), 0.05)
 
 
+@pytest.mark.slow
 def test_the_smallest_values_of_a_definite_matrix_are_found():
     A = np.diag(np.arange(1.0, 501) ** 2)
     result, info = jaxrsvd.eigh(
@@ -231,6 +236,7 @@ def test_products_in_a_narrow_type_do_not_pass_for_accurate():
     assert_close(result.S, exact, 2 * float(info.error))
 
 
+@pytest.mark.slow
 def test_a_plain_call_is_nan_only_where_it_runs_out_of_steps():
     flat, steep = np.linspace(1, 0.9, 120), power_law(120, 2)
     stack = np.stack(
@@ -243,7 +249,7 @@ def test_a_plain_call_is_nan_only_where_it_runs_out_of_steps():
 
 
 @pytest.mark.parametrize("function", ["eigh", "svd", "low_rank", "pca"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_derivatives_are_those_of_the_exact_factors(function):
     A, (D, weights) = hermitian(120, np.linspace(1, -0.5, 120)), gaussian((2, 120, 120))
     D += D.T
@@ -283,7 +289,7 @@ def test_pca_of_sparse_data_reaches_the_tolerance():
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_values_that_fall_steeply_through_rounding_converge(dtype):
     for seed, ratio in enumerate(np.geomspace(1e-4, 0.3, 12)):
         values = ratio ** np.arange(30)

@@ -220,11 +220,13 @@ def blank(name):
 
 
 @stored(".pickle")
+@pytest.mark.slow(but=["a5b27e7-ChebyshevIteration", "a5b27e7-calibration"])
 def test_a_pickle_opens_with_its_values(release, name):
     CHECKS[name](pickle.loads(read(release, f"{name}.pickle")), name)
 
 
 @stored(".export")
+@pytest.mark.slow(but=["a5b27e7-attached", "a5b27e7-shifted"])
 def test_an_exported_program_takes_and_returns_todays_classes(release, name):
     program = jax.export.deserialize(bytearray(read(release, f"{name}.export")))
     value = pickle.loads(read(release, f"{name}.pickle"))
@@ -234,6 +236,7 @@ def test_an_exported_program_takes_and_returns_todays_classes(release, name):
 
 
 @stored(".npz")
+@pytest.mark.slow(but=["49e8cff-adapters", "a5b27e7-adapters"])
 def test_a_checkpoint_restores_by_path_and_by_order(release, name):
     arrays = dict(np.load(io.BytesIO(read(release, f"{name}.npz"))))
     leaves, structure = jax.tree.flatten_with_path(blank(name))
@@ -244,6 +247,7 @@ def test_a_checkpoint_restores_by_path_and_by_order(release, name):
 
 
 @stored(".flax")
+@pytest.mark.slow(but=["a5b27e7-adapters"])
 def test_a_checkpoint_of_flax_restores(release, name):
     content = read(release, f"{name}.flax")
     CHECKS[name](serialization.from_bytes(blank(name), content), name)
@@ -258,7 +262,7 @@ def test_a_description_gives_a_template(release, name):
 
 
 @pytest.mark.parametrize("name", ["info", "calibration", "low_rank_kernel"])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_a_pickle_of_a_moved_class_opens_before_the_library_is_imported(name):
     code = "import pickle, sys; pickle.load(sys.stdin.buffer)"
     content = read("d2af845", f"{name}.pickle")

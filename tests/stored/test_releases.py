@@ -37,6 +37,7 @@ def restore(name, template):
     return tree, next_weight
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_version_1_restores_and_resumes(jax_defaults):
     tree, next_weight = restore("checkpoint_v1.npz", checkpoint(steps=0))
     assert_close(tree["compressed"]["w"].to_dense(), A, 1e-5)
@@ -45,6 +46,7 @@ def test_a_checkpoint_of_version_1_restores_and_resumes(jax_defaults):
 
 
 @pytest.mark.filterwarnings("ignore:No weight")
+@pytest.mark.slow
 def test_a_state_of_version_1_with_a_basis_that_saves_nothing_resumes(jax_defaults):
     assert high_rank_training(steps=0)[1].bases["w"] is None
     template = high_rank_training(steps=0, only_if_smaller=False)
@@ -52,6 +54,7 @@ def test_a_state_of_version_1_with_a_basis_that_saves_nothing_resumes(jax_defaul
     assert_close(train(*tree, 1, rank=7)[0]["w"], next_weight, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_state_of_version_1_that_projected_every_array_resumes(jax_defaults):
     upgrade = {"where": lambda *_: True, "axes": ((-2,), (-1,))}
     template = transformer_training(steps=0, **upgrade)

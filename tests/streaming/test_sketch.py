@@ -61,6 +61,7 @@ def assert_spoiled(sketch):
     ("dtype", "c"),
     [(np.float32, 1), (np.float32, 1e-30), (np.float32, 1e30), (np.complex128, 1)],
 )
+@pytest.mark.slow
 def test_rows_in_any_order_give_the_exact_factors(dtype, c):
     B, sketch = with_spectrum(SHAPE, c * VALUES, dtype), empty(dtype)
     with jax.debug_nans():
@@ -149,6 +150,7 @@ def test_products_follow_the_block_at_full_precision():
         assert not re.search(rf"[<x]{SHAPE[0]}x", dot)
 
 
+@pytest.mark.slow
 def test_the_nuclear_norm_has_the_slope_of_the_polar_factor():
     def loss(block):
         return empty().add_rows(47, A[47:]).add_rows(0, block).svd().S.sum()

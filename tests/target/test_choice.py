@@ -63,6 +63,7 @@ def test_a_wrong_name_is_told_the_right_ones():
         tuned_for("cuda")
 
 
+@pytest.mark.slow
 def test_a_users_jit_is_traced_once_for_each_target():
     names = []
 
@@ -82,6 +83,7 @@ def test_a_users_jit_is_traced_once_for_each_target():
 
 
 @pytest.mark.parametrize("transform", [jax.grad, jax.vmap])
+@pytest.mark.slow
 def test_rules_that_run_after_the_context_keep_its_target(transform):
     def loss(A):
         return jaxrsvd.svd(KEY, A, 3).S.sum()
@@ -100,6 +102,7 @@ def test_rules_that_run_after_the_context_keep_its_target(transform):
         assert late == operations(loss)
 
 
+@pytest.mark.slow
 def test_a_program_exported_for_a_target_gives_its_values():
     with tuned_for("tpu"):
         exported = jax.export.export(jax.jit(lambda A: jaxrsvd.svd(KEY, A, 3).S))(A)
@@ -108,6 +111,7 @@ def test_a_program_exported_for_a_target_gives_its_values():
 
 
 @pytest.mark.parametrize("rank", [3, 40])
+@pytest.mark.slow
 def test_an_exported_program_gives_the_bits_of_jit(rank):
     factor = jax.jit(lambda A: jaxrsvd.svd(KEY, A, rank))
     exported = jax.export.export(factor)(A).call(A)

@@ -38,6 +38,7 @@ def lowered(function, *shape, dtype=np.float32):
     return traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.slow
 def test_a_mild_spectrum_takes_the_shortest_path():
     for values in (power_law(400), power_law(400, 1), np.linspace(1, 0, 400)):
         run, A = Interpreter(), with_spectrum((400, 400), values, np.float32)
@@ -57,6 +58,7 @@ def test_subnormal_numbers_do_no_harm(A):
     assert_orthonormal(Vh.T)
 
 
+@pytest.mark.slow
 def test_the_twin_of_a_pair_serves_when_the_solver_gives_nan():
     H, exact = hermitian(9, np.arange(9.0)), solvers.eigh
 
@@ -71,6 +73,7 @@ def test_the_twin_of_a_pair_serves_when_the_solver_gives_nan():
 
 
 @pytest.mark.parametrize("shape", [(9, 9), (3, 9, 9)])
+@pytest.mark.slow(but=["9x9"])
 def test_complex_matrices_reach_the_solver_one_at_a_time(shape):
     eigh = jnp.vectorize(GPU.eigh, signature="(n,n)->(n,n),(n)")
     text = lowered(eigh, *shape, dtype=np.complex64)
@@ -79,6 +82,7 @@ def test_complex_matrices_reach_the_solver_one_at_a_time(shape):
     assert_close(eigh(H)[1], np.linalg.eigvalsh(H), 1e-14)
 
 
+@pytest.mark.slow
 def test_a_card_without_bfloat16_casts_a_block_at_a_time():
     with tuning(gpu_target("7.5", 2**34)):
         text = lowered(lambda A: jaxrsvd.svd(KEY, A, 9), 8192, 8192, dtype=jnp.bfloat16)
@@ -94,6 +98,7 @@ def test_a_card_without_bfloat16_casts_a_block_at_a_time():
         (8192, 2**33, "highest", False),
     ],
 )
+@pytest.mark.slow(but=["8192-8589934592-None-True"])
 def test_a_large_matrix_gets_a_copy_if_there_is_room(side, memory, precision, copies):
     def values(A):
         return jaxrsvd.svd(KEY, jaxrsvd.as_operator(A, precision=precision), 9).S
@@ -110,6 +115,7 @@ def test_sparse_values_are_permuted_outside_every_loop():
 
 
 @pytest.mark.parametrize("mean", [0, 3.5, 4.5, 1e4])
+@pytest.mark.slow(but=["10000.0"])
 def test_pca_is_accurate_wherever_it_subtracts_the_mean(mean):
     X = gaussian((400, 5)) @ gaussian((5, 300), seed=1) + 0.3 * gaussian((400, 300))
     X = (X / X.std(axis=0) + mean).astype(np.float32)

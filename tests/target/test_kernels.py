@@ -58,7 +58,7 @@ def sloppy_solver():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("name", TARGETS)
-@pytest.mark.slow(but=3)
+@pytest.mark.slow(but=["cpu-float32", "gpu-float32"])
 def test_eigh_and_the_inverse_agree_with_lapack_at_any_scale(name, dtype):
     eigh, values = jax.jit(TARGETS[name].eigh), np.r_[-2, 0, 0, np.ones(8), 3]
     for size in (1, 1e30, 1e-30, 0):
@@ -76,7 +76,7 @@ def test_eigh_and_the_inverse_agree_with_lapack_at_any_scale(name, dtype):
 
 
 @pytest.mark.parametrize(("size", "dtype"), [(21, np.float64), (40, np.complex64)])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["21-float64"])
 def test_a_tpu_finishes_the_eigh_that_its_solver_leaves_at_six_digits(size, dtype):
     values = np.sort(np.r_[1 + 1e-7 * np.arange(6), 1e-8, 0, gaussian(size - 8)])
     H = hermitian(size, values, dtype)
@@ -88,7 +88,7 @@ def test_a_tpu_finishes_the_eigh_that_its_solver_leaves_at_six_digits(size, dtyp
 
 
 @pytest.mark.parametrize("name", ACCELERATORS)
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 def test_an_inexact_solver_costs_neither_orthogonality_nor_small_values(name):
     with tuned_for(name), sloppy_solver():
         U, S, Vh = jaxrsvd.svd(KEY, np.ones((150, 90), np.float32), 4)
@@ -107,7 +107,7 @@ def test_an_inexact_solver_costs_neither_orthogonality_nor_small_values(name):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["float32"])
 def test_an_svd_from_eigh_is_backward_stable(dtype):
     with tuned_for("gpu"):
         svd = jax.jit(small_svd)
@@ -125,6 +125,7 @@ def test_an_svd_from_eigh_is_backward_stable(dtype):
                 assert_orthonormal(V)
 
 
+@pytest.mark.slow
 def test_the_kernels_of_the_cpu_are_right_on_other_devices():
     """Their portable forms run here, over an SVD that spoils the vectors of zero values."""
     exact = cpu._svd
@@ -150,7 +151,7 @@ def test_the_kernels_of_the_cpu_are_right_on_other_devices():
 
 
 @pytest.mark.parametrize("name", TARGETS)
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 def test_a_basis_and_a_refresh_are_right_at_any_scale(name):
     optimizer = jaxrsvd.optim.project_low_rank(
         optax.identity(), key=KEY, rank=2, update_every=1
@@ -163,6 +164,7 @@ def test_a_basis_and_a_refresh_are_right_at_any_scale(name):
             assert_close(optimizer.update(G, optimizer.init(G))[0], G, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_refresh_on_an_accelerator_is_as_good_as_on_a_cpu_cold_or_warm():
     values = power_law(200)
     G = jnp.asarray(with_spectrum((200, 300), values, np.float32))
@@ -249,6 +251,7 @@ def test_gathers_and_sums_give_the_sparse_product(rows, entries, limit):
     ]
 
 
+@pytest.mark.slow
 def test_duplicate_entries_add_up_where_scatters_are_not_used():
     rng = np.random.default_rng(0)
     indices, values = rng.integers(6, size=(200, 2)), gaussian(200)

@@ -40,7 +40,7 @@ CASES += [(name, "sum") for name in ("svd", "eigh")]
 
 
 @pytest.mark.parametrize(("name", "form"), CASES)
-@pytest.mark.slow(but=4)
+@pytest.mark.slow(but=["column_id_from_factors-dense"])
 def test_programs_are_device_neutral_and_state_their_precision(name, form):
     def loss(A):
         operator = jaxrsvd.as_operator(FORMS[form](A))
@@ -86,7 +86,7 @@ def solvers(text):
 
 
 @pytest.mark.parametrize("function", [values, jax.grad(values)])
-@pytest.mark.slow(but=1)
+@pytest.mark.slow(but=["values0"])
 def test_a_gpu_gets_none_of_the_tricks_of_a_cpu(function):
     text = lowered(function, single(1500, 1000))
     assert "triangular_solve" in text and "optimization_barrier" not in text
@@ -114,17 +114,19 @@ def refresh(key, G, rank):
         ),
     ],
 )
-@pytest.mark.slow(but=3)
+@pytest.mark.slow(but=["eigh-160", "svd-80"])
 def test_cusolver_gets_a_small_batched_eigh_and_no_svd(function, width):
     text = lowered(lambda A: function(KEY, A, 50), single(4096, 4096))
     assert solvers(text) == {("syev", f"2x{width}x{width}")}
 
 
+@pytest.mark.slow
 def test_a_batch_goes_to_cusolver_at_once_and_as_it_is():
     assert solvers(lowered(values, single(32, 2048, 2048))) == {("syev", "32x48x48")}
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.slow(but=["cuda"])
 def test_an_svd_has_four_distinct_products_with_the_matrix(platform):
     def products(A, **options):
         text = lowered(
@@ -149,7 +151,7 @@ def test_an_svd_has_four_distinct_products_with_the_matrix(platform):
     ids=["pca", "SRFT", "uint8"],
 )
 @pytest.mark.parametrize(("m", "n", "fewest"), [(131072, 16384, 32), (8000, 4000, 8)])
-@pytest.mark.slow(but=4)
+@pytest.mark.slow
 def test_blocks_of_rows_are_a_small_share_of_the_matrix(
     function, platform, m, n, fewest
 ):
@@ -169,6 +171,7 @@ def test_blocks_of_rows_are_a_small_share_of_the_matrix(
     ],
     ids=["svd", "cur", "rp_cholesky", "SparseSign"],
 )
+@pytest.mark.slow(but=["cur"])
 def test_sparse_products_neither_add_by_a_scatter_nor_call_cusparse(function):
     A = jaxrsvd.as_operator(
         scipy.sparse.random_array((N, N), density=0.1, dtype="f4", rng=0)
