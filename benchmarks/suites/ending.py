@@ -19,7 +19,7 @@ from benchmarks.report import bullets, duration, table
 from benchmarks.solvers import singular_value_error
 from benchmarks.suite import Case, Suite
 from benchmarks.suites import dense
-from benchmarks.suites.first_call import RELEASE, ROOT, released_source
+from benchmarks.suites.first_call import RELEASE, ROOT, against_release
 
 CASES = {f"ending-{name}": case for name, case in dense.CASES.items()}
 METHOD = (
@@ -80,14 +80,10 @@ def _cells(ratios: Any) -> list[str]:
     return [f"{paused:.2f}×; {in_a_row:.2f}×" for paused, in_a_row in ratios]
 
 
-def run(cases: Mapping[str, Case], rules: Rules) -> Iterator[str]:
+@against_release
+def run(cases: Mapping[str, Case], rules: Rules, release: Path) -> Iterator[str]:
     """Tabulate each case, and the geometric means."""
     yield bullets(METHOD)
-    try:
-        release = released_source()
-    except (OSError, subprocess.CalledProcessError):
-        yield f"Skipped, because it needs git and a clone that holds commit {RELEASE}."
-        return
     rows, ratios = [], []
     for name, case in cases.items():
         try:

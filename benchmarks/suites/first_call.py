@@ -8,7 +8,7 @@ import statistics
 import subprocess
 import sys
 import tarfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from benchmarks import cache
@@ -75,6 +75,20 @@ def released_source() -> Path:
     return folder
 
 
+def against_release(run: Callable[..., Iterator[str]]) -> Callable[..., Iterator[str]]:
+    """Pass a suite the source of the release too, or say why it is skipped."""
+
+    def with_source(cases: Mapping, rules: Rules) -> Iterator[str]:
+        try:
+            release = released_source()
+        except (OSError, subprocess.CalledProcessError):
+            yield f"Skipped, because it needs git and a clone that holds commit {RELEASE}."
+        else:
+            yield from run(cases, rules, release)
+
+    return with_source
+
+
 def measure(call: Call, source: Path) -> dict[str, float]:
     """Time the stages of a first call, with the package that `source` holds."""
     script = str(ROOT / "benchmarks" / "stages.py")
@@ -96,14 +110,10 @@ def _row(name: str, call: Call, release: Path) -> list[str]:
     return [name, *times, f"{now['Temporaries']:.2f} (was {then['Temporaries']:.2f})"]
 
 
-def run(cases: Mapping[str, Call], rules: Rules) -> Iterator[str]:
+@against_release
+def run(cases: Mapping[str, Call], rules: Rules, release: Path) -> Iterator[str]:
     """Tabulate each case, with its ratio to the release in brackets."""
     yield bullets(METHOD)
-    try:
-        release = released_source()
-    except (OSError, subprocess.CalledProcessError):
-        yield f"Skipped, because it needs git and a clone that holds commit {RELEASE}."
-        return
     header = ["Case", "First call", *STAGES, "Temporaries / A"]
     yield table(header, [_row(name, call, release) for name, call in cases.items()])
 
