@@ -88,7 +88,7 @@ def max_and_sum(
     first, second = jnp.broadcast_arrays(*lax.stop_gradient((first, second)))
     return lax.reduce(
         (first, second),
-        (jnp.array(-jnp.inf, first.dtype), jnp.zeros((), second.dtype)),
+        (jnp.finfo(first.dtype).min, jnp.zeros((), second.dtype)),
         lambda a, b: (lax.max(a[0], b[0]), lax.add(a[1], b[1])),
         tuple(range(first.ndim)) if axis is None else (axis,),
     )
