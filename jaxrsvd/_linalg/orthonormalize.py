@@ -139,14 +139,16 @@ def normalize_orthogonal(Y: Array) -> tuple[Array, Array]:
     compiles fastest.
     """
 
-    def factor(_: tuple) -> tuple[Array, Array]:
+    def factor(state: tuple) -> tuple[Array, Array, Array]:
         rounds = functools.partial(_repeated_rounds, basis=None, loose=False)
         limit = math.inf if target().direct_qr else 0
-        Q, R = direct_if_small(_householder_qr, rounds, Y, limit)
-        return Q, diagonal(R).real
+        Q, R = direct_if_small(_householder_qr, rounds, state[0], limit)
+        return Q, identity(len(R), R.dtype), diagonal(R).real
 
-    Q, R, is_sound = _last_round(Y)
-    return when(~is_sound, factor, (Q, diagonal(R).real))
+    # Dividing by R comes after the branch, which then holds one panel less.
+    R, inverse, is_sound = _last_factor(Y)
+    Y, inverse, lengths = when(~is_sound, factor, (Y, inverse, diagonal(R).real))
+    return matmul(Y, inverse), lengths
 
 
 def cholesky_qr(
@@ -160,10 +162,11 @@ def cholesky_qr(
         Q, R, is_sound = loose_round(Y)
     else:
         X, first, is_sound = loose_round(outside(Y), WELL_CONDITIONED)
-        Q, second, is_orthonormal = _last_round(outside(X))
+        X = outside(X)
+        second, inverse, is_orthonormal = _last_factor(X)
         # If the second projection shrank a column much, it may not yet be orthogonal.
         is_sound &= is_orthonormal & jnp.all(diagonal(second).real ** 2 >= 1 / 2)
-        R = matmul(second, first)
+        Q, R = matmul(X, inverse), matmul(second, first)
     return when(~is_sound, lambda _: _repeated_rounds(Y, basis, loose), (Q, R))
 
 
@@ -172,25 +175,23 @@ def loose_round(Y: Array, limit: float = LOOSE) -> tuple[Array, Array, Array]:
     if not target().waits_at_branches:
         return *_repeated_rounds(Y, None, loose=True), jnp.bool_(True)
     G = inner(Y, Y)
-    return _round(Y, G, diagonal(G).real * (1 + _rounding(Y)), limit)
+    R, inverse, is_sound = _factor(G, diagonal(G).real * (1 + _rounding(Y)), limit)
+    return matmul(Y, inverse), R, is_sound
 
 
-def _last_round(Y: Array) -> tuple[Array, Array, Array]:
-    """Run one round without a shift, and tell whether Q is orthonormal to rounding."""
-    limit = 1 + NEAR_IDENTITY / Y.shape[1]
-    return _round(Y, inner(Y, Y), squared(Y).sum(axis=0), limit)
+def _last_factor(Y: Array) -> tuple[Array, Array, Array]:
+    """Return R without a shift, R⁻¹, and whether YR⁻¹ is orthonormal to rounding."""
+    return _factor(inner(Y, Y), squared(Y).sum(axis=0), 1 + NEAR_IDENTITY / Y.shape[1])
 
 
-def _round(
-    Y: Array, G: Array, squares: Array, limit: float
-) -> tuple[Array, Array, Array]:
-    """Run Cholesky QR from G with its diagonal set to `squares`, and test the condition."""
+def _factor(G: Array, squares: Array, limit: float) -> tuple[Array, Array, Array]:
+    """Return R and R⁻¹ for G with its diagonal set to `squares`, and test the condition."""
     # Nothing is scaled first, so a column whose square is out of range fails the test.
-    small = float(jnp.finfo(Y.dtype).tiny) ** 0.5
+    small = float(jnp.finfo(G.dtype).tiny) ** 0.5
     R, inverse = cholesky(_with_diagonal(G, jnp.maximum(squares, small)))
     in_range = ((squares > small) & (squares < 1 / small))[:, None]
     terms = jnp.where(in_range, squared(inverse) * squares[:, None], 2 * limit)
-    return matmul(Y, inverse), R, small_sum(terms) <= limit * len(G)
+    return R, inverse, small_sum(terms) <= limit * len(G)
 
 
 def _with_diagonal(G: Array, entries: Array) -> Array:

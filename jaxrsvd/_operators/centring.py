@@ -89,7 +89,9 @@ def standardize(
     share = 0.5 ** m.bit_length()  # No sum overflows, and no weight is rounded.
     sums = adjoint(data.rmatmat((counts * share).astype(X.dtype)))
     mean = sums / (total * share).astype(X.dtype)
-    shifted, origin = shift_entries(X, mean, kept)
+    # All uses must see the same rounded origin. Without the `where`, a CPU would fuse the
+    # scaling above into a later subtraction, and skip that rounding.
+    shifted, origin = shift_entries(X, jnp.where(jnp.isnan(mean), 0, mean), kept)
     moments = shifted._moments(counts)
     if moments is None and scale is True:
         moments = measured_moments(shifted, counts)
