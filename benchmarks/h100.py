@@ -160,7 +160,9 @@ def compile_case(case: Case) -> Any:
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding),
         (jax.random.key(0), case.matrix),
     )
-    program = jax.jit(case.function, compiler_options=dict(GPU.compiler_options))
+    # Optimizing the machine code takes time, and changes no count.
+    options = dict(GPU.compiler_options, xla_gpu_disable_gpuasm_optimizations=True)
+    program = jax.jit(case.function, compiler_options=options)
     with tuning(gpu_target(case.capability, GPU.memory)):
         return program.lower(*arguments).compile()
 

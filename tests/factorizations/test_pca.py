@@ -9,8 +9,6 @@ from sklearn.decomposition import PCA
 import jaxrsvd
 from tests.support import KEY, assert_close, gaussian, temporaries, wide, with_spectrum
 
-pytestmark = pytest.mark.rounding
-
 DIGITS = load_digits().data
 
 
@@ -58,6 +56,7 @@ def test_digits_give_the_result_of_scikit_learn(form):
 
 @pytest.mark.parametrize("form", [np.asarray, with_duplicates], ids=["dense", "sparse"])
 @pytest.mark.slow
+@pytest.mark.rounding
 def test_a_large_mean_costs_no_accuracy(form):
     X = (1e5 + with_spectrum((4000, 300), 900 * 0.6 ** np.arange(300))).astype(
         np.float32

@@ -16,8 +16,6 @@ from tests.soak_rtol import graph_runs
 from tests.spectra import Graphs, Trial
 from tests.support import KEY, assert_close, gaussian, hermitian, temporaries, wide
 
-pytestmark = pytest.mark.rounding
-
 
 @dataclasses.dataclass(frozen=True)
 class Cubed(Problem):
