@@ -189,7 +189,9 @@ def main(part: int = 1, parts: int = 1) -> int:
     """Check every case, or one part of them, and return the number that failed."""
     jax.config.update("jax_platforms", "cpu")
     with jax.enable_x64():
-        cases = [*budgets(), *grid()][part - 1 :: parts]
+        every = enumerate([*budgets(), *grid()])
+        # A part takes pairs of cases, since every second one is a slow gradient.
+        cases = [case for index, case in every if index // 2 % parts == part - 1]
     outcomes = []
     for case in cases:
         dtype = jax.tree.leaves(case.matrix)[0].dtype
