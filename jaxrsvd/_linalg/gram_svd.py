@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxrsvd._jax.control import when, while_loop
 from jaxrsvd._linalg.eigh import ordered_eigh
+from jaxrsvd._linalg.prefix import first
 from jaxrsvd._linalg.products import (
     diagonal,
     identity,
@@ -68,9 +69,9 @@ def gram_svd(Z: Array, wanted: Array | int) -> tuple[Array, Array]:
     if not target().waits_at_branches:
         return finish(start)[:2]
     # One level usually suffices. Run it outside the loop, so the host syncs only once.
-    first = _lock(start, *plain, wanted)
-    first = jax.tree.map(functools.partial(jnp.where, in_range), first, start)
-    return when(first.more, finish, first)[:2]
+    level = _lock(start, *plain, wanted)
+    level = jax.tree.map(functools.partial(jnp.where, in_range), level, start)
+    return when(level.more, finish, level)[:2]
 
 
 def _deflated_gram(Z: Array, level: _Level) -> tuple[Array, Array]:
@@ -81,11 +82,12 @@ def _deflated_gram(Z: Array, level: _Level) -> tuple[Array, Array]:
     is longer than its singular value holds a leak itself, and waits for a later pass.
     """
     width, limits = Z.shape[1], jnp.finfo(Z.dtype)
-    is_locked = np.arange(width, dtype=np.int32) < level.locked
+    is_locked = first(level.locked, width)
     size = jnp.clip(magnitude(Z), limits.tiny, limits.tiny**-0.75)
 
     def project(state: tuple) -> tuple:
-        Y, G, count = state[0], inner(state[0], state[0]), state[3]
+        Y, _, _, count, _ = state
+        G = inner(Y, Y)
         squares = diagonal(G).real + limits.tiny**0.9
         trace = small_sum(jnp.where(is_locked, 0, squares))
         is_clean = is_locked & (squares <= (1 + EXCESS) * (level.S / size) ** 2)
@@ -106,15 +108,15 @@ def _deflated_gram(Z: Array, level: _Level) -> tuple[Array, Array]:
 
 def _lock(level: _Level, G: Array, size: Array, wanted: Array | int) -> _Level:
     """Decompose the Gram matrix of a level, and lock the values that it resolves."""
-    limits, index = jnp.finfo(G.dtype), np.arange(len(G), dtype=np.int32)
+    limits = jnp.finfo(G.dtype)
     squares, rotation = ordered_eigh(G, "largest")
     S = size * jnp.sqrt(jnp.maximum(squares, 0))
-    S = jnp.where(index < level.locked, level.S, S)
+    S = jnp.where(first(level.locked, len(G)), level.S, S)
     top, depth = S[level.locked], (limits.eps / OWN_ERROR) ** 0.5
     floor = top * jnp.maximum(
         jnp.sqrt(top / jnp.maximum(S[0], limits.tiny)) / SPAN, depth
     )
-    is_locked = (floor < S) | (index <= level.locked)
+    is_locked = (floor < S) | first(level.locked + 1, len(G))
     locked = lax.argmin(is_locked.astype(jnp.int32), 0, np.dtype(np.int32))
     more = (S[wanted - 1] <= floor) & (top > limits.eps**1.5 * S[0]) & (locked > 0)
     return _Level(S, matmul(level.V, rotation), locked, more)
