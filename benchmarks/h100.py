@@ -94,7 +94,7 @@ def budgets() -> Iterator[Case]:
     square, large = dense("float32", 4096, 4096), dense("float32", 32768, 32768)
     svd, pca = (functools.partial(f, rank=100) for f in (jaxrsvd.svd, jaxrsvd.pca))
     yield Case("svd", functools.partial(jaxrsvd.svd, rank=50), square, 12, 220)
-    yield Case("svd", svd, large, 12, 300, written=1, held=0.6)  # It has 8 iterations.
+    yield Case("svd", svd, large, 14, 320, written=1, held=0.6)  # It has 8 iterations.
     yield Case("pca", pca, large, kernels=500, written=2, held=0.7)
 
     def right_factor(key: jax.Array, A: Any) -> jax.Array:

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from jaxrsvd._jax.control import any_in_batch, scan, vary, varying_axes
+from jaxrsvd._jax.control import scan, vary, varying_axes
 from jaxrsvd._jax.rules import moving_part, push_forward, with_jvp
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd._operators.base import Operator
@@ -120,24 +120,6 @@ class Recorder(Operator):
 jax.tree_util.register_pytree_node(
     Recorder, lambda rec: ((rec._moving,), None), lambda _, children: children[0]
 )
-
-
-def recorded_loop(
-    A: Recorder, state: T, *, step: Callable, steps: int, until: Callable | None
-) -> T:
-    """Repeat `step(A, state)`, and drop the steps that come after `until` holds.
-
-    A reverse derivative needs a fixed number of steps, and a branch would store `A`.
-    """
-
-    def step_unless_done(A: Operator, state: T) -> T:
-        after = step(A, state)
-        if until is None:
-            return after
-        needed = any_in_batch(~until(state))
-        return jax.tree.map(functools.partial(jnp.where, needed), after, state)
-
-    return A.scan(step_unless_done, state, steps)
 
 
 def _jvp(function: Callable, primals: tuple, tangents: tuple, **static: Any) -> tuple:

@@ -15,13 +15,13 @@ from jaxrsvd._derivatives.convergence import images
 from jaxrsvd._derivatives.recorder import gathers_outer_products
 from jaxrsvd._finders.base import Finder, choose_finder, method_of
 from jaxrsvd._finders.default import default_finder, fills_a_side
-from jaxrsvd._finders.hermitian import search_hermitian
 from jaxrsvd._finders.krylov import BlockKrylov
 from jaxrsvd._finders.rayleigh_ritz import Basis, rayleigh_ritz
+from jaxrsvd._finders.search import search, search_by_default
 from jaxrsvd._finders.start import COLD, Start, warmed
 from jaxrsvd._jax.dtypes import real_dtype
-from jaxrsvd._linalg.eigh import is_hermitian, relative_unit, scores_of
-from jaxrsvd._linalg.products import inner, project_out
+from jaxrsvd._linalg.eigh import relative_unit, scores_of
+from jaxrsvd._linalg.products import project_out
 from jaxrsvd._linalg.scaling import column_norms, nan_unless
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._solver.filtering import solve_eigenproblem
@@ -59,8 +59,9 @@ def find_basis(
 ) -> Basis:
     """Return a basis for the `rank` wanted singular vectors or eigenvectors of `A`.
 
-    The options are those of `svd`, `which` and `floor` those of `rayleigh_ritz`, and
-    `is_truncation` that of `default_rtol`. A failure is NaN, except with `full_output`.
+    The options are those of `svd`, `which` that of `rayleigh_ritz`, and `is_truncation`
+    that of `default_rtol`. Vectors whose values do not exceed a `floor` are zero. A failure
+    is NaN, except with `full_output`.
     """
     check_options(finder, rtol)
     if is_default := rtol is None and finder is None:
@@ -81,11 +82,10 @@ def find_basis(
         basis = _with_tangents(A, solution, rank, which, floor, is_default, full_output)
     else:
         if rtol is not None:  # The solver's basis would fill a side, which is exact.
-            finder, V = BlockKrylov(min(A.shape)), None
+            finder, V, is_default = BlockKrylov(min(A.shape)), None, False
         goal = tolerance if full_output else None
-        basis = _by_finder(
-            A, key, V, floor, goal, finder=finder, rank=rank, which=which
-        )
+        run = partial(_by_finder, finder=finder, rank=rank, which=which)
+        basis = run(A, key, V, floor, goal, is_default=is_default)
     info = basis.info and basis.info._replace(products=basis.info.products + products)
     return dataclasses.replace(basis, info=info, of_rows=of_rows)
 
@@ -141,19 +141,17 @@ def _by_finder(
     rtol: Array | None,
     *,
     finder: Finder,
+    is_default: bool,
     rank: int,
     which: str,
 ) -> Basis:
     """Run a finder and Rayleigh-Ritz. If `rtol` is given, add an `Info` judged by it."""
-    method, hermitian = method_of(warmed(finder, start, rank)), jnp.bool_(True)
-    if which == "singular":
-        found = method._subspace(key, A, rank, hermitian=False)
-    else:
-        found = search_hermitian(method, key, A, rank, which)
+    run = search_by_default if is_default else search
+    finder = warmed(finder, start, rank)
+    found, spectrum, hermitian, spent = run(finder, key, A, rank, which)
     (Q, Z, products), block, is_whole = found.image(A), found.block, found.is_whole
-    if which != "singular":
-        hermitian = is_hermitian(inner(Q, Z))
-    basis = rayleigh_ritz(A, Q, Z, None, floor, rank=rank, which=which, block=block)
+    count = _count_above(floor, spectrum.values[:rank])
+    basis = rayleigh_ritz(A, Q, Z, count, spectrum, rank=rank, which=which, block=block)
     if rtol is None and which == "singular":
         return basis
     if rtol is None:
@@ -174,7 +172,7 @@ def _by_finder(
             degree = products // (block or rank)
             errors = jnp.maximum(errors, _unseen(scores, rank, len(X), degree))
         products += rank if which == "singular" else 0
-    info = report(scores[:rank], errors, rtol, products, hermitian)
+    info = report(scores[:rank], errors, rtol, spent + products, hermitian)
     return dataclasses.replace(basis, info=info)
 
 
@@ -215,6 +213,10 @@ def _with_tangents(
     if not full_output:
         checked = partial(nan_unless, is_usable(info, is_default))
         X, W, values = jax.tree.map(checked, (X, W, values))
-    count = None if floor is None else (values[:rank] > floor).sum(dtype=jnp.int32)
+    count = _count_above(floor, values[:rank])
     Q, Z, errors = converged_vectors(A, X, W, values, count, rank=rank, which=which)
     return Basis(Q, Z, values, errors, info if full_output else None)
+
+
+def _count_above(floor: Array | None, values: Array) -> Array | None:
+    return None if floor is None else (values > floor).sum(dtype=jnp.int32)

@@ -18,9 +18,10 @@ from jaxrsvd._factorizations.arguments import (
 from jaxrsvd._factorizations.basis import find_basis
 from jaxrsvd._factorizations.driver import driver
 from jaxrsvd._factorizations.eigh import Eigh, normalized_eigh
-from jaxrsvd._finders.base import Finder, choose_finder, method_of, project
+from jaxrsvd._finders.base import Finder, choose_finder, method_of
 from jaxrsvd._finders.default import default_finder
 from jaxrsvd._finders.rayleigh_ritz import rayleigh_ritz
+from jaxrsvd._finders.search import search, search_by_default
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import differentiate_as
 from jaxrsvd._linalg.eigh import is_hermitian, ordered_eigh
@@ -59,12 +60,13 @@ def nystrom(
         [200.   0.]
     """
     A = as_hermitian(A)
+    run = search_by_default if finder is None else search
     finder = choose_finder(finder, default_finder(A, rank, "magnitude"))
     if method_of(finder)._finds_both_ends:
         # A Krylov basis is wide, and most columns add only rounding error. Truncate first.
         basis = find_basis(key, A, rank, finder, which="magnitude")
         return _nystrom(basis.Q, basis.Z, basis.errors[:rank], rank)
-    Q, Y = project(finder, key, A, rank)
+    Q, Y = run(finder, key, A, rank, "singular").found.image(A)[:2]
     smooth = functools.partial(_without_negligible_columns, rank)
     Q, Y, errors = differentiate_as(
         smooth, lambda _, Q, Y: (Q, Y, no_errors(Y)), A, Q, Y

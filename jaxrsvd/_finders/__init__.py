@@ -1,7 +1,8 @@
 """Stage A at fixed work: an orthonormal basis for the dominant range of a matrix.
 
-A finder's `_subspace` draws a sample and has `runner.py` repeat a step. `rayleigh_ritz.py`
-then cuts that subspace down to the rank.
+A finder's `_subspace` draws a sample and has `runner.py` repeat a step. `search.py` runs
+it, and for a default may restart it. `rayleigh_ritz.py` then cuts the subspace down to
+the rank.
 
 | Method | Where |
 |---|---|

@@ -24,6 +24,8 @@ class Subspace(NamedTuple):
         block: The width of the blocks that Q was built from. A derivative needs it to
             notice where a Krylov basis has broken down.
         is_whole: Whether Q holds the whole range, so that the result is exact.
+        earlier: For a default finder, the basis before its last step, or the number of
+            leading columns of Q that formed that basis.
     """
 
     Q: Array
@@ -31,6 +33,7 @@ class Subspace(NamedTuple):
     products: Array | int
     block: int | None = None
     is_whole: bool = False
+    earlier: Array | int = 0
 
     def image(self, A: Operator) -> tuple[Array, Array, Array | int]:
         """Return Q, AᴴQ, and the total number of columns multiplied."""

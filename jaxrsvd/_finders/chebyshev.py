@@ -36,9 +36,13 @@ MILD, VERY_MILD = 300, 5
 
 
 class _Block(NamedTuple):
-    """The iterate, and the Rayleigh quotient of each column in units of `size` squared."""
+    """The iterate Y, and the basis Q that it came from.
+
+    The Rayleigh quotient of each column of Q is in units of `size` squared.
+    """
 
     Y: Array
+    Q: Array
     quotients: Array
     size: Array
 
@@ -48,14 +52,14 @@ def _first_step(A: Operator, Omega: Array) -> _Block:
     Y = A.matmat(orthonormalize(A.rmatmat(Omega), loose=True)[0])
     size = magnitude(Y)
     Y = unscale(Y, size)
-    return _Block(Y, squared(lax.stop_gradient(Y)).sum(axis=0), size)
+    return _Block(Y, Y, squared(lax.stop_gradient(Y)).sum(axis=0), size)
 
 
 def _plain_step(A: Operator, Q: Array, block: _Block, root: Array) -> _Block:
     """Multiply the basis Q of a block by AAᴴ - αI, for α = `root` × the least quotient."""
     Y = unscale(A.matmat(unscale(A.rmatmat(Q), block.size)), block.size)
     quotients = column_dots(Q, Y)
-    return _Block(Y - scale(Q, root * quotients.min()), quotients, block.size)
+    return _Block(Y - scale(Q, root * quotients.min()), Q, quotients, block.size)
 
 
 def _careful_step(A: Operator, Q: Array, block: _Block, root: Array) -> _Block:
@@ -66,7 +70,7 @@ def _careful_step(A: Operator, Q: Array, block: _Block, root: Array) -> _Block:
     W, R = orthonormalize(A.rmatmat(Q), loose=True)
     shift, quotients = _shift_over(unscale(R, block.size), root)
     Y = unscale(A.matmat(W), block.size) - matmul(Q, shift)
-    return _Block(Y, quotients, block.size)
+    return _Block(Y, Q, quotients, block.size)
 
 
 # Storing each of its small results for a gradient would take more kernels.
@@ -84,7 +88,7 @@ def _is_steep(quotients: Array) -> Array:
     return quotients.min() < epsilon(quotients.dtype) * quotients.max()
 
 
-def _filter(A: Operator, Omega: Array, roots: Array, *, rank: int) -> Array:
+def _filter(A: Operator, Omega: Array, roots: Array, *, rank: int) -> _Block:
     """Apply the polynomial to AAᴴΩ, each step at the lowest precision that is safe."""
     lower = at_lower_precision(A)
     ways = [(lower and in_bfloat16(lower), VERY_MILD), (lower, MILD)]
@@ -105,12 +109,12 @@ def _filter(A: Operator, Omega: Array, roots: Array, *, rank: int) -> Array:
         index = any_in_batch(ruled_out).sum(dtype=jnp.int32)
         return lax.switch(index, [*steps, careful], block, root), None
 
-    return scan(step, _first_step(next(iter(cheap.values()), A), Omega), roots)[0].Y
+    return scan(step, _first_step(next(iter(cheap.values()), A), Omega), roots)[0]
 
 
 def _differentiable_filter(
     A: Operator, Omega: Array, roots: Array, *, rank: int
-) -> Array:
+) -> _Block:
     """Filter by `_careful_step` alone, since the derivative of a branch would copy `A`."""
 
     def step(A: Operator, state: tuple[_Block, Array]) -> tuple[_Block, Array]:
@@ -118,7 +122,7 @@ def _differentiable_filter(
         Q, _ = orthonormalize(block.Y, loose=True)
         return _careful_step(A, Q, block, roots[0]), jnp.roll(roots, -1)
 
-    return iterate(step, A, (_first_step(A, Omega), roots), len(roots))[0].Y
+    return iterate(step, A, (_first_step(A, Omega), roots), len(roots))[0]
 
 
 _filtered = gathers_outer_products(_filter, _differentiable_filter)
@@ -175,7 +179,8 @@ class ChebyshevIteration(IterativeFinder):
         q, width = self.iterations, self.width(A, rank)
         Omega = self.sketch.draw(key, (A.shape[0], width), A.dtype)
         roots = DAMPED * np.sin(np.pi / 2 * np.arange(1, q + 1) / (q + 1)) ** 2
-        Y = _filtered(A, Omega, jnp.asarray(roots, Omega.real.dtype), rank=rank)
-        found = Subspace(orthonormalize(Y)[0], None, (2 * q + 2) * width, width)
+        Y, Q, *_ = _filtered(A, Omega, jnp.asarray(roots, Omega.real.dtype), rank=rank)
+        products = (2 * q + 2) * width
+        found = Subspace(orthonormalize(Y)[0], None, products, width, earlier=Q)
         # The filter cannot tell λ from -λ, so Q may mix their vectors. AQ separates them.
         return found.widened(A) if hermitian else found

@@ -84,9 +84,11 @@ class TunedKrylov(IterativeFinder):
     ) -> Subspace:
         width, blocks = self.width(A, rank), self.iterations + 1
         if hermitian:
-            return block_lanczos(key, A, self.sketch, width, 2 * blocks)
-        until = functools.partial(_has_decayed, rank=rank)
-        return block_krylov(key, A, self.sketch, width, blocks, until)
+            found = block_lanczos(key, A, self.sketch, width, 2 * blocks)
+        else:
+            until = functools.partial(_has_decayed, rank=rank)
+            found = block_krylov(key, A, self.sketch, width, blocks, until)
+        return found._replace(earlier=found.Q.shape[1] // blocks * self.iterations)
 
 
 def default_finder(A: Operator, rank: int, which: str = "singular") -> Finder:

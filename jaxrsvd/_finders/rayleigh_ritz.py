@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxrsvd._derivatives.breakdown import ritz_vectors
@@ -54,7 +53,7 @@ def rayleigh_ritz(
     Q: Array,
     Z: Array,
     count: Array | None = None,
-    floor: Array | None = None,
+    spectrum: Spectrum | None = None,
     *,
     rank: int,
     which: str = "singular",
@@ -67,14 +66,17 @@ def rayleigh_ritz(
         Q: Orthonormal or zero columns.
         Z: The product AᴴQ.
         count: For singular vectors, a traced rank. Vectors beyond it are zero.
-        floor: In place of `count`, keep the vectors whose values exceed this.
+        spectrum: That of the `projection`, if it is known.
         rank: The number of vectors.
         which: "singular", or for a Hermitian `A` the `which` of `eigh`.
         block: The width of a block, if `Q` is a Krylov basis.
     """
-    M = Z if which == "singular" else hermitian_part(inner(Q, Z))
-    spectrum = Spectrum.of(M, rank if count is None else count, which)
-    if floor is not None:
-        count = (spectrum.values[:rank] > floor).sum(dtype=jnp.int32)
+    M = projection(Q, Z, which)
+    spectrum = spectrum or Spectrum.of(M, rank if count is None else count, which)
     X, W, errors = ritz_vectors(A, Q, Z, M, spectrum, count, rank, which, block)
     return Basis(X, W, spectrum.values, errors)
+
+
+def projection(Q: Array, Z: Array, which: str) -> Array:
+    """Return the matrix whose singular vectors or eigenvectors give the Ritz vectors."""
+    return Z if which == "singular" else hermitian_part(inner(Q, Z))

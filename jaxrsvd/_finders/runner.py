@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrsvd._derivatives.recorder import gathers_outer_products, recorded_loop
+from jaxrsvd._derivatives.recorder import Recorder, gathers_outer_products
 from jaxrsvd._jax.control import any_in_batch, fori_loop, while_loop
 from jaxrsvd._operators.base import Operator
 
@@ -32,8 +32,8 @@ def iterate(
         A: The matrix.
         state: A pytree of arrays.
         steps: How often to repeat the step. A traced number allows no derivative.
-        until: Tells from a state that no more steps are needed. A batch goes on as long as
-            any element needs to, which costs less than masking the others.
+        until: Tells from a state that more steps would change nothing that matters. A
+            derivative takes them anyway, and so does a batch if any element needs them.
     """
     if not isinstance(steps, int):
         return _loop(A, state, step=step, steps=steps, until=until)
@@ -52,4 +52,11 @@ def _loop(A: Operator, state: T, *, step: Step[T], steps: Array | int, until: An
     )[1]
 
 
-_differentiable_loop: Callable = gathers_outer_products(_loop, recorded_loop)
+def _recorded_loop(
+    A: Recorder, state: T, *, step: Step[T], steps: int, until: Any
+) -> T:
+    """Take every step: reverse mode needs their number, and a branch would copy `A`."""
+    return A.scan(step, state, steps)
+
+
+_differentiable_loop: Callable = gathers_outer_products(_loop, _recorded_loop)

@@ -102,9 +102,9 @@ def small_max(X: Array, axis: int | None = None) -> Array:
     return jnp.add(*max_and_sum(X, X - X, axis))
 
 
-def small_sum(X: Array) -> Array:
+def small_sum(X: Array, axis: int | None = None) -> Array:
     """Return the sum of a small real array in one kernel, as `small_max` does."""
-    return jnp.add(*max_and_sum(X - X, X))
+    return jnp.add(*max_and_sum(X - X, X, axis))
 
 
 def identity(size: int, dtype: DTypeLike) -> Array:
