@@ -93,7 +93,8 @@ def svd(
         finder: A method for fixed work. Without it or `rtol`, a sparse matrix in memory, a
             Hessian or a Jacobian is iterated to `rtol=1e-2`. Any other matrix gets
             `TunedKrylov`, or a dense array on a GPU or TPU `ChebyshevIteration`, with
-            iterations that grow with the logarithm of its shorter side.
+            iterations that grow with the logarithm of its shorter side, and one restart if
+            a wanted vector is still far from settled.
         rtol: If given, iterate until each value is within this fraction of the true one, or
             within 16 eps of the largest. The vectors then have about half the digits, and
             are differentiated as if exact. `rtol` may be traced, and excludes `finder`.
