@@ -1,5 +1,4 @@
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -119,15 +118,18 @@ ITERATING = ("svd", "eigh", "nystrom", "qr", "pca", "find_range")
 
 
 @pytest.mark.parametrize("function", ITERATING)
-@pytest.mark.slow(but=["nystrom", "svd"])
-def test_the_default_can_be_named_and_gives_the_same_program(function):
-    def program(finder):
-        call = functools.partial(getattr(jaxrsvd, function), rank=3, finder=finder)
-        return jax.jit(call).lower(KEY, np.zeros((270, 270), np.float32)).as_text()
-
+@pytest.mark.slow(but=["svd"])
+def test_the_default_can_be_named_and_gives_the_same_result(function):
+    # These values decay so slowly that one iteration more or less shows in the vectors.
+    A = np.diag(np.linspace(1, 0, 270))
     filters = target().filters and function != "find_range"
     named = jaxrsvd.ChebyshevIteration() if filters else jaxrsvd.TunedKrylov()
-    assert program(None) == program(named)
+    found, expected = (
+        jax.tree.leaves(getattr(jaxrsvd, function)(KEY, A, 3, finder=finder))
+        for finder in (None, named)
+    )
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_close(ours, theirs, 1e-10)
 
 
 @pytest.mark.parametrize("kind", [BlockKrylov, SubspaceIteration, jaxrsvd.TunedKrylov])

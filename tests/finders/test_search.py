@@ -74,9 +74,8 @@ def test_only_an_emerging_value_costs_a_second_run(target):
                 int(once)
             }
         counts = [products(key, diagonal(outliers(1.1))) for key in KEYS[:5]]
-    assert (
-        max(counts) == 2 * once - RANK
-    )  # `full_output` takes one product, at the end.
+    # `full_output` takes one product, at the end.
+    assert max(counts) == 2 * once - RANK
 
 
 @pytest.mark.slow

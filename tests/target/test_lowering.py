@@ -1,6 +1,5 @@
 """The programs that GPUs and TPUs get. They are lowered here, and not run."""
 
-import functools
 import re
 
 import jax
@@ -99,25 +98,30 @@ def refresh(key, G, rank):
     return optimizer.update(G, optimizer.init(G))
 
 
-@pytest.mark.parametrize(
-    ("function", "width"),
-    [
-        (jaxrsvd.svd, 80),
-        (functools.partial(jaxrsvd.low_rank, finder=jaxrsvd.ChebyshevIteration()), 80),
-        (jaxrsvd.pca, 80),
-        (jaxrsvd.eigh, 160),
-        (jaxrsvd.nystrom, 80),
-        (refresh, 64),
-        (
-            lambda key, A, rank: jax.grad(lambda A: jaxrsvd.svd(key, A, rank).S[0])(A),
-            80,
-        ),
-    ],
-)
-@pytest.mark.slow(but=["eigh-160", "svd-80"])
-def test_cusolver_gets_a_small_batched_eigh_and_no_svd(function, width):
+def gradient_of_svd(key, A, rank):
+    return jax.grad(lambda A: jaxrsvd.svd(key, A, rank).S[0])(A)
+
+
+def fixed_low_rank(key, A, rank):
+    return jaxrsvd.low_rank(key, A, rank, finder=jaxrsvd.ChebyshevIteration())
+
+
+WIDTHS = {
+    jaxrsvd.svd: [80],
+    fixed_low_rank: [80],
+    jaxrsvd.pca: [80],
+    jaxrsvd.eigh: [80, 160],  # The first decides whether to restart.
+    jaxrsvd.nystrom: [80],
+    refresh: [64],
+    gradient_of_svd: [80],
+}
+
+
+@pytest.mark.parametrize("function", WIDTHS)
+@pytest.mark.slow(but=["eigh", "svd"])
+def test_cusolver_gets_a_small_batched_eigh_and_no_svd(function):
     text = lowered(lambda A: function(KEY, A, 50), single(4096, 4096))
-    assert solvers(text) == {("syev", f"2x{width}x{width}")}
+    assert solvers(text) == {("syev", f"2x{n}x{n}") for n in WIDTHS[function]}
 
 
 @pytest.mark.slow
