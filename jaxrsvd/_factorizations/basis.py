@@ -56,15 +56,17 @@ def find_basis(
     which: str = "singular",
     floor: Array | None = None,
     is_truncation: bool = False,
+    may_converge: bool = True,
 ) -> Basis:
     """Return a basis for the `rank` wanted singular vectors or eigenvectors of `A`.
 
     The options are those of `svd`, `which` that of `rayleigh_ritz`, and `is_truncation`
-    that of `default_rtol`. Vectors whose values do not exceed a `floor` are zero. A failure
-    is NaN, except with `full_output`.
+    that of `default_rtol`. Without `may_converge` the default is fixed work. Vectors whose
+    values do not exceed a `floor` are zero. A failure is NaN, except with `full_output`.
     """
     check_options(finder, rtol)
-    if is_default := rtol is None and finder is None:
+    is_default = rtol is None and finder is None
+    if is_default and may_converge:
         rtol = default_rtol(A, rank, which, is_truncation)
     finder = choose_finder(finder, default_finder(A, rank, which))
 

@@ -60,13 +60,13 @@ def nystrom(
         [200.   0.]
     """
     A = as_hermitian(A)
-    run = search_by_default if finder is None else search
-    finder = choose_finder(finder, default_finder(A, rank, "magnitude"))
-    if method_of(finder)._finds_both_ends:
+    chosen = choose_finder(finder, default_finder(A, rank, "magnitude"))
+    if method_of(chosen)._finds_both_ends:
         # A Krylov basis is wide, and most columns add only rounding error. Truncate first.
-        basis = find_basis(key, A, rank, finder, which="magnitude")
+        basis = find_basis(key, A, rank, finder, which="magnitude", may_converge=False)
         return _nystrom(basis.Q, basis.Z, basis.errors[:rank], rank)
-    Q, Y = run(finder, key, A, rank, "singular").found.image(A)[:2]
+    run = search_by_default if finder is None else search
+    Q, Y, _ = run(chosen, key, A, rank, "singular").found.image(A)
     smooth = functools.partial(_without_negligible_columns, rank)
     Q, Y, errors = differentiate_as(
         smooth, lambda _, Q, Y: (Q, Y, no_errors(Y)), A, Q, Y

@@ -9,8 +9,7 @@ from jaxtyping import Inexact, Int
 from jaxrsvd._factorizations.arguments import a_key, a_matrix, a_rank
 from jaxrsvd._factorizations.basis import find_basis
 from jaxrsvd._factorizations.driver import driver
-from jaxrsvd._finders.base import Finder, choose_finder
-from jaxrsvd._finders.default import default_finder
+from jaxrsvd._finders.base import Finder
 from jaxrsvd._jax.serialization import serializable
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.pivoting import complete_permutation, pivot_columns
@@ -62,8 +61,7 @@ def qr(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) ->
         >>> print(Q[:, 0], R, permutation)
         [0.6 0.8] [[10.  5.]] [1 0]
     """
-    finder = choose_finder(finder, default_finder(A, rank))
-    Q, Z = find_basis(key, A, rank, finder).of_columns()
+    Q, Z = find_basis(key, A, rank, finder, may_converge=False).of_columns()
     return projected_qr(Q, adjoint(Z))
 
 

@@ -53,6 +53,16 @@ def test_as_many_outliers_as_the_rank_are_within_the_promise(name, target, dtype
 
 
 @pytest.mark.slow
+def test_nystrom_restarts_its_krylov_basis():
+    # Lanczos does better on a definite matrix, so one run falls short only at this size.
+    side, rank = 4000, 54
+    with jaxrsvd.tuned_for("cpu"):
+        for height, key in zip(np.linspace(1.06, 1.12, 8), KEYS, strict=True):
+            found = jaxrsvd.nystrom(key, diagonal(outliers(height, side, rank)), rank)
+            np.testing.assert_allclose(found.eigenvalues, height, rtol=0.05)
+
+
+@pytest.mark.slow
 def test_pca_finds_many_weak_signals_in_noise():
     X, rank = gaussian((4000, 2400), np.float32), 30
     X[:, :rank] *= 1.8
