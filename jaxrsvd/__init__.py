@@ -42,7 +42,8 @@ from jaxrsvd._factorizations.low_rank import (
     svd_from_factors,
 )
 from jaxrsvd._factorizations.nystrom import nystrom, nystrom_from_basis
-from jaxrsvd._factorizations.pca import PCA, ScaledPCA, pca
+from jaxrsvd._factorizations.pca import pca
+from jaxrsvd._factorizations.pca_model import PCA, ScaledPCA
 from jaxrsvd._factorizations.preconditioner import nystrom_preconditioner
 from jaxrsvd._factorizations.qr import QR, qr
 from jaxrsvd._factorizations.range import find_range, refine_basis

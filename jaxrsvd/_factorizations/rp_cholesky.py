@@ -40,7 +40,7 @@ from jaxrsvd._linalg.shifted import (
     solve_shifted,
 )
 from jaxrsvd._linalg.svd import thin_svd
-from jaxrsvd._linalg.triangular import triangular_inverse
+from jaxrsvd._linalg.triangular import live_inverse
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._operators.entry import compiled
@@ -259,9 +259,7 @@ def _inverse_adjoint(L: Array, live: Array) -> Array:
     """Return L⁻ᴴ in the rows and columns that `live` marks, and zeros elsewhere."""
     units = lax.stop_gradient(reciprocal(diagonal(L).real, live))
     R = scale(upper_triangle(adjoint(L)), units)
-    both = live[:, None] & live[None]
-    inverse = triangular_inverse(jnp.where(both, R, identity(len(L), L.dtype)))
-    return scale(inverse.T, units).T
+    return scale(live_inverse(R, live).T, units).T
 
 
 def _tangents_jvp(primals: tuple, tangents: tuple) -> tuple:

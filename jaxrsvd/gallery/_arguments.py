@@ -1,21 +1,12 @@
 """Checks of the arguments that the gallery's matrices share."""
 
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-
-
-def check_size(value: Any, name: str, minimum: int = 1) -> int:
-    """Return `value` as a Python integer of at least `minimum`."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a static integer, got {value!r}.")
-    if int(value) < minimum:
-        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
-    return int(value)
 
 
 def check_positive(value: Any, name: str, limit: float = np.inf) -> float:
@@ -32,8 +23,3 @@ def check_dtype(dtype: DTypeLike | None) -> np.dtype:
     if dtype is not None and not jnp.issubdtype(dtype, jnp.inexact):
         raise TypeError(f"dtype must be floating or complex, got {jnp.dtype(dtype)}.")
     return jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
-
-
-def at_least_single(dtype: np.dtype) -> np.dtype:
-    """Widen a half-precision type, which LAPACK, SciPy and operators do not work in."""
-    return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)

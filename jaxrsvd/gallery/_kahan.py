@@ -5,7 +5,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
-from jaxrsvd.gallery._arguments import check_dtype, check_positive, check_size
+from jaxrsvd._checks import check_integer
+from jaxrsvd.gallery._arguments import check_dtype, check_positive
 
 # In eps: enough to outweigh the error in a column norm, at little cost in accuracy.
 TIE_BREAK = 25
@@ -38,7 +39,11 @@ def kahan(
          [ 0.    0.8  -0.48]
          [ 0.    0.    0.64]]
     """
-    n, c, dtype = check_size(n, "n"), check_positive(c, "c", 1), check_dtype(dtype)
+    n, c, dtype = (
+        check_integer(n, "n", 1),
+        check_positive(c, "c", 1),
+        check_dtype(dtype),
+    )
     scales = np.sqrt(1 - c**2) ** np.arange(n)
     A = scales[:, None] * (np.eye(n) - c * np.triu(np.ones((n, n)), 1))
     tie_break = TIE_BREAK * float(jnp.finfo(dtype).eps) * np.arange(n, 0, -1)

@@ -5,7 +5,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
-from jaxrsvd.gallery._arguments import check_dtype, check_size
+from jaxrsvd._checks import check_integer
+from jaxrsvd.gallery._arguments import check_dtype
 
 
 def laplace(n: int = 200, *, dtype: DTypeLike | None = None) -> Inexact[Array, "n n"]:
@@ -34,7 +35,7 @@ def laplace(n: int = 200, *, dtype: DTypeLike | None = None) -> Inexact[Array, "
         >>> A.shape, round(float(jnp.linalg.norm(A, 2)), 4)
         ((200, 200), 1.0)
     """
-    n, dtype = check_size(n, "n"), check_dtype(dtype)
+    n, dtype = check_integer(n, "n", 1), check_dtype(dtype)
 
     # Built by NumPy in float64, so that every dtype is accurate to its last digits.
     angle = 2 * np.pi * np.arange(n) / n

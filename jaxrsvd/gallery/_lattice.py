@@ -17,7 +17,9 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 import jaxrsvd
-from jaxrsvd.gallery._arguments import at_least_single, check_dtype, check_size
+from jaxrsvd._checks import check_integer
+from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd.gallery._arguments import check_dtype
 
 
 class Ring(NamedTuple):
@@ -56,7 +58,7 @@ def resistor_lattice(
         >>> B.shape, bool(jnp.allclose(B @ jnp.ones(532), 1, atol=1e-4))
         ((1596, 532), True)
     """
-    side, dtype = check_size(side, "side"), at_least_single(check_dtype(dtype))
+    side, dtype = check_integer(side, "side", 1), working_dtype(check_dtype(dtype))
     nodes = 3 * side + 1
     modes = scipy.fft.dct(np.eye(nodes), norm="ortho")
     inner, outer = _ring(modes, side, 2 * side), _ring(modes, 0, 3 * side)

@@ -7,12 +7,9 @@ import scipy.spatial
 from jax.typing import ArrayLike, DTypeLike
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxrsvd.gallery._arguments import (
-    at_least_single,
-    check_dtype,
-    check_positive,
-    check_size,
-)
+from jaxrsvd._checks import check_integer
+from jaxrsvd._jax.dtypes import working_dtype
+from jaxrsvd.gallery._arguments import check_dtype, check_positive
 
 
 def patch_graph(
@@ -51,10 +48,10 @@ def patch_graph(
         >>> A.shape, round(float(jnp.linalg.norm(A.toarray(), 2)), 4)
         ((80, 80), 1.0)
     """
-    pixels, dtype = _check_image(image), at_least_single(check_dtype(dtype))
-    if check_size(patch_size, "patch_size") % 2 == 0:
+    pixels, dtype = _check_image(image), working_dtype(check_dtype(dtype))
+    if check_integer(patch_size, "patch_size", 1) % 2 == 0:
         raise ValueError(f"patch_size must be odd, to have a centre, got {patch_size}.")
-    if check_size(neighbors, "neighbors", 2) > pixels.size:
+    if check_integer(neighbors, "neighbors", 2) > pixels.size:
         raise ValueError(
             f"neighbors must be at most the {pixels.size} pixels, got {neighbors}."
         )

@@ -11,8 +11,10 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Inexact
 
 import jaxrsvd
+from jaxrsvd._checks import check_integer
+from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.transfer import snapshot
-from jaxrsvd.gallery._arguments import at_least_single, check_dtype, check_size
+from jaxrsvd.gallery._arguments import check_dtype
 
 # Folded into the key. Otherwise a sketch drawn from the same key could be the very matrix
 # that the singular vectors came from, and would find them with no error at all.
@@ -52,7 +54,7 @@ def with_singular_values(
     shape = (count, count) if shape is None else shape
     if not isinstance(shape, tuple | list) or len(shape) != 2:
         raise TypeError(f"shape must be a pair (rows, columns), got {shape!r}.")
-    m, n = (check_size(shape[axis], f"shape[{axis}]", count) for axis in (0, 1))
+    m, n = (check_integer(shape[axis], f"shape[{axis}]", count) for axis in (0, 1))
     return _draw(key, S, m, n, dtype, hermitian=False)
 
 
@@ -84,7 +86,7 @@ def with_eigenvalues(
     _check_key(key)
     values, dtype = _check_values(eigenvalues, "eigenvalues", dtype)
     count = values.shape[-1]
-    n = count if n is None else check_size(n, "n", count)
+    n = count if n is None else check_integer(n, "n", count)
     return _draw(key, values, n, n, dtype, hermitian=True)
 
 
@@ -92,7 +94,7 @@ def with_eigenvalues(
 def _draw(
     key: Array, values: Array, m: int, n: int, dtype: np.dtype, hermitian: bool
 ) -> Array:
-    values = values.astype(at_least_single(dtype))
+    values = values.astype(working_dtype(dtype))
     heights = (n,) if hermitian else (m, n)
     Q = _haar(jax.random.fold_in(key, STREAM), heights, values.shape[-1], values.dtype)
     U, V = Q[0, :m], Q[-1, :n]

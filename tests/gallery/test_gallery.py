@@ -58,8 +58,8 @@ def test_laplace_has_the_multipole_expansion_of_the_logarithm():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"n": 0}, ValueError, "n must be at least 1, got 0"),
-        ({"n": 2.5}, TypeError, "n must be a static integer, got 2.5"),
+        ({"n": 0}, ValueError, "`n` must be at least 1, but got 0"),
+        ({"n": 2.5}, TypeError, "`n` must be an integer .* but got 2.5"),
         ({"dtype": int}, TypeError, "dtype must be floating or complex, got int"),
     ],
 )
@@ -221,10 +221,10 @@ IMAGE = np.ones((3, 3))
     [
         (lambda: gallery.kahan(c=1), ValueError, "c must be above 0 and below 1"),
         (lambda: gallery.kahan(c="1"), TypeError, "c must be a static real number"),
-        (lambda: gallery.resistor_lattice(0), ValueError, "side must be at least 1"),
+        (lambda: gallery.resistor_lattice(0), ValueError, "`side` must be at"),
         (lambda: gallery.with_eigenvalues(0, [1]), TypeError, "key must be one PRNG"),
         (lambda: gallery.with_eigenvalues(KEY, [1j]), TypeError, "must be real"),
-        (lambda: gallery.with_eigenvalues(KEY, [1, 2], 1), ValueError, "n must be at"),
+        (lambda: gallery.with_eigenvalues(KEY, [1, 2], 1), ValueError, "`n` must be"),
         (
             lambda: gallery.with_singular_values(KEY, 1),
             ValueError,
@@ -238,7 +238,7 @@ IMAGE = np.ones((3, 3))
         (
             lambda: gallery.with_singular_values(KEY, [1, 2], (3, 1)),
             ValueError,
-            r"shape\[1\] must be at least 2",
+            r"`shape\[1\]` must be at least 2",
         ),
         (lambda: gallery.patch_graph(IMAGE[None]), ValueError, "must be a 2-D array"),
         (lambda: gallery.patch_graph(IMAGE * 1j), TypeError, "must hold real numbers"),
