@@ -30,7 +30,8 @@ from jaxrsvd._solver.lanczos import Plan, Solution, solve
 from jaxrsvd._solver.problems import Problem, SingularProblem
 from jaxrsvd._solver.stopping import rough_errors
 
-# The default tolerances, and the largest error allowed if a default runs out of steps.
+# TIGHT and LOOSE are the tolerances used when neither `rtol` nor `finder` is given. If the
+# solver then fails to converge, a relative error up to PROMISE is still accepted.
 TIGHT, LOOSE, PROMISE = 1e-4, 1e-2, 0.05
 
 
@@ -73,21 +74,22 @@ def find_basis(
     either_side = which == "singular" and method_of(finder)._takes_either_side
     if of_rows := either_side and prefers_rows(A):
         A, start = A.H, start.swapped()
+    # The solver and some finders start from left vectors: the right vectors of Aᴴ.
     if rtol is not None or getattr(finder, "_starts_on_the_left", False):
-        V, products = start.swapped().right_vectors(A.H)
+        warm, products = start.swapped().right_vectors(A.H)
     else:
-        V, products = start.right_vectors(A)
+        warm, products = start.right_vectors(A)
 
     tolerance, plan = as_tolerance(rtol, A), Plan.of(A, rank)
     if rtol is not None and plan.size < min(A.shape):
-        solution = _by_solver(key, A, which, plan, tolerance, max_steps, V)
+        solution = _by_solver(key, A, which, plan, tolerance, max_steps, warm)
         basis = _with_tangents(A, solution, rank, which, floor, is_default, full_output)
     else:
         if rtol is not None:  # The solver's basis would fill a side, which is exact.
-            finder, V, is_default = BlockKrylov(min(A.shape)), None, False
+            finder, warm, is_default = BlockKrylov(iterations=min(A.shape)), None, False
         goal = tolerance if full_output else None
         run = partial(_by_finder, finder=finder, rank=rank, which=which)
-        basis = run(A, key, V, floor, goal, is_default=is_default)
+        basis = run(A, key, warm, floor, goal, is_default=is_default)
     info = basis.info and basis.info._replace(products=basis.info.products + products)
     return dataclasses.replace(basis, info=info, of_rows=of_rows)
 
@@ -197,6 +199,7 @@ def _by_solver(
     if which != "singular":
         return solve_eigenproblem(key, Problem(A, which), plan, *options)
     X, _, values, info = solve(key, SingularProblem(A), plan, *options)
+    # Each product with AAᴴ counts twice, and the final AᴴQ adds `rank` columns.
     products = 2 * (plan.width + info.products) + plan.rank
     return Solution(X, None, values, info._replace(products=products))  # type: ignore[arg-type]
 

@@ -92,9 +92,9 @@ def svd(
         rank: The number of singular values, from 1 to min(m, n).
         finder: A method for fixed work. Without it or `rtol`, a sparse matrix in memory, a
             Hessian or a Jacobian is iterated to `rtol=1e-2`. Any other matrix gets
-            `TunedKrylov`, or a dense array on a GPU or TPU `ChebyshevIteration`, with
-            iterations that grow with the logarithm of its shorter side, and one restart if
-            a wanted vector is still far from settled.
+            `TunedKrylov`, or a dense array on a GPU or TPU or at a high rank
+            `ChebyshevIteration`. The iterations grow with the logarithm of its shorter
+            side, and restart once if a wanted vector is still far from settled.
         rtol: If given, iterate until each value is within this fraction of the true one, or
             within 16 eps of the largest. The vectors then have about half the digits, and
             are differentiated as if exact. `rtol` may be traced, and excludes `finder`.
@@ -127,6 +127,7 @@ def svd(
 def svd_in(basis: Basis) -> tuple[Array, Array, Array]:
     """Return U, S and V of QZᴴ, from the SVD of the thin Z."""
     of_Z, S, rotation = thin_svd(basis.Z, is_ritz=True)
+    # The columns of Z are already orthogonal, so `rotation` is I. Only its tangent matters.
     U, V = basis.sides(times_identity(basis.Q, rotation), of_Z)
     return U, S, V
 

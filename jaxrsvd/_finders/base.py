@@ -140,10 +140,11 @@ class _UsersMethod(Method):
 
 def method_of(finder: Finder) -> Method:
     """Return the `Method` that runs a finder, through a user's overrides if it has any."""
-    author = next(c for c in type(finder).__mro__ if {"basis", "project"} & {*vars(c)})
-    if isinstance(finder, Method) and author.__module__.partition(".")[0] == "jaxrsvd":
+    # The most derived class that defines `basis` or `project`.
+    owner = next(c for c in type(finder).__mro__ if {"basis", "project"} & {*vars(c)})
+    if isinstance(finder, Method) and owner.__module__.partition(".")[0] == "jaxrsvd":
         return finder
-    return _UsersMethod(finder, "project" in vars(author))
+    return _UsersMethod(finder, "project" in vars(owner))
 
 
 def choose_finder(finder: Finder | None, default: Finder) -> Finder:

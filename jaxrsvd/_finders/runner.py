@@ -55,7 +55,7 @@ def _loop(A: Operator, state: T, *, step: Step[T], steps: Array | int, until: An
 def _recorded_loop(
     A: Recorder, state: T, *, step: Step[T], steps: int, until: Any
 ) -> T:
-    """Take every step: reverse mode needs their number, and a branch would copy `A`."""
+    """Ignore `until` in a derivative: skipping steps by a `cond` would copy `A`."""
     return A.scan(step, state, steps)
 
 

@@ -32,8 +32,8 @@ from jaxrsvd._sketches.base import Sketch
 # the side. From 1 / THINNEST up, one run of a default finder is always enough.
 THINNEST = 50
 # A wanted vector is emerging if its share from the last step exceeds FASTER times the mean
-# share of the block's other vectors, plus SETTLED. Lower limits restart on trained weights,
-# whose values are right to 1%. Twice SETTLED lets errors of 5% pass.
+# share of the block's other vectors, plus SETTLED. Lower limits would restart on neural
+# network weights whose values are already within 1%. Twice SETTLED would miss errors of 5%.
 FASTER, SETTLED = 1.3, 0.01
 
 
@@ -85,7 +85,8 @@ def search_by_default(
         return search(finder, key, A, rank, which)
     if which == "singular" or finder._finds_both_ends:
         return _restarted(finder, key, A, rank, which)
-    # The filter ranks singular vectors, and only then separates λ from -λ.
+    # `ChebyshevIteration` cannot tell λ from -λ. So restart it as for an SVD, and then add
+    # AQ to the basis, which separates them.
     found, _, _, spent = _restarted(finder, key, A, rank, "singular")
     return _decomposed(found.widened(A), A, rank, which)._replace(spent=spent)
 
@@ -102,10 +103,11 @@ def _decomposed(found: Subspace, A: Operator, rank: int, which: str) -> Search:
 def _restarted(finder: Any, key: Array, A: Operator, rank: int, which: str) -> Search:
     width, singular = finder.width(A, rank), which == "singular"
     on_the_right = singular and not finder._starts_on_the_left
+    # `TunedKrylov` finds both ends and keeps every block. `ChebyshevIteration` keeps one.
     blocks = finder.iterations + 1 if finder._finds_both_ends else 1
 
-    # A batch restarts together, and a derivative always. Those that have no need then
-    # repeat their first run, from the same Ω.
+    # The second run also happens under a derivative, or if another matrix of the batch
+    # needs it. A matrix that needs no restart then repeats its first run, with the same Ω.
     def run(A: Operator, last: _Run) -> _Run:
         given = dataclasses.replace(finder, sketch=_Given(last.Omega))
         found, spectrum, hermitian, _ = search(given, key, A, rank, which)
@@ -119,15 +121,16 @@ def _restarted(finder: Any, key: Array, A: Operator, rank: int, which: str) -> S
             return matmul(Z, scale(V, unit)) if on_the_right else matmul(Q, V)
 
         again = _is_emerging(found, spectrum, rank, width)
-        counts = jnp.int32(products), jnp.where(last.again, last.products, 0)
+        spent = jnp.where(last.again, last.products, 0)
         if blocks == 1:
-            # A filter's shifts depend on its columns, so do not rotate them.
+            # Keep Q itself: the Chebyshev shifts come from its columns' Rayleigh quotients.
             Omega = jnp.where(again, Q, last.Omega)
         else:
             Omega = when(again, ritz_vectors, last.Omega)
-        return _Run(Q, Z, *counts, spectrum, hermitian, Omega, again)
+        return _Run(Q, Z, jnp.int32(products), spent, spectrum, hermitian, Omega, again)
 
-    size, zero, yes = blocks * width * (2 - singular), jnp.int32(0), jnp.bool_(True)
+    size = blocks * width * (1 if singular else 2)  # Lanczos has twice the blocks.
+    zero, yes = jnp.int32(0), jnp.bool_(True)
     Q, Z, V = (jnp.zeros((rows, size), A.dtype) for rows in (*A.shape, size))
     Omega = finder.sketch.draw(key, (A.shape[on_the_right], width), A.dtype)
     start = _Run(Q, Z, zero, zero, Spectrum(no_errors(V), V), yes, Omega, yes)
@@ -139,6 +142,8 @@ def _restarted(finder: Any, key: Array, A: Operator, rank: int, which: str) -> S
 def _is_emerging(found: Subspace, spectrum: Spectrum, rank: int, width: int) -> Array:
     """Tell whether a wanted Ritz vector owes more to the last step than the others do."""
     values, V = jnp.abs(spectrum.values), spectrum.vectors[:, :width]
+    # P is the basis before the last step, or its number of columns at the front of Q.
+    # A Ritz vector's share is its squared norm outside that basis.
     P, Q = found.earlier, found.Q
     overlaps = V[:P] if isinstance(P, int) else matmul(inner(P, Q), V)
     shares = 1 - small_sum(squared(overlaps), axis=0)

@@ -20,7 +20,7 @@ def first(count: Array | int, length: int) -> Array:
 
 
 class Prefix(NamedTuple):
-    """A panel that is zero from column `width` on. The target may skip the zeros."""
+    """A panel that is zero from column `width` on. Some devices skip the zeros."""
 
     panel: Array
     width: Any = None  # None if all columns are in use.
@@ -43,10 +43,10 @@ class Prefix(NamedTuple):
         """Return the panel times `C`."""
 
         def add(state: tuple, chunk: Array, start: Array | int) -> tuple:
-            Y, unused = state
-            rows = lax.dynamic_slice_in_dim(unused, start, chunk.shape[1])
-            unused = lax.dynamic_update_slice_in_dim(unused, 0 * rows, start, axis=0)
-            return Y + matmul(chunk, rows), unused
+            Y, rest = state  # Used rows are zeroed, since the last chunks may overlap.
+            rows = lax.dynamic_slice_in_dim(rest, start, chunk.shape[1])
+            rest = lax.dynamic_update_slice_in_dim(rest, 0 * rows, start, axis=0)
+            return Y + matmul(chunk, rows), rest
 
         zeros = jnp.zeros((len(self.panel), C.shape[1]), C.dtype)
         return self._fold(add, (zeros, C), C.shape[1])[0]

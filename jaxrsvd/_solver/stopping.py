@@ -25,7 +25,7 @@ from jaxrsvd._solver.residuals import RitzValues
 
 # The fewest Ritz vectors past the rank whose residuals are measured.
 GUARDS = 8
-# A gap is measured across this many values, and across fewer than a block has columns.
+# A gap is measured to the value this many places on, or fewer if a block is narrow.
 WINDOW = 6
 # A missed value is taken to exceed a cluster of Ritz values that is wider than a block by
 # at most this many times the cluster's extent.
@@ -33,8 +33,8 @@ SPREADS = 4
 # In multiples of eps × the largest value: the error that is not worth reducing, the
 # residual that cannot be reduced, and what restarts may pile up by rounding alone.
 NEGLIGIBLE, EXACT, RESTART_NOISE = 0.25, 4, 4 * ROUNDINGS
-# Steps without progress before residuals at rounding level count as final. PATIENCE applies
-# if the errors are within the tolerance by then, and LONG_PATIENCE if they are not.
+# Steps without progress before stopping: PATIENCE if the errors meet the tolerance with
+# rounding-level residuals at face value, LONG_PATIENCE if only with those taken as zero.
 PATIENCE, LONG_PATIENCE = 2, 20
 # A step makes progress if it cuts the least error so far to this fraction.
 PROGRESS = 0.75
@@ -80,12 +80,12 @@ def judge(
     ritz, eps = ritz._replace(values=ritz.values * unit), epsilon(unit.dtype)
     sizes, rounding = jnp.abs(ritz.values[:rank]), ROUNDINGS * eps
     allowed = allowed_errors(sizes, rtol)
-    # The true value may be below the Ritz value by its error. Zeros get an absolute goal.
+    # The true magnitude may be smaller by the error. Zeros get an absolute goal.
     goals = jnp.maximum(rtol / (1 + rtol) * sizes, NEGLIGIBLE * eps)
     goals = jnp.where(sizes <= rounding, rounding, goals)
 
-    own = _estimates(problem, ritz, history, width)
-    estimates = _with_rivals(problem, ritz, history, own)
+    unrivalled = _estimates(problem, ritz, history, width)
+    estimates = _with_rivals(problem, ritz, history, unrivalled)
     usual, trusting, _ = estimates
     ratios = estimates / jnp.stack([goals, allowed, allowed])
     worst, worst_trusting, worst_ignoring = ratios.max(axis=1)
@@ -108,7 +108,7 @@ def judge(
         jnp.where(stalled, trusting, usual), jnp.maximum(jitter, doubts)
     )
     verdict = Verdict(
-        errors, own[0, :rank] > goals, finished, jnp.any(doubts > allowed)
+        errors, unrivalled[0, :rank] > goals, finished, jnp.any(doubts > allowed)
     )
 
     # If the iteration goes on although it has finished, a probe begins.
@@ -179,6 +179,7 @@ def _missing_values(
     rank, values = len(before), ritz.values[: len(ritz.residuals)]
     scores, before = problem.scores(values), problem.scores(before)
     allowed = allowed_errors(jnp.abs(values), rtol)
+    # Whether the probe pushed a formerly wanted value out of the first `rank`.
     displaced = scores[rank] >= before[-1] - ROUNDINGS * epsilon(scores.dtype)
     risen = displaced & (scores[:rank] > before + allowed[:rank])
     crowded = _is_crowded(scores, ritz.residuals, allowed, width)[:rank]
@@ -230,6 +231,7 @@ def _spreads(problem: Problem, values: Array, rank: int, count: int) -> Array:
         return jnp.abs(scores - scores[rank + count - 1])
     signs = jnp.stack([values[rank:] < 0, values[rank:] >= 0])
     is_last = signs & (jnp.cumsum(signs, axis=1, dtype=jnp.int32) == count)
+    # A side with too few unwanted values gets -1, so that its spreads are at least 1.
     negative, positive = jnp.where(is_last, scores[None, rank:], -1).max(axis=1)
     return jnp.abs(scores - jnp.where(values < 0, negative, positive))
 

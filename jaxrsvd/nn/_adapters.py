@@ -60,7 +60,8 @@ def init_adapters(
         key: A PRNG key.
         params: Any pytree, compressed or not, or a single weight.
         rank: The rank of every adapter, or a function of path and shape as in `compress`.
-            A weight with a shorter side than that gets an adapter of full rank.
+            A weight with a shorter side than that gets an adapter of full rank, but it
+            is an error if every chosen weight has one.
         start: With "principal" an adapter starts as what `compress` would keep of its
             weight, and the residual is the rest. Without `calibration` that is U √S times
             √S Vh, as in PiSSA. With "zero", as in LoRA, its input factor is random and its
@@ -125,7 +126,7 @@ def attach_adapters(adapters: Any, frozen: Any) -> Any:
     """
 
     def attach(W: Any, adapter: LowRank) -> Any:
-        if not Layout.of(adapter).inputs:  # A bias, which is never multiplied.
+        if not Layout.of(adapter).inputs:  # The whole change of a bias or table.
             return _add(W, adapter)
         matrices = W if is_operator(W) else Layout.of(adapter).matrices(W)
         return as_operator(matrices) + adapter
@@ -188,7 +189,7 @@ def _zero(key: Array, *, layout: Layout, rank: int, dtype: Any) -> LowRank:
 def _split(
     key: Array, W: Any, moment: Array | None, *, layout: Layout, rank: int, finder: Any
 ) -> tuple[LowRank, Any]:
-    """Return the truncated SVD of a weight, and the residual."""
+    """Return a weight's best factors at `rank`, given any `moment`, and the residual."""
     found = truncate(
         key,
         decompress(W),
@@ -202,7 +203,7 @@ def _split(
         return found, _add(W, dataclasses.replace(found, left=-found.left))
 
     def apart(left: Array, right: Array, rows: Array) -> tuple:
-        """Split W = left right into W V Vᴴ and a residual with the same left factor."""
+        """Split W = left right into W V Vᴴ and the rest, where V spans the given `rows`."""
         V, _ = orthonormalize(adjoint(rows))
         inside = matmul(right.astype(V.dtype), V)
         rest = right.astype(V.dtype) - matmul(inside, adjoint(V))
@@ -252,7 +253,7 @@ def _combine(join: Callable[[Any, LowRank], Any], adapters: Any, frozen: Any) ->
 
 
 def map_by_path(function: Callable, tree: Any, *others: Any) -> Any:
-    """Map over trees with equal paths, even if static fields differ, as in eval mode."""
+    """Map over trees by leaf path, so a model in eval mode matches one in training."""
 
     def is_leaf(node: Any) -> bool:
         return node is None or is_operator(node)

@@ -117,20 +117,20 @@ def compress(
 
     new = {}
     ranks = _equal_shares(budget, pending) if fraction else map(_highest_rank, pending)
-    for weight, own in zip(pending, ranks, strict=True):
-        if own > _largest_useful_rank(weight):
+    for weight, kept in zip(pending, ranks, strict=True):
+        if kept > _largest_useful_rank(weight):
             reports[weight.place] = _report(weight, "kept whole")
             continue
         value, moment, layout = weight.value, weight.moment, weight.layout
         # At full rank, one compiled program serves every rank of this shape.
         side = min(layout.matrix_shape[-2:])
-        width = side if finder is None and is_small(moment, side) else own
+        width = side if finder is None and is_small(moment, side) else kept
         factors = truncate(key, value, moment, layout=layout, rank=width, finder=finder)
-        own = min(_least_rank(rtol, weight, factors), own) if rtol else own
-        error = _error(weight, factors, own)
-        reports[weight.place] = _report(weight, _verdict(error, rtol), own, error)
+        kept = min(_least_rank(rtol, weight, factors), kept) if rtol else kept
+        error = _error(weight, factors, kept)
+        reports[weight.place] = _report(weight, _verdict(error, rtol), kept, error)
         if reports[weight.place].status == "compressed":
-            new[weight.place] = _leaf(weight, factors, own)
+            new[weight.place] = _leaf(weight, factors, kept)
 
     compressed = patch_nnx_for(replace(params, new))
     entries = tuple(reports[weight.place] for weight in weights)
@@ -220,19 +220,20 @@ def _highest_rank(weight: Weight) -> int:
 def _error(weight: Weight, found: Truncation, rank: int) -> float:
     value, moment, layout = weight.value, weight.moment, weight.layout
     if moment is not None and stored_dtype(value) == found.factors.dtype:
-        # The factors are not rounded, so the discarded values give the error.
+        # A calibrated error is costly to measure, and unrounded factors already know it.
         return math.sqrt(found.losses()[:, rank - 1].max())
     return float(relative_errors(value, moment, found, rank, layout=layout))
 
 
 def _least_rank(rtol: float, weight: Weight, found: Truncation) -> int:
     # Rounding the factors adds an error nearly orthogonal to that of truncation.
+    # So leave room for it in the squared error, but never aim below rtol / 2.
     aim = max(rtol**2 - (epsilon(stored_dtype(weight.value)) / 2) ** 2, rtol**2 / 4)
     return 1 + int((found.losses().max(axis=0)[:-1] > aim).sum())
 
 
 def _equal_shares(budget: float, weights: list[Weight]) -> list[int]:
-    """Spend the budget one rank at a time, on the weight that keeps the least share.
+    """Add one rank at a time, to the weight whose kept share would then be least.
 
     A rank past the largest useful one means that the weight is kept whole.
     """

@@ -35,7 +35,7 @@ def replicated(X: Array) -> Array:
 
 
 class Moments:
-    """Adds up XᴴX for each of `count` matrices, in units of the largest entry so far."""
+    """Adds up XᴴX for each of `count` matrices, with X over its largest entry so far."""
 
     def __init__(self, count: int, side: int, dtype: np.dtype) -> None:
         self.dtype, real = dtype, jnp.finfo(dtype).dtype
@@ -47,6 +47,7 @@ class Moments:
     ) -> None:
         """Add X[i], which holds `rows[i]` samples, to sum `matrices[i]`, times `share`.
 
+        `share` is the fraction of the weight's output columns that the product used.
         Column j of a sum comes from column `order[j]` of X, or with None from column j.
         """
         old = self.units[...]
@@ -74,11 +75,11 @@ def fingerprint(W: Any, *, layout: Layout) -> Array:
     """Return a fixed random combination of the rows of each matrix of a weight."""
     W = W.astype(working_dtype(W.dtype))
     shape = layout.sizes(layout.stack + layout.inputs)
-    row = np.random.default_rng(0).standard_normal(layout.sizes(layout.inputs))
-    rows = np.broadcast_to((row / row.size).astype(W.dtype), shape)
+    mix = np.random.default_rng(0).standard_normal(layout.sizes(layout.inputs))
+    mixes = np.broadcast_to((mix / mix.size).astype(W.dtype), shape)
     axes = range(len(layout.stack), len(shape)), range(len(layout.stack))
     numbers = (tuple(axes[0]), layout.inputs), (tuple(axes[1]), layout.stack)
-    return lax.dot_general(rows, replicated(W), numbers, lax.Precision.HIGHEST)
+    return lax.dot_general(mixes, replicated(W), numbers, lax.Precision.HIGHEST)
 
 
 def check_fingerprint(weight: Weight, now: np.ndarray) -> None:
@@ -94,6 +95,7 @@ def check_fingerprint(weight: Weight, now: np.ndarray) -> None:
 
 @jax.jit
 def _means(sums: Array, units: Array, rows: Array) -> tuple[Array, Array]:
+    """Return each mean of XᴴX, rescaled if its largest diagonal entry is out of range."""
     info = jnp.finfo(units.dtype)
     largest = jnp.diagonal(sums, axis1=1, axis2=2).real.max(axis=1)
     deviation = units * jnp.sqrt(unscale(largest, rows))

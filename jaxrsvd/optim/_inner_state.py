@@ -34,7 +34,7 @@ def is_float(X: Any) -> bool:
 def mirrors(
     state: Any, shapes: Mapping[tuple, tuple]
 ) -> Iterator[tuple[int, tuple, Any]]:
-    """Yield the place, the owner's path and the value of each leaf in a weight's shape."""
+    """Yield (index, weight's path, leaf) for float leaves that end in a weight's shape."""
     for place, (path, X) in enumerate(jax.tree.leaves_with_path(state)):
         owner = _owner(path, shapes)
         shape = shapes.get(owner)  # type: ignore[arg-type]
@@ -54,7 +54,8 @@ def moved_state(
     shapes = {
         path: X.shape for path, X in jax.tree.leaves_with_path(after) if path in changes
     }
-    # A first moment may happen to be positive. After a step with both signs it is not.
+    # Find which leaves are signed, like first moments. Their current values may all be
+    # positive by chance, so take a trial step with gradients of both signs.
     signs = jax.tree.map(_alternating_signs, after)
     trial = inner.update(signs, inner.init(signs), signs, **extra)[1]
     others = [
@@ -81,9 +82,9 @@ def moved_state(
 @functools.partial(jax.jit, static_argnames="layout")
 def _move(
     X: Array,
-    tried: Array,
-    start: Array,
-    restart: Array,
+    after_trial: Array,
+    init_old: Array,
+    init_new: Array,
     old: Array,
     new: Array,
     moved: Array,
@@ -91,7 +92,8 @@ def _move(
 ) -> Array:
     """Change the basis of X: rotate a signed array, and average a non-negative one."""
     C, extra = matmul(adjoint(new), old), X.ndim - len(layout.shape)
-    is_signed = (tried.real < 0).any() | (X.real < 0).any()
+    is_signed = (after_trial.real < 0).any() | (X.real < 0).any()
+    # A real leaf of a complex weight cannot be rotated, so it is always averaged.
     is_signed &= jnp.iscomplexobj(X) or not jnp.iscomplexobj(C)
     T = jnp.where(is_signed, C, _mean_weights(C).astype(C.dtype))
     T = jnp.where(
@@ -99,13 +101,14 @@ def _move(
         T,
         jnp.eye(C.shape[-1], dtype=C.dtype)[(None,) * moved.ndim],
     )
-    # A copy of the parameters starts at their coordinates, and a moment at zero.
-    start, restart = (
-        jnp.where(is_signed, point.astype(X.dtype), 0) for point in (start, restart)
+    # Move only the change since `init`: a leaf may have begun as a copy of the parameters.
+    init_old, init_new = (
+        jnp.where(is_signed, point.astype(X.dtype), 0) for point in (init_old, init_new)
     )
     sizes = tuple(X.shape[axis + extra] for axis in layout.inputs)
     return (
-        apply(T if jnp.iscomplexobj(X) else T.real, X - start, layout, sizes) + restart
+        apply(T if jnp.iscomplexobj(X) else T.real, X - init_old, layout, sizes)
+        + init_new
     )
 
 
