@@ -1,3 +1,3 @@
 """How a matrix multiplies a block. No other layer knows storage formats."""
 
-from jaxrsvd._operators import base as base  # It has to load before `algebra`.
+from jaxrsvd._operators import base as base  # First: it and `algebra` form a cycle.

@@ -38,12 +38,12 @@ def _checked_product(multiply: Callable, axis: int) -> Callable:
     @functools.wraps(multiply)
     def product(operator: Any, block: ArrayLike) -> Array:
         X, operator = as_array(block, "X"), snapshot(operator)
-        length, image = operator.shape[axis], operator.shape[1 - axis]
+        rows_in, rows_out = operator.shape[axis], operator.shape[1 - axis]
         max_ndim = 2 + len(operator.batch_shape)
-        if not 2 <= X.ndim <= max_ndim or X.shape[-2] != length:
+        if not 2 <= X.ndim <= max_ndim or X.shape[-2] != rows_in:
             raise ValueError(
                 f"`{multiply.__name__}` of {operator} needs a block of shape "
-                f"({length}, columns) but got shape {X.shape}."
+                f"({rows_in}, columns) but got shape {X.shape}."
             )
         X = X.astype(working_dtype(operator.dtype, X.dtype))
         # Split complex X into real and imaginary parts, so that a real A is never cast.
@@ -51,10 +51,10 @@ def _checked_product(multiply: Callable, axis: int) -> Callable:
         if split:
             X = jnp.concatenate([X.real, X.imag], axis=-1)
         Y = jnp.asarray(multiply(operator, X))
-        if Y.shape[-2:] != (image, X.shape[-1]):
+        if Y.shape[-2:] != (rows_out, X.shape[-1]):
             raise ValueError(
                 f"`{multiply.__name__}` of {operator} must return shape "
-                f"{(image, X.shape[-1])} but returned shape {Y.shape}."
+                f"{(rows_out, X.shape[-1])} but returned shape {Y.shape}."
             )
         if jnp.iscomplexobj(Y) and not jnp.iscomplexobj(X):
             raise TypeError(
@@ -246,7 +246,7 @@ def _check_pair(verb: str, first: Operator, second: Operator, fit: bool) -> None
         raise ValueError(f"Cannot {verb} {first} and {second}: the shapes do not fit.")
 
 
-# These are operators themselves, so they can only be imported now.
+# These subclass `Operator`, so they can be imported only after it is defined.
 from jaxrsvd._operators.algebra import (  # noqa: E402
     Adjoint,
     Conjugate,

@@ -28,12 +28,13 @@ class Cost(NamedTuple):
     Attributes:
         dear_pass: Reading or computing the entries costs more than multiplying by them.
         fused: `gram_product` makes one pass over the entries for both of its products.
-        column: The multiplications for each column, or infinity if a user's code runs.
+        column: Multiplications per column of the block, or infinity for a user's code.
         by_column: Each column is expensive, and costs as much in a block as alone.
         dense: The product is with one array in memory, and no terms cancel afterwards. So
             a product at a lower precision has errors relative to the matrix itself.
-        converges: The default should iterate to a loose tolerance, which costs more than
-            fixed work only where that is inaccurate: for sparse matrices and derivatives.
+        converges: Iterate to a loose tolerance by default, as for sparse matrices and
+            derivatives. This costs more than a fixed number of iterations only where
+            that number gives an inaccurate result.
     """
 
     dear_pass: bool = False
@@ -56,7 +57,7 @@ class Capabilities:
     """The optional methods of `Operator`. With `axis=1` a method acts on the adjoint."""
 
     def _cost(self) -> Cost:
-        """Return the cost of a product, by which methods choose their blocks and sides."""
+        """Return the cost of a product, from which algorithms choose a width and side."""
         return Cost()
 
     def _entries(
@@ -64,7 +65,8 @@ class Capabilities:
     ) -> Array:
         """Return `A[rows][:, columns]`, where None stands for all.
 
-        Indices may repeat only if both are given. An index past the end is padding.
+        Indices may repeat only if both `rows` and `columns` are given. An index past the
+        end is padding, and its entries are unspecified.
         """
         if columns is None:
             return adjoint(self.rmatmat(_picks(rows, self.shape[0], self.dtype)))
@@ -72,12 +74,12 @@ class Capabilities:
         return panel if rows is None else panel[rows]
 
     def _diagonal(self: Any) -> Array:
-        """Return the diagonal of a square matrix. By default that takes every column."""
+        """Return the diagonal of a square matrix, by default from a product per column."""
         indices = jnp.arange(self.shape[0], dtype=jnp.int32)
         return map_tiles(lambda tile: diagonal(self._entries(tile, tile)), 256, indices)
 
     def _moments(self, weights: Array, axis: int = 0) -> Moments | None:
-        """Return the moments of the columns, or None if each would take a product.
+        """Return the columns' means and centred norms, or None if each takes a product.
 
         `weights` is a column with the weight of each row.
         """
@@ -95,7 +97,7 @@ class Capabilities:
         return None
 
     def _transform_rows(self, transform: Transform, axis: int = 0) -> Array | None:
-        """Return `transform(A)` if the rows are in memory. It needs no derivative rule."""
+        """Return `transform(A)` if A is in memory. It need not be differentiable."""
         return None
 
     def _both_products(self: Any, X: Array, Y: Array) -> tuple[Array, Array]:
@@ -106,7 +108,7 @@ class Capabilities:
         """Return the mesh axes that each axis is split over, batch axes first."""
         shape = (*self.batch_shape, *self.shape)
         for leaf in jax.tree.leaves(self):
-            if leaf.shape == shape:  # An array of this shape is taken for the entries.
+            if leaf.shape == shape:  # Assume that this leaf holds the entries.
                 return tuple(jax.typeof(leaf).sharding.spec)
         return (None,) * len(shape)
 
@@ -125,8 +127,8 @@ def frobenius_norm(A: Any) -> Array | None:
     moments = A._moments(jnp.ones((A.shape[0], 1), jnp.finfo(A.dtype).dtype))
     if moments is None:
         return None
-    of_means = jnp.abs(moments.means) * A.shape[0] ** 0.5
-    return euclidean_norm(jnp.stack([of_means, moments.norms]))
+    mean_norms = jnp.abs(moments.means) * A.shape[0] ** 0.5
+    return euclidean_norm(jnp.stack([mean_norms, moments.norms]))
 
 
 def _picks(indices: Any, size: int, dtype: np.dtype) -> Array:

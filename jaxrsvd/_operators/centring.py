@@ -22,14 +22,15 @@ class Standardization(NamedTuple):
     """Data minus their mean, which is `shift + rest`, weighted and scaled.
 
     Attributes:
-        operator: The standardized data. Each row is multiplied by the root of its weight,
-            and here all weights are relative to the largest.
+        operator: The standardized data. Each row is multiplied by the square root of its
+            weight. In all fields, the weights are divided by the largest weight.
         shift: The part of the mean that is subtracted from the entries, of shape (1, n).
         rest: The part that is subtracted after each product, where it may cancel digits.
         divisors: What each column is divided by.
-        norm: The Frobenius norm of `operator`, if the entries are at hand.
+        norm: The Frobenius norm of `operator`, or None if the moments are unknown.
         total: The sum of the weights.
-        freedom: The degrees of freedom of a variance: `total` less one sample.
+        freedom: The degrees of freedom of a variance: `total` minus the weight of one
+            sample, or that weight itself if the difference is not positive.
     """
 
     operator: Operator
@@ -43,7 +44,7 @@ class Standardization(NamedTuple):
 
 @pytree
 class Standardized(Wrapper):
-    """Centred data, which count as dense if the data are and the mean cannot cancel."""
+    """Centred data. `dense` sets `Cost.dense`: the data are dense, and can be shifted."""
 
     dense: bool = static()
 
@@ -69,8 +70,8 @@ def standardize(
 ) -> Standardization:
     """Subtract the mean row from `X`, weight its rows, and divide its columns.
 
-    A first pass finds the mean to rounding. The moments of the data shifted by that mean
-    then correct it, and are more accurate than those of `X` could be.
+    A first pass finds the mean up to rounding error. The moments of the data shifted by
+    that mean then correct it, and are more accurate than the moments of `X` could be.
 
     Args:
         X: The data.
@@ -79,17 +80,18 @@ def standardize(
             column then becomes zero, with a divisor of 1.
     """
     (m, n), real = X.shape, real_dtype(X.dtype)
-    counts, kept, one = jnp.ones((m, 1), real), None, jnp.ones((), real)
+    counts, kept, unit = jnp.ones((m, 1), real), None, jnp.ones((), real)
     if weights is not None:
-        one = 1 / magnitude(weights)
-        counts, kept = weights * one, ~(weights == 0)
+        unit = 1 / magnitude(weights)
+        counts, kept = weights * unit, ~(weights == 0)
     total = counts.sum()
-    freedom = jnp.where(total > one, total - one, one)
+    freedom = jnp.where(total > unit, total - unit, unit)
     data = X if kept is None else shift_entries(X, jnp.zeros((1, n), X.dtype), kept)[0]
-    share = 0.5 ** m.bit_length()  # No sum overflows, and no weight is rounded.
-    sums = adjoint(data.rmatmat((counts * share).astype(X.dtype)))
-    mean = sums / (total * share).astype(X.dtype)
-    # All uses must see the same rounded origin. Without the `where`, a CPU would fuse the
+    # Scale by a power of two below 1/m, so that no sum overflows and no weight is rounded.
+    shrink = 0.5 ** m.bit_length()
+    sums = adjoint(data.rmatmat((counts * shrink).astype(X.dtype)))
+    mean = sums / (total * shrink).astype(X.dtype)
+    # All uses must see the same rounded mean. Without the `where`, a CPU would fuse the
     # scaling above into a later subtraction, and skip that rounding.
     shifted, origin = shift_entries(X, jnp.where(jnp.isnan(mean), 0, mean), kept)
     moments = shifted._moments(counts)
@@ -99,8 +101,8 @@ def standardize(
     shift, rest, is_dense = origin, mean, shifted is not X and X._cost().dense
     if moments is not None:
         mean, spreads = origin + moments.means[None], moments.norms / jnp.sqrt(total)
-        cancels = jnp.any(jnp.abs(mean[0]) > HARMLESS * spreads)
-        shifted, shift = shift_entries(X, jnp.where(cancels, mean, 0), kept)
+        is_large = jnp.any(jnp.abs(mean[0]) > HARMLESS * spreads)
+        shifted, shift = shift_entries(X, jnp.where(is_large, mean, 0), kept)
         # The barrier keeps XLA from simplifying away the rounding error of `shift`.
         rest = (origin - lax.optimization_barrier(shift)) + moments.means[None]
 
@@ -126,7 +128,7 @@ def standardize(
 def shift_entries(
     X: Operator, row: Array, kept: Array | None = None
 ) -> tuple[Operator, Array]:
-    """Subtract as much of `row` as the storage allows. Return the result and that part."""
+    """Subtract `row` where the storage allows. Return the result and the row subtracted."""
     row = lax.stop_gradient(row)
     return X._shifted(row, kept) or (X, jnp.zeros_like(row))
 

@@ -158,7 +158,7 @@ class ShiftedDense(Wrapper):
 def _moments(
     A: Array, row: Array, kept: Array | None, weights: Array, axis: int
 ) -> Moments:
-    """Return the moments of the columns of A, or of its adjoint, less `row`."""
+    """Return the moments of the columns of A, or of its adjoint, minus `row`."""
 
     def read(block: Array, row: Array) -> Array:
         return (adjoint(block) if axis else block).astype(row.dtype) - row

@@ -15,10 +15,10 @@ from jaxrsvd._target.choice import target
 
 def multiply(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> Array:
     """Return A X or Aᵀ X in the type of `X`."""
-    ruled = jax.custom_jvp(functools.partial(_multiply, transpose, precision))
+    product = jax.custom_jvp(functools.partial(_multiply, transpose, precision))
     rule = with_this_target(functools.partial(_multiply_jvp, transpose, precision))
-    ruled.defjvp(rule, symbolic_zeros=True)
-    return ruled(A, X)
+    product.defjvp(rule, symbolic_zeros=True)
+    return product(A, X)
 
 
 def _multiply(transpose: bool, precision: lax.Precision, A: Array, X: Array) -> Array:
@@ -75,7 +75,7 @@ def _by_parts(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> 
     """
     parts = []
     for _ in range(3 if precision == lax.Precision.HIGHEST else 2):
-        # XLA may skip the rounding of a cast there and back.
+        # Not `astype`: XLA may skip the rounding in a cast to bfloat16 and back.
         parts.append(lax.reduce_precision(X, exponent_bits=8, mantissa_bits=7))
         X -= parts[-1]
     side_by_side = jnp.concatenate(parts[::-1], axis=-1).astype(A.dtype)

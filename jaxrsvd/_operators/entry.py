@@ -50,18 +50,18 @@ def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable
                 return program(*args, **kwargs, **options)
 
         arguments = on_device(arguments)
-        (weak, owners), chosen = borrowed(arguments), target(arguments)
+        (passed, owners), chosen = borrowed(arguments), target(arguments)
         if owners and _is_staging():
             # An outer `jit` may compile after the objects die, so keep strong references.
-            program, weak = function, arguments
+            program, passed = function, arguments
         elif hosts_in(arguments) and _is_transformed(arguments):
-            # A backward pass may run after they die too.
-            program, weak = programs[NO_OWNERS](()), arguments
+            # A backward pass may also run after the objects die.
+            program, passed = programs[NO_OWNERS](()), arguments
         else:
             program = programs[owners](_usable(chosen.compiler_options))
-        run = functools.partial(program, *weak[0], **weak[1], **options)
+        run = functools.partial(program, *passed[0], **passed[1], **options)
         with tuning(chosen):
-            return supervised(run, hosts_in(weak))
+            return supervised(run, hosts_in(passed))
 
     return call
 
@@ -80,7 +80,7 @@ def _usable(options: Options) -> Options:
 
 @functools.cache
 def _are_known(options: Options) -> bool:
-    """Tell whether XLA accepts these options. It renames and drops them without notice."""
+    """Tell whether XLA accepts these options, which its releases may rename or remove."""
     probe = jax.jit(lambda x: x, compiler_options=dict(options))
     try:
         probe.lower(jax.ShapeDtypeStruct((), np.float32)).compile()

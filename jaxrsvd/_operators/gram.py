@@ -11,7 +11,7 @@ from jaxrsvd._operators.hermitian import Hermitian
 
 
 def gram_product(A: Operator, X: Array, unit: Array) -> tuple[Array, Array]:
-    """Return AX and AᴴAX, both times `unit`, which keeps the squares in range."""
+    """Return AX and AᴴAX, both times the scalar `unit`, which keeps AᴴAX in range."""
     if A._cost().fused:
         zeros = jnp.zeros((A.shape[0], X.shape[1]), X.dtype)
         return _in_one_pass(A, scale(X, unit), zeros)

@@ -33,7 +33,7 @@ class Hermitian(Wrapper):
 
     def _cost(self) -> Cost:
         cost = max(self.operator._cost(), self.operator.H._cost())
-        # A fused pass takes the adjoint of each part, which a user's code may lack.
+        # A fused pass needs each part's adjoint. A user's code (column=inf) may lack it.
         return cost._replace(fused=cost.fused and cost.column < math.inf)
 
 

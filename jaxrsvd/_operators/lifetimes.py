@@ -2,7 +2,7 @@
 
 The static part of an argument becomes a key in JAX's caches, which live as long as the
 function that was traced. So a call gets weak references in place of the user's objects,
-and a copy of the function that is dropped when one of them dies.
+and traces a copy of the function. The copy is dropped when one of the objects dies.
 """
 
 import contextlib
@@ -85,7 +85,7 @@ def borrow_all(tree: T, borrow: Borrow) -> T:
 
 
 class PerOwner(Generic[T]):
-    """A cache with one value for each set of objects, kept while they all live."""
+    """A cache with one value for each set of objects (owners), kept while they all live."""
 
     def __init__(self, make: Callable[[], T]) -> None:
         self._make, self._entries = make, dict[frozenset[Reference], tuple[T, list]]()

@@ -16,7 +16,8 @@ from jaxrsvd._operators.base import Operator
 
 R = TypeVar("R")
 
-# The result fields that are sharded like the rows of A, and like its columns.
+# The result fields that are sharded like the rows of A, and like its columns. The
+# name "" stands for a result that is a bare array.
 ALONG_ROWS = ("", "U", "Q", "X", "left", "factor", "eigenvectors")
 ALONG_COLUMNS = ("Vh", "X", "right", "components", "mean", "scale")
 
@@ -26,7 +27,7 @@ def on_mesh(function: Callable[[dict], R], arguments: dict, matrix: Any) -> R:
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
     meshes.insert(0, jax.sharding.get_abstract_mesh())
     mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
-    if not mesh.explicit_axes:  # Within the context, every new array knows of the mesh.
+    if not mesh.explicit_axes:  # In this context, new arrays' types carry the mesh.
         with jax.sharding.use_abstract_mesh(mesh):
             return function(arguments)
 

@@ -118,8 +118,8 @@ class Rows:
             return moments, total + own.sum(), start + len(block)
 
         norms = jnp.zeros(self.shape[1], weights.dtype)
-        nothing = Moments(norms.astype(self.dtype), norms), norms[0], jnp.int32(0)
-        return self.fold(add, nothing)[0]
+        initial = Moments(norms.astype(self.dtype), norms), norms[0], jnp.int32(0)
+        return self.fold(add, initial)[0]
 
 
 def masked(X: Array, kept: Array | None) -> Array:
@@ -128,7 +128,7 @@ def masked(X: Array, kept: Array | None) -> Array:
 
 
 def place(index: Array | int, height: int, length: int) -> tuple[Array, Array]:
-    """Return a block's first row, and a mask of its rows not in the previous block."""
+    """Return a block's start index, and a mask of its rows not in the previous block."""
     start = jnp.minimum(index * height, length - height).astype(jnp.int32)
     return start, (jnp.arange(height, dtype=jnp.int32) >= index * height - start)[
         :, None

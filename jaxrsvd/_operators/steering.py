@@ -24,9 +24,9 @@ LARGEST_SHARE = 1 / 4
 def at_lower_precision(A: Operator) -> Operator | None:
     """Return `A` at the device's steering precision, or None if that does not apply."""
     dense, _ = _dense_in(A)
-    is_full = type(dense) is Dense and dense.precision == lax.Precision.HIGHEST
+    is_highest = type(dense) is Dense and dense.precision == lax.Precision.HIGHEST
     if (
-        not is_full
+        not is_highest
         or jnp.finfo(A.dtype).bits != 32
         or dense.precision == target().steering
     ):
@@ -70,7 +70,10 @@ def _times_copy(transpose: bool) -> Callable[[_Copied, Array], Array]:
 
 
 def _dense_in(A: Operator) -> tuple[Any, Any]:
-    """Return the `Dense` in `A`, and its `ShiftedDense` or else itself. Or two Nones."""
+    """Return the `Dense` in `A`, and the `ShiftedDense` that wraps it.
+
+    An unwrapped `Dense` is returned twice. Both are None unless `A._cost().dense`.
+    """
     for node in jax.tree.leaves(A, lambda node: isinstance(node, Dense | ShiftedDense)):
         if A._cost().dense and isinstance(node, Dense | ShiftedDense):
             return node if isinstance(node, Dense) else node.operator, node

@@ -1,7 +1,7 @@
-"""The pair of products AX and AᵀY as a JAX primitive, for the sake of its transpose.
+"""The pair of products AX and AᵀY as one JAX primitive, for a cheaper reverse derivative.
 
-As two products, its transpose is two m × n outer products and their sum. As one primitive,
-it is a single outer product of panels twice as wide.
+With two separate products, the cotangent of A is the sum of two m × n outer products. With
+one primitive, it is a single outer product of panels twice as wide.
 """
 
 import functools
@@ -43,11 +43,11 @@ def _abstract(A: Any, X: Any, Y: Any, **_: Any) -> list:
 
 
 def _jvp(primals: tuple, tangents: tuple, **options: Any) -> tuple:
-    (A, *blocks), (dA, *changes) = primals, tangents
+    (A, *blocks), (dA, *d_blocks) = primals, tangents
     terms = [] if isinstance(dA, ad.Zero) else [_pair_p.bind(dA, *blocks, **options)]
-    if not all(isinstance(change, ad.Zero) for change in changes):
+    if not all(isinstance(d_block, ad.Zero) for d_block in d_blocks):
         products: Callable = functools.partial(_pair, A, **options)
-        terms.append(push_forward(products, tuple(blocks), tuple(changes))[1])
+        terms.append(push_forward(products, tuple(blocks), tuple(d_blocks))[1])
     sums = [functools.reduce(jnp.add, side) for side in zip(*terms, strict=True)]
     return _pair_p.bind(*primals, **options), sums
 
@@ -55,8 +55,8 @@ def _jvp(primals: tuple, tangents: tuple, **options: Any) -> tuple:
 def _transpose(
     cotangents: list, A: Any, X: Array, Y: Array, *, precision: Any, **_: Any
 ) -> list:
-    right, left = map(ad.instantiate_zeros, cotangents)
-    columns, rows = jnp.hstack([right, Y]), jnp.hstack([X, left])
+    AX_bar, AtY_bar = map(ad.instantiate_zeros, cotangents)
+    columns, rows = jnp.hstack([AX_bar, Y]), jnp.hstack([X, AtY_bar])
     return [jnp.matmul(columns, rows.T, precision=precision), None, None]
 
 

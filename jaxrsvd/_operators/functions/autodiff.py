@@ -214,8 +214,8 @@ def _gauss_newton_product(
     with _explaining_callbacks():
         outputs, pull = jax.vjp(lambda params: f(params, batch), params)
         _, push = jax.vjp(pull, outputs)  # The transpose of the transpose.
-        _, curve = jax.vjp(jax.grad(lambda outputs: loss(outputs, batch)), outputs)
-        return _flat(pull(*curve(*push((_like(params, vector),)))), vector.dtype)
+        _, hessian = jax.vjp(jax.grad(lambda outputs: loss(outputs, batch)), outputs)
+        return _flat(pull(*hessian(*push((_like(params, vector),)))), vector.dtype)
 
 
 def _pull_back(f: Callable, x: Any, vector: Array) -> Array:
@@ -226,7 +226,7 @@ def _pull_back(f: Callable, x: Any, vector: Array) -> Array:
 
 
 def _like(tree: Any, vector: Array) -> Any:
-    """Cut a vector into the leaves of a tree. `ravel_pytree` needs implicit promotion."""
+    """Unflatten `vector` like `tree`, without the implicit promotion of `ravel_pytree`."""
     leaves, structure = jax.tree.flatten(tree)
     ends = list(itertools.accumulate(leaf.size for leaf in leaves))
     pieces = [
@@ -243,7 +243,7 @@ def _flat(tree: Any, dtype: np.dtype) -> Array:
 
 
 def _stacked(batches: Iterable[Any]) -> list:
-    """Stack the batches of each shape, so that a product compiles once for it."""
+    """Stack the batches of each shape, so that a product compiles once per shape."""
     groups = collections.defaultdict(list)
     for batch in map(on_device, check_batches(batches)):
         leaves, structure = jax.tree.flatten(batch)
@@ -279,9 +279,9 @@ def _mean(product: Partial, stacks: list, vector: Array) -> Array:
 
 
 def _batch_sizes(stacks: list) -> tuple[int, ...]:
-    """Return numbers in proportion to the samples in a batch of each stack.
+    """Return the batch size of each stack, up to a common factor.
 
-    An array of one length in all batches, such as a PRNG key, says nothing about them.
+    An array with the same length in all batches, such as a PRNG key, is ignored.
     """
     lengths: dict[str, list[int]] = collections.defaultdict(list)
     for stack in stacks:
@@ -347,13 +347,13 @@ def _of_parameters(
 ) -> tuple[Partial, Any]:
     """Return `f` as a function of the parameters in `point` alone, and those parameters."""
     f, leaves = _as_partial(f, name), list_leaves(point)
-    # An NNX variable that several layers share is one parameter, at its first place.
+    # An NNX variable that several layers share is one parameter, at its first index.
     first: dict[tuple, int] = {}
     sources = {
-        place: first.setdefault((id(leaf.variable), id(leaf.value)), place)
+        index: first.setdefault((id(leaf.variable), id(leaf.value)), index)
         if leaf.variable is not None
-        else place
-        for place, leaf in itertools.compress(enumerate(leaves), are_trained(leaves))
+        else index
+        for index, leaf in itertools.compress(enumerate(leaves), are_trained(leaves))
     }
     if len({*sources.values()}) == len(leaves):
         return f, _check_leaves(point, point_name, holomorphic)
@@ -364,7 +364,7 @@ def _of_parameters(
         filled = (parameters.get(sources.get(i, -1), X) for i, X in enumerate(values))
         return f(structure.unflatten(filled), *batch)
 
-    parameters = {place: values[place] for place in sources.values()}
+    parameters = {index: values[index] for index in sources.values()}
     return Partial(of_parameters), _check_leaves(parameters, point_name, holomorphic)
 
 

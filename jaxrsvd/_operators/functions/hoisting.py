@@ -28,7 +28,7 @@ _callers: PerOwner[Callable] = PerOwner(lambda: lambda function, x: function(x))
 
 @pytree
 class Hoisted:
-    """A jaxpr and the arrays that it captured, which a closure would compile in."""
+    """A jaxpr, with its captured arrays as leaves, so that they are not compiled in."""
 
     arrays: tuple[Array, ...]
     program: Reference = static()
@@ -61,7 +61,7 @@ class VectorFunction:
     transposed: bool = static()
 
     def __call__(self, X: Array) -> Array:
-        # The layouts in which a captured matrix multiplies as fast as a `Dense` one.
+        # In these layouts, a captured matrix multiplies as fast as a `Dense` one.
         rows = target().transpose(X)
         if self.transposed:
             return target().transpose(jax.vmap(self.traced)(rows))
@@ -73,7 +73,7 @@ class BlockFunction:
     """A function of a block, traced for one column and again for each width it meets."""
 
     traced: Hoisted
-    structure: Any = static()  # None if keeping the function would keep a tracer.
+    structure: Any = static()  # The function's treedef. None if it captures a tracer.
 
     @classmethod
     def create(cls, function: Callable, traced: Hoisted) -> "BlockFunction":

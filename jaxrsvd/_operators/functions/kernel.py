@@ -64,7 +64,7 @@ class KernelMatrix(Operator):
         """Return `A[:, indices]`, from one call of the kernel for each entry."""
         n = self.shape[1]
         indices = _as_indices(indices, n)
-        inside = (indices >= -n) & (indices < n)  # JAX itself would take the nearest.
+        inside = (indices >= -n) & (indices < n)  # JAX itself would clamp an index.
         return jnp.where(inside[None], self._entries(columns=indices), jnp.nan)
 
     def _diagonal(self) -> Array:
@@ -179,7 +179,7 @@ def _of_pair(kernel: Callable, pair: tuple[Array, Array]) -> Array:
 
 def _as_indices(indices: Any, n: int) -> Array:
     """Return integer indices as int32. An index out of range stays out of range."""
-    # JAX would wrap the host's 64-bit integers around.
+    # Clip NumPy indices on the host, since JAX would wrap 64-bit integers around.
     is_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(indices))
     indices = jnp.asarray(snapshot(indices)) if is_jax else np.asarray(indices)
     if indices.ndim != 1 or indices.dtype.kind not in "iu":
@@ -188,19 +188,19 @@ def _as_indices(indices: Any, n: int) -> Array:
             f"and type {indices.dtype}."
         )
     limits = np.iinfo(indices.dtype)
-    near = indices.clip(max(-n - 1, limits.min), min(n, limits.max))
-    return snapshot(near.astype(np.int32))
+    clipped = indices.clip(max(-n - 1, limits.min), min(n, limits.max))
+    return snapshot(clipped.astype(np.int32))
 
 
 def _points(points: Any, name: str) -> Array:
-    is_labels = isinstance(points, np.ndarray) and points.dtype.kind in "iu"
-    array = jnp.asarray(snapshot(points)) if is_labels else as_array(points, name)
+    is_integer = isinstance(points, np.ndarray) and points.dtype.kind in "iu"
+    array = jnp.asarray(snapshot(points)) if is_integer else as_array(points, name)
     if not array.ndim or not len(array):
         raise ValueError(
             f"`{name}` must hold at least one point along its first axis, but has shape "
             f"{array.shape}."
         )
     is_host = not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(points))
-    if is_host and not is_labels:
+    if is_host and not is_integer:
         check_spread(from_host(points, name), name)  # Kernels depend on differences.
     return array

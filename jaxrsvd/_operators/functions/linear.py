@@ -89,7 +89,7 @@ class LinearOperator(Operator):
             return self._forward(Y)
         if self._adjoint is not None:
             return self._adjoint(Y)
-        # `vjp` handles more than `linear_transpose`, `scan` for one. Neither conjugates.
+        # `vjp` handles more than `linear_transpose`, such as `scan`. Neither conjugates.
         try:
             origin = jnp.zeros((self.shape[1], Y.shape[1]), Y.dtype)
             origin, Y = vary((origin, Y), varying_axes((self, Y)))

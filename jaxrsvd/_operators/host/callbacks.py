@@ -93,8 +93,8 @@ def supervised(program: Callable[[], R], hosts: set[Host]) -> R:
 def call_host(host: Host, function: Callable, results: Any, *arguments: Array) -> Any:
     """Call a function of NumPy arrays that may raise, and must not call JAX.
 
-    Raising is undefined in a `pure_callback`, so this lowers to an `io_callback`. Until
-    then it counts as pure, since JAX refuses that effect in derivatives and mapped loops.
+    Raising is undefined in a `pure_callback`, so this lowers to an `io_callback`. Before
+    lowering it counts as pure, since JAX refuses I/O in derivatives and mapped loops.
     """
 
     def callback(*arguments: Array) -> Any:
@@ -126,9 +126,9 @@ def _call(*arguments: Array, function: Callable, types: tuple) -> list:
 
 
 def _describe(first: Any, *_: Any, function: Callable, types: tuple) -> list:
-    whole = first.sharding.update(spec=jax.P())
+    unsplit = first.sharding.update(spec=jax.P())
     return [
-        first.update(shape=t.shape, dtype=t.dtype, weak_type=False, sharding=whole)
+        first.update(shape=t.shape, dtype=t.dtype, weak_type=False, sharding=unsplit)
         for t in types
     ]
 

@@ -44,7 +44,7 @@ class _SciPyHost(Host):
         dtype = operator.dtype  # A subclass may leave it out.
         if dtype is None:
             dtype = operator.matvec(np.zeros(self.shape[1])).dtype
-        # SciPy infers a missing dtype from an int8 vector, which implies no precision.
+        # SciPy infers a missing dtype from an int8 vector, so treat integers as doubles.
         self.dtype = np.dtype(dtype if np.dtype(dtype).kind in "fc" else float)
         self._lock = threading.RLock()  # The user's functions may share a workspace.
 
@@ -98,9 +98,9 @@ class SciPyOperator(Hosted):
     def _cost(self) -> Cost:
         # Without a `matmat` of the user's, SciPy calls `matvec` for each column.
         operator = self.host.operator
-        own = getattr(operator, "_CustomLinearOperator__matmat_impl", operator._matmat)
-        is_loop = getattr(own, "__qualname__", None) == "LinearOperator._matmat"
-        return Cost(by_column=own is None or is_loop)
+        impl = getattr(operator, "_CustomLinearOperator__matmat_impl", operator._matmat)
+        is_loop = getattr(impl, "__qualname__", None) == "LinearOperator._matmat"
+        return Cost(by_column=impl is None or is_loop)
 
     def multiply(self, X: Array, adjoint: bool) -> Array:
         host, dtype = self.host, X.dtype

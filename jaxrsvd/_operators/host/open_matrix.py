@@ -15,7 +15,7 @@ from jaxrsvd._operators.host.sources import NpyFile, Sliceable, Source
 from jaxrsvd._operators.host.sparse_rows import SparseStored
 from jaxrsvd._operators.host.stored import Stored
 
-# Entries in a block. Fewer stay in cache; more spread the cost of a callback.
+# Entries in a block. A smaller block stays in cache; a larger one amortizes its callback.
 BLOCK_ENTRIES = 2**22
 # A block grows by up to this factor to hold a whole chunk, which is then decoded once.
 MAX_GROWTH = 16
@@ -82,7 +82,7 @@ def _default_height(source: Source) -> int:
     height = max(BLOCK_ENTRIES // n, 1)
     if 1 < chunk <= MAX_GROWTH * height or source.is_lazy:
         return max(height // chunk, 1) * chunk
-    return -(-m // -(-m // height))  # Even heights leave little padding in the last.
+    return -(-m // -(-m // height))  # Equal heights, so the last block pads little.
 
 
 def _choose_dtype(stored: np.dtype, wanted: DTypeLike | None) -> np.dtype:

@@ -19,7 +19,7 @@ _tickets = itertools.count()
 
 
 class Reader(Host):
-    """Reads stored rows in blocks of one height. A transposed source is conjugated too.
+    """Reads stored rows in blocks of one height. A transposed source gives rows of Aᴴ.
 
     The last block ends at the last row, and has zeros in place of the rows that it shares
     with the block before.
@@ -48,7 +48,7 @@ class Reader(Host):
                 blocks.close()
 
     def sample(self) -> Any:
-        """Return the first nonzero block, for precision checks. None for narrow types."""
+        """Return the first nonzero block for precision checks, or None below 64 bits."""
         if self.dtype.itemsize < 8:
             return None
         rows = self.source.shape[0]

@@ -120,7 +120,7 @@ class NpyFile(Source):
 
 
 class Sliceable(Source):
-    """An array with `shape`, `dtype` and slices of rows, taken one at a time."""
+    """An array with `shape`, `dtype` and row slicing, read by one thread at a time."""
 
     def __init__(self, array: Any) -> None:
         if isinstance(array, jax.Array) or scipy.sparse.issparse(array):
@@ -141,7 +141,7 @@ class Sliceable(Source):
         self._describe(array.shape, np.dtype(array.dtype), "`source`")
         self._array, self._lock = Reference(array), threading.Lock()
         self.identity = self._array, self.shape, self.dtype
-        with contextlib.suppress(NotImplementedError):  # Zarr's, for uneven chunks.
+        with contextlib.suppress(NotImplementedError):  # From Zarr, if chunks differ.
             chunks = getattr(array, "chunks", None)
             if isinstance(chunks, tuple) and isinstance(chunks[0], int):
                 self.chunk_rows = chunks[0]
@@ -161,7 +161,7 @@ class Sliceable(Source):
         return super().unchanged()
 
     def _reads_on_another_thread(self) -> bool:
-        """Try a read on another thread. If blocked, it ends once h5py's lock is free."""
+        """Try a read on another thread. A blocked read ends once h5py's lock is free."""
         array = self._array.get()
         if isinstance(array, np.ndarray | sys.modules["h5py"].Dataset):
             return isinstance(array, np.ndarray)
@@ -185,7 +185,7 @@ class Sliceable(Source):
                 raise ValueError("`source` has masked entries. Choose values for them.")
             if self.is_sparse:
                 rows = scipy.sparse.csr_array(rows)
-            else:  # This makes a lazy view do its reading.
+            else:  # The copy makes a lazy view read its data now.
                 rows = np.array(rows, order="C")
             shape = tuple(array.shape)[:: -1 if self.transposed else 1]
         if shape != self.shape:

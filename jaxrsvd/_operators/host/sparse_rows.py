@@ -32,7 +32,7 @@ class _SparseRows(Operator):
 
     @abc.abstractmethod
     def _parts(self) -> tuple[SparseReader, Array, Array | None]:
-        """Return the reader, the row or column to subtract, and any mask of lines kept."""
+        """Return the reader, the row or column to subtract, and the mask `kept`."""
 
     def _cost(self) -> Cost:
         return Cost(dear_pass=True, fused=True, column=self.shape[0] * self.shape[1])
@@ -42,16 +42,16 @@ class _SparseRows(Operator):
         return differentiate_as(Operator._both_products, _both, self, X, Y)
 
     def _moments(self, weights: Array, axis: int = 0) -> Moments:
-        def smooth(A: Operator, weights: Array) -> Moments:
+        def by_products(A: Operator, weights: Array) -> Moments:
             return measured_moments(A.H if axis else A, weights)
 
         def fast(A: _SparseRows, weights: Array) -> Moments:
-            shape, kinds = (A.shape[1 - axis],), (A.dtype, weights.dtype)
-            results = [jax.ShapeDtypeStruct(shape, kind) for kind in kinds]
+            shape, dtypes = (A.shape[1 - axis],), (A.dtype, weights.dtype)
+            results = [jax.ShapeDtypeStruct(shape, dtype) for dtype in dtypes]
             measure = functools.partial(_moments, axis=axis)
             return Moments(*_on_host(A, measure, results, weights[:, 0]))
 
-        return differentiate_as(smooth, fast, self, weights)
+        return differentiate_as(by_products, fast, self, weights)
 
     def gram_pass(self, X: Array, others: Array) -> tuple[Array, Array]:
         """Return Y = AX + `others` and AᴴY, from one pass. It has no derivative."""
@@ -84,8 +84,8 @@ class ShiftedSparse(_SparseRows, Shifted):
 
 
 def _product(A: _SparseRows, X: Array, adjoint: bool) -> Array:
-    none = jnp.zeros((A.shape[adjoint], 0), X.dtype)
-    return (_both(A, none, X) if adjoint else _both(A, X, none))[adjoint]
+    empty = jnp.zeros((A.shape[adjoint], 0), X.dtype)
+    return (_both(A, empty, X) if adjoint else _both(A, X, empty))[adjoint]
 
 
 def _both(A: _SparseRows, X: Array, Y: Array) -> Any:
@@ -101,17 +101,17 @@ def _on_host(
     reader, shift, kept = A._parts()
     mask = jnp.ones((1, 1), np.float32) if kept is None else kept.astype(np.float32)
     arrays = shift, mask, *arrays
-    kinds, given = ([X.dtype for X in group] for group in (results, arrays))
+    out_types, in_types = ([X.dtype for X in group] for group in (results, arrays))
 
     def call(*packed: np.ndarray) -> list:
-        shift, mask, *rest = map(packing.unpack_on_host, packed, given)
+        shift, mask, *rest = map(packing.unpack_on_host, packed, in_types)
         with np.errstate(all="ignore"):  # Infinity in gives NaN out.
             found = function(_blocks(reader, shift, mask), *rest)
-            return list(map(packing.pack_on_host, map(np.asarray, found, kinds)))
+            return list(map(packing.pack_on_host, map(np.asarray, found, out_types)))
 
     shapes = [packing.packed_like(X.shape, X.dtype) for X in results]
     packed = call_host(reader, call, shapes, *map(packing.pack, arrays))
-    return tuple(map(packing.unpack, packed, kinds))
+    return tuple(map(packing.unpack, packed, out_types))
 
 
 class _Block(NamedTuple):
@@ -186,17 +186,20 @@ def _moments(blocks: Iterator[_Block], weights: np.ndarray, axis: int) -> tuple:
 def _block_moments(block: Any, weights: np.ndarray, shift: np.ndarray) -> tuple:
     block = block.tocsr(copy=True)
     block.sum_duplicates()
-    add = functools.partial(np.bincount, block.indices, minlength=block.shape[1])
+    sums = functools.partial(np.bincount, block.indices, minlength=block.shape[1])
     own, total = np.repeat(weights, np.diff(block.indptr)), weights.sum()
-    sizes = add(own * np.abs(block.data)) / total
+    sizes = sums(own * np.abs(block.data)) / total
     sizes = np.where(sizes == 0, 1, sizes)  # In these units no square overflows.
-    zeros = np.where(
-        add(own > 0) < np.count_nonzero(weights), total - add(own), 0
+    # The weight on each column's implicit zeros. `own` is that of each stored entry.
+    implicit = np.where(
+        sums(own > 0) < np.count_nonzero(weights), total - sums(own), 0
     ).clip(0)
     # A second sum corrects the mean, so that a constant column has no spread.
     means, shifted = block.T @ weights / total, block.copy()
     shifted.data = block.data - means[block.indices]
-    means = means + (shifted.T @ weights - zeros * means) / total
+    means = means + (shifted.T @ weights - implicit * means) / total
     deviations = (block.data - means[block.indices]) / sizes[block.indices]
-    squares = add(own * np.abs(deviations) ** 2) + zeros * np.abs(means / sizes) ** 2
+    squares = (
+        sums(own * np.abs(deviations) ** 2) + implicit * np.abs(means / sizes) ** 2
+    )
     return means - shift.ravel(), sizes * np.sqrt(squares)

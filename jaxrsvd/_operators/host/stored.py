@@ -100,7 +100,7 @@ class ShiftedStored(_ReadInBlocks, Shifted):
 
 
 def _rows(A: _ReadInBlocks, dtype: np.dtype) -> Rows:
-    """Return the shifted rows. The cursor is the reader's ticket for this pass."""
+    """Return the shifted rows. The cursor is a ticket: the reader's number for a pass."""
     stored, shift, kept = A._parts()
     reader, (m, n), read_as = stored.host, A.shape, stored.dtype
     packed = packing.packed_like((reader.height, n), read_as)

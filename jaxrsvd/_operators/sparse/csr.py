@@ -1,8 +1,8 @@
 """Products of a sparse pattern and its values with a block, as a JAX primitive.
 
 Under `vmap` and `grad`, JAX's own CSR product makes an array of entries × width, and
-scatters. This primitive keeps the target's kernel, and transposes to the same kernel on
-the transposed pattern.
+scatters. This primitive always uses the kernel tuned for the device, and its transpose rule
+runs the same kernel on the transposed pattern.
 """
 
 import functools
@@ -73,10 +73,10 @@ def _product(
 
 
 def _jvp(primals: tuple, tangents: tuple, *, target: Target) -> tuple[Array, Array]:
-    (values, mirrored, X, *indices), (*changes, dX) = primals, tangents[:3]
+    (values, mirrored, X, *indices), (*d_values, dX) = primals, tangents[:3]
     product, terms = functools.partial(_product_p.bind, target=target), []
-    if not isinstance(changes[0], ad.Zero):
-        terms.append(product(*map(ad.instantiate_zeros, changes), X, *indices))
+    if not isinstance(d_values[0], ad.Zero):
+        terms.append(product(*map(ad.instantiate_zeros, d_values), X, *indices))
     if not isinstance(dX, ad.Zero):
         terms.append(product(values, mirrored, dX, *indices))
     return product(*primals), functools.reduce(jnp.add, terms)
@@ -88,17 +88,17 @@ def _transpose(
     Y, own = ad.instantiate_zeros(cotangent), Pattern(*indices[:3])
     if ad.is_undefined_primal(X):
         with tuning(target):
-            change = csr_product(mirrored, values, Y, Pattern(*indices[3:]), own)
-        return [None, None, change] + [None] * 6
+            gradient = csr_product(mirrored, values, Y, Pattern(*indices[3:]), own)
+        return [None, None, gradient] + [None] * 6
 
     def sample(rows: Array, columns: Array) -> Array:
         """Return entries of Y Xᵀ."""
         return (Y[rows] * X[columns]).sum(axis=1)
 
-    change = map_tiles(sample, target.block // X.shape[1], own.rows, own.columns)
+    gradient = map_tiles(sample, target.block // X.shape[1], own.rows, own.columns)
     if len(own.positions):
-        change = jnp.zeros_like(change).at[own.positions].add(change)
-    return [change] + [None] * 8
+        gradient = jnp.zeros_like(gradient).at[own.positions].add(gradient)
+    return [gradient] + [None] * 8
 
 
 def _batch(arguments: Any, axes: Any, *, target: Target) -> tuple[Array, int]:

@@ -26,7 +26,7 @@ Order = tuple[Array, Pattern]
 MAX_INDEX = np.iinfo(np.int32).max
 # `presorted` keeps two more copies of the values. Above this count they crowd a device.
 MAX_PRESORTED = 2**27
-# Promises about the indices of a permutation, which spare XLA a copy of them.
+# Indexing options for a permutation. They spare XLA a copy of the indices.
 _PERMUTATION: dict[str, Any] = {
     "unique_indices": True,
     "mode": "promise_in_bounds",
@@ -110,19 +110,20 @@ class Sparse(Operator):
             sums = _row_sums(weighted, pattern.pointers, columns)
             return scale(sums[None], reciprocal(total))[0]
 
-        # Work with deviations from a rough mean, scaled by each column's mean magnitude.
+        # Work with the deviations of the stored entries and of the implicit zeros from a
+        # rough mean, scaled by each column's mean magnitude.
         rough, size = lax.stop_gradient((average(values), average(jnp.abs(values))))
         size = jnp.where(size == 0, 1, size)
         unit = reciprocal(size).astype(self.dtype)
-        stored, of_zeros = (values - rough[columns]) * unit[columns], -rough * unit
-        counted = _sum_by(columns, count, (own > 0).astype(jnp.int32))
-        is_full = counted == (weights > 0).sum(dtype=jnp.int32)
-        # The share of the weight on each column's implicit zeros.
-        zeros = (total - _row_sums(own, pattern.pointers, columns)) * reciprocal(total)
-        zeros -= lax.stop_gradient(jnp.where(is_full, zeros, 0))
-        offset = average(stored) + zeros.astype(self.dtype) * of_zeros
+        stored, implicit = (values - rough[columns]) * unit[columns], -rough * unit
+        filled = _sum_by(columns, count, (own > 0).astype(jnp.int32))
+        is_full = filled == (weights > 0).sum(dtype=jnp.int32)
+        # The share of the weight on each column's implicit zeros: exactly 0 if it is full.
+        share = (total - _row_sums(own, pattern.pointers, columns)) * reciprocal(total)
+        share -= lax.stop_gradient(jnp.where(is_full, share, 0))
+        offset = average(stored) + share.astype(self.dtype) * implicit
         variances = (
-            average(squared(stored)) + zeros * squared(of_zeros) - squared(offset)
+            average(squared(stored)) + share * squared(implicit) - squared(offset)
         )
         norms = size * root(jnp.where(variances < 0, 0, variances) * total)
         return Moments(rough + offset * size.astype(self.dtype), norms)
@@ -265,7 +266,8 @@ def _from_coordinates(
     values = jnp.where(inside, values.astype(working_dtype(values.dtype)), 0)
     if isinstance(rows, jax.core.Tracer):
         return Sparse(values, *_traced_patterns(rows, columns, shape))
-    # SciPy's counting sort is many times faster than XLA's sort.
+    # SciPy's counting sort is many times faster than XLA's sort. With entry i placed at
+    # (i, rows[i]), `tocsc` groups the entries by row.
     positions = np.arange(len(values) + 1, dtype=np.int32)
     entries = scipy.sparse.csr_array(
         (np.asarray(columns), np.asarray(rows), positions), (len(values), shape[0])
