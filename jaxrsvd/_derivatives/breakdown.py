@@ -41,7 +41,7 @@ from jaxrsvd._operators.base import Operator
 
 # A residual below this many eps of the largest value counts as converged.
 CONVERGED = 2 * NOISE_LEVEL
-# The gap to a Ritz value is unreliable if its squared residual exceeds this share of it.
+# The gap to a Ritz value is unreliable if its squared residual exceeds VAGUE × the gap.
 VAGUE = 0.01
 
 
@@ -54,7 +54,7 @@ class _Problem(NamedTuple):
     converged: Array
     ties: Array  # Gaps up to this count as zero: the equation is singular there.
     inside: Array  # The preconditioner in the span of Q: inverse gaps of Ritz values.
-    outside: Array  # The preconditioner outside that span. Zero for noise.
+    outside: Array  # The preconditioner outside that span. Zero for negligible values.
     near_breakdown: Array
 
 
@@ -75,13 +75,13 @@ def ritz_vectors(
     """
     singular, used = which == "singular", rank if count is None else count
 
-    def moving_as_a_span(errors: Array) -> tuple[Array, Array]:
+    def with_span_tangents(errors: Array) -> tuple[Array, Array]:
         kept = wanted_span(M, spectrum, errors, count, rank=rank, singular=singular)
         return matmul(Q, kept), matmul(Z, kept)
 
     is_exact = Q.shape[1] == len(Q) and count is None
     if is_exact or not isinstance(A, Recorder):  # Only derivatives pass a `Recorder`.
-        return *moving_as_a_span(no_errors(Z)), no_errors(Z)
+        return *with_span_tangents(no_errors(Z)), no_errors(Z)
 
     near = _is_near_breakdown(Q, Z, spectrum.values, singular, block)
     # A Krylov basis holds no more copies of a value than a block has columns.
@@ -89,7 +89,7 @@ def ritz_vectors(
     measured = convergence(
         A.constant, Q, Z, spectrum, used, near, count=copies, which=which
     )
-    pair = moving_as_a_span(measured.errors)
+    pair = with_span_tangents(measured.errors)
     pair = _with_exact_tangents(A, Q, pair, spectrum, measured, used, which, near)
     return *pair, measured.errors
 
@@ -105,9 +105,10 @@ def converged_vectors(
     rank: int,
     which: str,
 ) -> tuple[Array, Array, Array]:
-    """Like `ritz_vectors`, for converged constants X and W = AᴴX, with exact tangents.
+    """Give exact tangents to converged vectors X and to W = AᴴX, which come with none.
 
-    If W is None it is formed here: only its wanted columns, unless a derivative is taken.
+    The results are as for `ritz_vectors`. If W is None it is formed here: only its wanted
+    columns, unless a derivative is taken.
     """
 
     def wanted(panel: Array) -> Array:
@@ -168,7 +169,7 @@ def _with_exact_tangents(
         outside = reciprocal(eigenvalues, jnp.abs(values) > noise)
     else:
         outside = jnp.full_like(values, 1 if which == "largest" else -1)
-    sound, errors = first(count, rank) & (outside != 0), measured.errors * unit
+    eligible, errors = first(count, rank) & (outside != 0), measured.errors * unit
 
     if near_breakdown is None:
         near_breakdown = jnp.bool_(True)
@@ -177,9 +178,9 @@ def _with_exact_tangents(
         limit = noise + epsilon(Q.dtype) ** 0.5 * jnp.abs(values)
         is_settled = measured.cuts_tie & (errors[:rank] > 0)
         near_breakdown |= measured.cuts_tie
-        sound &= near_breakdown & ((measured.residuals[:rank] <= limit) | is_settled)
+        eligible &= near_breakdown & ((measured.residuals[:rank] <= limit) | is_settled)
     # Count a vector only if all before it have converged, so that the system is definite.
-    converged = jnp.all(sound[None] | ~upper_mask(rank).T, axis=1)
+    converged = jnp.all(eligible[None] | ~upper_mask(rank).T, axis=1)
 
     ties = jnp.maximum(tie_width(values), errors[:rank])
     ties *= 2 * values if singular else 1
@@ -211,8 +212,8 @@ def _ritz_pair_jvp(primals: tuple, tangents: tuple, *, singular: bool) -> tuple:
         Y = scale(image(A, offsets, X), unit)
         return scale(A.matmat(Y) + offsets[FORWARD], unit) if singular else Y
 
-    def mend(of_iteration: Array) -> tuple[Array, Array]:
-        _, force = push_forward(
+    def correct(of_iteration: Array) -> tuple[Array, Array]:
+        _, rhs = push_forward(
             lambda A, offsets: multiply(A, offsets, X), primals[:2], tangents[:2]
         )
         kept, images = scale(X, converged), scale(W, jnp.where(converged, unit, 0))
@@ -220,19 +221,19 @@ def _ritz_pair_jvp(primals: tuple, tangents: tuple, *, singular: bool) -> tuple:
             functools.partial(multiply, A, (0.0, 0.0)),
             kept,
             inner(images if singular else kept, images),
-            project_out(kept, scale(force, converged)),
+            project_out(kept, scale(rhs, converged)),
             functools.partial(_solve, problem),
         )
         # Unconverged vectors keep the iteration's tangent, and stay orthogonal to the rest.
-        moved = project_out(X, matmul(of_iteration, inner(iterated, X)))
-        dX = exact + scale(moved, ~converged & (problem.outside != 0))
+        inexact = project_out(X, matmul(of_iteration, inner(iterated, X)))
+        dX = exact + scale(inexact, ~converged & (problem.outside != 0))
         dX -= matmul(X, inner(exact, X))
         return dX, push_forward(image, (A, offsets, X), (*tangents[:2], dX))[1]
 
     pair = with_zeros(of_iteration)
-    mended = if_needed(problem.near_breakdown, functools.partial(mend, pair[0]))
+    corrected = if_needed(problem.near_breakdown, functools.partial(correct, pair[0]))
     choose = functools.partial(jnp.where, problem.near_breakdown)
-    return (X, W), tuple(map(choose, mended, pair))
+    return (X, W), tuple(map(choose, corrected, pair))
 
 
 @with_jvp(_ritz_pair_jvp, symbolic_zeros=True)
@@ -245,6 +246,7 @@ def _ritz_pair(
     *,
     singular: bool,
 ) -> tuple[Array, Array]:
+    """Return X and W unchanged. Only the derivative rule uses the other arguments."""
     return X, W
 
 
@@ -252,7 +254,7 @@ def _solve(problem: _Problem, apply: Map, B: Array) -> Array:
     """Solve (λⱼ - H) x = b in column j, deflating the Ritz vectors that tie with λⱼ."""
     Q, spectrum, _, _, ties, inside, outside, _ = problem
 
-    def untied(B: Array) -> Array:
+    def deflate(B: Array) -> Array:
         return B - matmul(Q, spectrum.apply(inside == 0, inner(Q, B)))
 
     def precondition(B: Array) -> Array:
@@ -262,5 +264,5 @@ def _solve(problem: _Problem, apply: Map, B: Array) -> Array:
         return scale(B, outside) + matmul(Q, within)
 
     return conjugate_gradients(
-        lambda X: untied(apply(X)), precondition, untied(B), ties
+        lambda X: deflate(apply(X)), precondition, deflate(B), ties
     )

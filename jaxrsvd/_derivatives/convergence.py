@@ -21,13 +21,14 @@ from jaxrsvd._linalg.products import column_dots, matmul, project_out, upper_mas
 from jaxrsvd._linalg.scaling import reciprocal, scale, squared
 from jaxrsvd._operators.base import Operator
 
-# The *reach* of a Ritz value is its distance from the Rayleigh quotient of its residual. A
-# step along the residual gains residual² / reach. The error is taken as this many gains.
+# The *reach* of a Ritz value is its distance from the Rayleigh quotient of its residual r.
+# A step along r would improve the value by ‖r‖² / reach. Its error is taken as GAINS times
+# that.
 GAINS = 16
 # As shares of the reach: the largest residual of a value that may tie, and the widest tie.
 SETTLED, WIDEST = 0.02, 3e-4
-# The gap at the rank is seldom small by chance. So a tie there allows a larger residual,
-# and a width of this share of the mean spacing of the values beyond the rank.
+# The gap at the rank is seldom small by chance. So a tie there allows a residual of ROUGH ×
+# the reach, and a width of SPACING × the mean spacing of the values beyond the rank.
 ROUGH, SPACING = 0.1, 0.05
 
 
@@ -58,10 +59,10 @@ def convergence(
     A, Q, Z = lax.stop_gradient((A, Q, Z))
     unit, singular = relative_unit(spectrum.values), which == "singular"
     values, kept = spectrum.values[:count] * unit, first(rank, count)
-    # The solver's last value lies at the far end of the spectrum.
+    # Leave out the last value, which the `rtol` solver takes from the spectrum's far end.
     beyond, scores = ~kept & first(count - 1, count), scores_of(values, which)
     spread = jnp.where(beyond, scores[rank - 1] - scores, 0).max()
-    at_rank = SPACING * spread / jnp.maximum(beyond.sum(dtype=values.dtype), 1)
+    cut_width = SPACING * spread / jnp.maximum(beyond.sum(dtype=values.dtype), 1)
 
     # Ranked by magnitude, zero values have no derivative. Ranked by sign they are ordinary
     # values, and every value has the same absolute rounding error.
@@ -82,10 +83,10 @@ def convergence(
         Y = scale(A.rmatmat(R), unit)
         quotients = jnp.sqrt(column_dots(Y, Y)) if singular else column_dots(R, Y)
         reach = jnp.abs(values - quotients)
-        share = residuals * reciprocal(reach)
-        errors = GAINS * residuals * share + noise * is_signed
-        narrow = jnp.where(share <= SETTLED, jnp.minimum(errors, WIDEST * reach), 0)
-        wide = jnp.where(share <= ROUGH, jnp.clip(at_rank, narrow, errors), 0)
+        ratio = residuals * reciprocal(reach)
+        errors = GAINS * residuals * ratio + noise * is_signed
+        narrow = jnp.where(ratio <= SETTLED, jnp.minimum(errors, WIDEST * reach), 0)
+        wide = jnp.where(ratio <= ROUGH, jnp.clip(cut_width, narrow, errors), 0)
         is_cut, rest = cuts_tie(wide), jnp.abs(spectrum.values[count:]) * unit
         errors = jnp.where(is_cut, wide, narrow) * reciprocal(unit)
         return Convergence(
@@ -93,8 +94,8 @@ def convergence(
         )
 
     is_close = ties((values if singular else 2) * WIDEST).any()
-    nothing = Convergence(no_errors(Z), no_errors(Z), jnp.bool_(False))
-    return when(needed | is_close | cuts_tie(at_rank), measure, nothing)
+    skipped = Convergence(no_errors(Z), no_errors(Z), jnp.bool_(False))
+    return when(needed | is_close | cuts_tie(cut_width), measure, skipped)
 
 
 def images(

@@ -2,7 +2,7 @@
 
 Any unitary G leaves XWᴴ = (XG)(WG)ᴴ unchanged. Here G makes XG the Q factor of XWᴴΩ for a
 random Ω, so XG depends on the product alone. G mixes only vectors of similar values. So a
-column of XG has a large tangent only if its own value is small, and WG never has.
+column of XG has a large tangent only if its own value is small, and no column of WG does.
 """
 
 import jax
@@ -20,10 +20,10 @@ from jaxrsvd._linalg.triangular import live_inverse
 
 def smooth_factors(key: Array, X: Array, W: Array) -> tuple[Array, Array]:
     """Return XG and WG, for Ritz vectors `X` and their images `W`."""
-    unit = scale(W, reciprocal(magnitude(W)))
+    scaled = scale(W, reciprocal(magnitude(W)))
     Omega = hashed_uniform(jax.random.key_data(key), W.shape, salt=2).astype(W.dtype)
-    Y, squares = inner(unit, Omega), squared(lax.stop_gradient(unit)).sum(axis=0)
-    # Vectors of zero values are not rotated, but the others' tangents may point to them.
+    Y, squares = inner(scaled, Omega), squared(lax.stop_gradient(scaled)).sum(axis=0)
+    # Vectors of zero values are not rotated, but other tangents may have parts along them.
     is_zero = squares <= (NOISE_LEVEL * epsilon(W.dtype)) ** 2 * squares[0]
     Y -= jnp.where(is_zero[:, None], lax.stop_gradient(Y), 0)
     Y = jnp.where(is_zero[None], identity(len(Y), Y.dtype), Y)
@@ -34,10 +34,10 @@ def _rotated_jvp(primals: tuple, tangents: tuple) -> tuple:
     (X, W, G, R), (dX, dW, dY) = _rotated(*primals), tangents
     # A small diagonal entry of this R is accurate, so the threshold is eps² and not eps.
     change, live = inner(G, dY), diagonal(R).real > epsilon(R.dtype) ** 2
-    spin = spin_from_below(matmul(change, live_inverse(R, live)))
+    skew = spin_from_below(matmul(change, live_inverse(R, live)))
     # Avoid W dG, which multiplies the rounding in huge columns of dG by large values.
-    dX, dW = matmul(dX, G) + matmul(X, spin), matmul(dW, G) + matmul(W, spin)
-    return (X, W, G, R), (dX, dW, matmul(G, spin), change - matmul(spin, R))
+    dX, dW = matmul(dX, G) + matmul(X, skew), matmul(dW, G) + matmul(W, skew)
+    return (X, W, G, R), (dX, dW, matmul(G, skew), change - matmul(skew, R))
 
 
 @with_jvp(_rotated_jvp)

@@ -1,9 +1,9 @@
 """Differentiate many products with `A` in one pass over its tangent.
 
 Left alone, the backward pass forms an m × n outer product for each product and adds them
-up, which costs more than all the rest. Here the products run with a constant `A`, and
-their blocks are recorded. The tangent of `A` then meets all the blocks side by side, and
-enters each product through an offset of zeros that was added to it.
+up, which costs more than all the rest. Here each product AX runs with a constant `A`, and
+records its block X. An *offset* of zeros is added to the result, and later gets the tangent
+dA X. One wide product of dA with all the blocks, side by side, gives all these tangents.
 """
 
 import functools
@@ -38,13 +38,13 @@ def gathers_outer_products(
     Keyword arguments are static. If given, `recorded` replaces `function` in a derivative.
     """
     recorded = recorded or function
-    ruled = with_jvp(functools.partial(_jvp, recorded), symbolic_zeros=True)(function)
+    custom = with_jvp(functools.partial(_jvp, recorded), symbolic_zeros=True)(function)
 
     @functools.wraps(function)
     def call(A: Operator, *arguments: Any, **static: Any) -> T:
         if isinstance(A, Recorder) and A.is_recording():
             return recorded(A, *arguments, **static)
-        return ruled(snapshot(A), *arguments, **static)
+        return custom(snapshot(A), *arguments, **static)
 
     return call
 

@@ -24,7 +24,7 @@ from jaxrsvd._linalg.svd import thin_svd
 
 
 class Spectrum(NamedTuple):
-    """All the values and vectors of a small problem, most wanted first, as constants."""
+    """The values and vectors of a small matrix, most wanted first, with no derivative."""
 
     values: Array
     vectors: Array
@@ -94,14 +94,14 @@ def _span_jvp(primals: tuple, tangents: tuple, *, rank: int, singular: bool) -> 
         return scale(inner(M, Y), unit) if singular else Y
 
     # Differentiate HV = V VᴴHV, for H = MᴴM or M, and keep the part outside the span of V.
-    image, force = jax.jvp(lambda M: multiply(V, M), (M,), tangents[:1])
+    image, rhs = jax.jvp(lambda M: multiply(V, M), (M,), tangents[:1])
     kept = first(rank if count is None else count, rank)
     weights = spectrum.inverse_gaps(kept, errors, singular)
     return V, solve_across(
         multiply,
         V,
         inner(V, image),
-        project_out(V, force),
+        project_out(V, rhs),
         lambda _, B: spectrum.apply(weights, B),
     )
 

@@ -42,8 +42,8 @@ def solve_across(
         kept: Eigenvectors of H, or columns of zeros.
         compressed: The matrix VᴴHV.
         force: A right-hand side, orthogonal to `kept`.
-        solve: Takes the left-hand side as a map, which acts on each column alone, and a
-            right-hand side. It is never differentiated.
+        solve: `solve(apply, B)` returns the X with apply(X) = B, for a map that acts on
+            each column separately. It is never differentiated.
     """
 
     def apply(X: Array, compressed: Array = compressed) -> Array:
@@ -89,22 +89,22 @@ def conjugate_gradients(
     def step(state: _Descent) -> _Descent:
         update = precondition(state.residual)
         energy = column_dots(state.residual, update)
-        ratio = energy * reciprocal(state.energy)
-        direction = update + scale(state.direction, ratio)
-        weight = 1 + jnp.abs(ratio) * state.weight
+        beta = energy * reciprocal(state.energy)
+        direction = update + scale(state.direction, beta)
+        weight = 1 + jnp.abs(beta) * state.weight
         mean = state.mean + scale(state.X - state.mean, 1 / weight)
 
         image, square = apply(direction), column_dots(direction, direction)
         curvature = column_dots(direction, image)
         definite = curvature * jnp.sign(energy) > ties * square
-        length = energy * reciprocal(curvature, definite)
+        alpha = energy * reciprocal(curvature, definite)
         along = column_dots(direction, mean) * reciprocal(square)
         X = jnp.where(
             definite[None],
-            state.X + scale(direction, length),
+            state.X + scale(direction, alpha),
             mean - scale(direction, along),
         )
-        residual = state.residual - scale(image, length)
+        residual = state.residual - scale(image, alpha)
         unsolved = definite & (column_dots(residual, residual) > target)
         counts = unsolved.any(), state.steps + 1
         residual = scale(residual, unsolved)

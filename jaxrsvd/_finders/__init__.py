@@ -1,8 +1,8 @@
-"""Stage A at fixed work: an orthonormal basis for the dominant range of a matrix.
+"""Range finders (Stage A of Halko et al.): an orthonormal basis for the dominant range.
 
-A finder's `_subspace` draws a sample and has `runner.py` repeat a step. `search.py` runs
-it, and for a default may restart it. `rayleigh_ritz.py` then cuts the subspace down to
-the rank.
+A finder's `_subspace` draws a sample and has `runner.py` repeat a step a fixed number of
+times. `search.py` runs the finder, and may restart a default one. `rayleigh_ritz.py` then
+truncates the subspace to the rank.
 
 | Method | Where |
 |---|---|

@@ -53,7 +53,7 @@ class Growth:
         iterations: int,
         sketch: Sketch,
     ) -> Self:
-        """Leave room for a block or more beyond `max_rank`, to truncate."""
+        """Size the basis a block or more beyond `max_rank`, to allow for truncation."""
         size = min((-(-max_rank // block_size) + 1) * block_size, *A.shape)
         return cls(size, min(block_size, size), iterations, sketch)
 
@@ -124,15 +124,15 @@ class Growth:
         key = jax.random.fold_in(key, index)
         if samples is None:
             return self.sketch.sample(key, A, self.width), None
-        have = 0
-        while have < self.max_blocks:  # Widths are static, so compile each doubling.
-            more = min(max(have, 1), self.max_blocks - have)
+        drawn = 0
+        while drawn < self.max_blocks:  # Widths are static, so compile each doubling.
+            more = min(max(drawn, 1), self.max_blocks - drawn)
 
-            def double(samples: Array, have: int = have, more: int = more) -> Array:
+            def double(samples: Array, drawn: int = drawn, more: int = more) -> Array:
                 Y = self.sketch.sample(key, A, more * self.width)
-                return _write(samples, Y, have * self.width)
+                return _write(samples, Y, drawn * self.width)
 
-            samples, have = when(index == have, double, samples), have + more
+            samples, drawn = when(index == drawn, double, samples), drawn + more
         Y = lax.dynamic_slice_in_dim(samples, index * self.width, self.width, axis=1)
         return Y, samples
 

@@ -103,7 +103,7 @@ class IterativeFinder(Method):
     oversample: int = 10
     sketch: Sketch = Gaussian()
 
-    # Whether Ω is multiplied by Aᴴ first, so that a warm start is of left vectors.
+    # Whether Ω is multiplied by Aᴴ first, so that a warm start needs left vectors.
     _starts_on_the_left: ClassVar[bool] = False
 
     def __post_init__(self) -> None:

@@ -28,7 +28,7 @@ from jaxrsvd._sketches.independent import Hashed
 # Tensor cores take columns in groups of this many, and two groups cost no more than one.
 LANES = 16
 # The filter damps the squared values below this share of the least Rayleigh quotient.
-# Nearer 1 it would gain on a flat spectrum, but stall on a wide plateau.
+# A share nearer 1 would converge faster on a flat spectrum, but stall on a wide plateau.
 DAMPED = 0.7
 # Products may use TF32 while the mean Rayleigh quotient is at most MILD times the one at
 # the rank, and bfloat16 up to VERY_MILD. Rounding then moves no value by 1e-5 of itself.
@@ -73,11 +73,12 @@ def _careful_step(A: Operator, Q: Array, block: _Block, root: Array) -> _Block:
     return _Block(Y, Q, quotients, block.size)
 
 
-# Storing each of its small results for a gradient would take more kernels.
+# Recompute this in the backward pass: storing its small results would take more kernels.
 @functools.partial(jax.checkpoint, prevent_cse=False)
 def _shift_over(R: Array, root: Array) -> tuple[Array, Array]:
     """Return αR⁻¹ and the Rayleigh quotients."""
-    # On a steep spectrum a small column of R is mostly leaked rounding: use its diagonal.
+    # On a steep spectrum, a small column of R is mostly rounding error from the large ones.
+    # So use only its diagonal entry.
     quotients = squared(R).sum(axis=0)
     quotients = jnp.where(_is_steep(quotients), squared(diagonal(R)), quotients)
     return scale(live_inverse(R), root * quotients.min()), quotients
@@ -91,8 +92,8 @@ def _is_steep(quotients: Array) -> Array:
 def _filter(A: Operator, Omega: Array, roots: Array, *, rank: int) -> _Block:
     """Apply the polynomial to AAᴴΩ, each step at the lowest precision that is safe."""
     lower = at_lower_precision(A)
-    ways = [(lower and in_bfloat16(lower), VERY_MILD), (lower, MILD)]
-    cheap = {limit: operator for operator, limit in ways if operator}
+    candidates = [(lower and in_bfloat16(lower), VERY_MILD), (lower, MILD)]
+    cheap = {limit: operator for operator, limit in candidates if operator}
 
     def step(block: _Block, root: Array) -> tuple[_Block, None]:
         Q, _, is_sound = loose_round(block.Y)

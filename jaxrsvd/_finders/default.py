@@ -22,7 +22,7 @@ from jaxrsvd._target.choice import target
 
 # Products run fastest when the width fills whole vector registers.
 LANES = 8
-# Up to this side a wider block costs next to nothing, and often makes the result exact.
+# Up to this min(m, n), a wider block costs little, and often makes the result exact.
 SHORT_SIDE = 256
 MIN_OVERSAMPLE = 6
 # A basis that is a small share of the space needs a few more columns to be as accurate.
@@ -31,7 +31,7 @@ SMALL_SHARE, EXTRA = 1 / 4, 4
 # blocks costs more on a CPU than the products that they save.
 HIGH_RANK = 96
 # If the shorter side exceeds MOST_BLOCKS block widths, iterate RATE × log(side / width)
-# times. These rates bring outliers of any height above a flat bulk within 5%.
+# times. These rates find values at any height above a flat bulk to within 5%.
 MOST_BLOCKS, KRYLOV_RATE, CHEBYSHEV_RATE = 64, 0.9, 1.45
 
 
@@ -92,10 +92,11 @@ class TunedKrylov(IterativeFinder):
 
 
 def default_finder(A: Operator, rank: int, which: str = "singular") -> Finder:
-    """Return the finder for fixed work, given which values are wanted.
+    """Return the default finder, with its iterations set, given which values are wanted.
 
     Block Krylov gets the most from each product, finds either end of a spectrum, and is
-    exact if its basis fills a side. Elsewhere the target may prefer a filter.
+    exact if its basis has min(m, n) columns. Otherwise a dense array may get a Chebyshev
+    filter, depending on the device and the rank.
     """
     if A._cost().dense and not fills_a_side(A, rank, which):
         if target().filters:
@@ -117,7 +118,7 @@ def fills_a_side(A: Operator, rank: int, which: str) -> bool:
 
 
 def _lengthened(finder: IterativeFinder, A: Operator, rank: int, rate: float) -> Finder:
-    """Let the iterations grow with the logarithm of the side over the width.
+    """Let the iterations grow with log(side / width), where side = min(m, n).
 
     A random block's squared overlap with a singular vector is about width / side. If its
     value stands just above the others, each iteration raises that by a fixed factor.
@@ -145,11 +146,12 @@ def _has_decayed(state: Krylov, rank: int) -> Array:
     largest value τ not yet captured. Each later block cuts the error by about (τ/σ)².
     """
     (norms, filled), width, eps = state.norms, state.X.shape[1], epsilon(state.X.dtype)
-    left = lax.dynamic_slice_in_dim(norms, filled - width // 4, width // 4, axis=1)
+    tail = lax.dynamic_slice_in_dim(norms, filled - width // 4, width // 4, axis=1)
     # σ must exceed rounding level, or the zeros of skipped blocks could be returned.
     wanted = norms[:, :rank] - NOISE_LEVEL * eps * small_max(norms[:, :width])
     iterations = jnp.maximum(filled // width - 1, 1).astype(norms.dtype)
-    # Both estimates are rough. Aiming at 1e-5 stops too soon beside a few huge values.
+    # Both estimates are rough, so aim at eps. Aiming at 1e-5 would stop too soon beside a
+    # few huge values, where the first block overstates σ.
     ratio = eps ** (1 / (3 * iterations))
     # A NaN counts as decayed, so that it does not keep the rest of its batch iterating.
-    return ~((small_max(left - wanted.T * ratio) >= 0) | (filled <= width))
+    return ~((small_max(tail - wanted.T * ratio) >= 0) | (filled <= width))

@@ -57,13 +57,13 @@ def probe_range(
     start = _State(empty, *sample(jnp.arange(probes, dtype=jnp.int32)))
     state = while_loop(more, step, start)
 
-    def at_once(key: Array, A: Operator, rank: Array) -> Array:
+    def by_one_qr(key: Array, A: Operator, rank: Array) -> Array:
         Y = A.matmat(_vectors(key, A, jnp.arange(max_rank, dtype=jnp.int32)))
         kept = first(rank, max_rank)
         return scale(orthonormalize(scale(Y, kept))[0], kept)
 
     Q, rank = state.Q
-    return with_derivative_of(at_once, Q, key, A, rank), rank, *errors(state)
+    return with_derivative_of(by_one_qr, Q, key, A, rank), rank, *errors(state)
 
 
 def _vectors(key: Array, A: Operator, indices: Array) -> Array:

@@ -66,7 +66,7 @@ def rayleigh_ritz(
         Q: Orthonormal or zero columns.
         Z: The product AᴴQ.
         count: For singular vectors, a traced rank. Vectors beyond it are zero.
-        spectrum: That of the `projection`, if it is known.
+        spectrum: The decomposition of `projection(Q, Z, which)`, if already computed.
         rank: The number of vectors.
         which: "singular", or for a Hermitian `A` the `which` of `eigh`.
         block: The width of a block, if `Q` is a Krylov basis.

@@ -1,10 +1,10 @@
-"""Run a finder and decompose the projected matrix, a second time if a value is emerging.
+"""Run a finder and decompose the projected matrix. Restart once if a wanted vector lags.
 
 When many wanted values stand just above a wide bulk, a random block is nearly orthogonal to
 one of their vectors, which then needs about twice the usual iterations. Paying for that on
-every matrix would double the time. But such a vector gives itself away. Normally the wanted
-Ritz vectors settle before the others of the block, whereas this one is still turning faster
-than they are. So a default looks for that sign, and then restarts from its Ritz vectors.
+every matrix would double the time. Normally the wanted Ritz vectors converge before the
+block's others, but this one is still *emerging*: the last step changes it more than the
+others. A default finder tests for that, and if so restarts from its Ritz vectors.
 """
 
 import dataclasses
@@ -28,12 +28,13 @@ from jaxrsvd._linalg.scaling import scale, squared
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.base import Sketch
 
-# A random block's least squared overlap with `rank` vectors is about (√width - √rank)² over
-# the side. From 1 / THINNEST up, one run of a default finder is always enough.
+# The least squared cosine between a random block and the span of `rank` vectors is about
+# (√width - √rank)² / min(m, n). If that is at least 1 / THINNEST, one run is always enough.
 THINNEST = 50
-# A wanted vector is emerging if its share from the last step exceeds FASTER times the mean
-# share of the block's other vectors, plus SETTLED. Lower limits would restart on neural
-# network weights whose values are already within 1%. Twice SETTLED would miss errors of 5%.
+# A Ritz vector's *share* is its squared norm outside the basis before the last step. A
+# wanted vector is emerging if its share exceeds FASTER times the mean share of the block's
+# other vectors, plus SETTLED. Lower limits would restart on neural network weights whose
+# values are already within 1%. Twice SETTLED would miss errors of 5%.
 FASTER, SETTLED = 1.3, 0.01
 
 
@@ -44,7 +45,7 @@ class Search(NamedTuple):
         found: The subspace of the last run.
         spectrum: The Ritz values, and the Ritz vectors in the coordinates of its basis.
         is_hermitian: False if eigenvectors are sought of a matrix that is not Hermitian.
-        spent: The columns multiplied before the last run.
+        spent: The number of columns multiplied before the last run.
     """
 
     found: Subspace
@@ -140,10 +141,9 @@ def _restarted(finder: Any, key: Array, A: Operator, rank: int, which: str) -> S
 
 
 def _is_emerging(found: Subspace, spectrum: Spectrum, rank: int, width: int) -> Array:
-    """Tell whether a wanted Ritz vector owes more to the last step than the others do."""
+    """Tell whether the last step changed a wanted Ritz vector more than the others."""
     values, V = jnp.abs(spectrum.values), spectrum.vectors[:, :width]
     # P is the basis before the last step, or its number of columns at the front of Q.
-    # A Ritz vector's share is its squared norm outside that basis.
     P, Q = found.earlier, found.Q
     overlaps = V[:P] if isinstance(P, int) else matmul(inner(P, Q), V)
     shares = 1 - small_sum(squared(overlaps), axis=0)

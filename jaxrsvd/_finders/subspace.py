@@ -30,7 +30,7 @@ def subspace_step(
     # would transpose again, slowly, for each operation that reads it.
     ones = jnp.ones(block.shape[1], block.dtype)
     image = target().times_diagonal(A.rmatmat(block), ones)
-    # The blocks are graded, so scaling keeps small values as well as a QR would.
+    # The columns are graded, so scaling them preserves small values as well as a QR would.
     return block, image, equilibrate(image)
 
 
@@ -121,10 +121,10 @@ def _shift_over(R: Array) -> Array:
     size = magnitude(R)
     live = live_columns(R, size)
     inverse = live_inverse(scale(R, reciprocal(size)), live)
-    power, logarithm = inner(inverse, inverse), 0.0
+    power, log_norm = inner(inverse, inverse), 0.0
     for step in range(SQUARINGS + 1):
         trace = jnp.maximum(jnp.trace(power).real, epsilon(R.dtype))
-        logarithm += jnp.log(trace) / 2**step
+        log_norm += jnp.log(trace) / 2**step
         power = matmul(*[scale(power, 1 / trace)] * 2)
-    alpha = jnp.where(live.all(), jnp.exp(-logarithm) / 2, 0)
+    alpha = jnp.where(live.all(), jnp.exp(-log_norm) / 2, 0)
     return scale(scale(inverse, alpha), size)

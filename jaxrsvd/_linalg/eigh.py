@@ -160,14 +160,14 @@ def graded_eigh(T: Array, count: int, span: Array) -> tuple[Array, Array]:
     size, limits = len(T), jnp.finfo(T.dtype)
     index, eye = np.arange(size, dtype=np.int32), identity(size, T.dtype)
 
-    def level(state: tuple) -> tuple:
+    def deflate(state: tuple) -> tuple:
         values, V, locked, _ = state
         rest = scale(V, index >= locked)
         S = hermitian_part(inner(rest, matmul(T, rest)))
         # Diagonal entries above all the rest keep the locked vectors first, and in order.
         bound = jnp.abs(diagonal(S)).sum() + limits.eps**2.5 * values[0]
-        marks = bound * np.linspace(3, 2, size, dtype=limits.dtype)
-        S += scale(eye, jnp.where(index < locked, marks, 0))
+        sentinels = bound * np.linspace(3, 2, size, dtype=limits.dtype)
+        S += scale(eye, jnp.where(index < locked, sentinels, 0))
         found, rotation = ordered_eigh(S, "largest")
         values = jnp.where(index < locked, values, found)
         # Later levels lock a wider range, since √λ may have an error of eps √λ₁ anyway.
@@ -179,4 +179,4 @@ def graded_eigh(T: Array, count: int, span: Array) -> tuple[Array, Array]:
         return values, matmul(V, rotation), locked, more & (locked > 0)
 
     start = jnp.zeros(size, limits.dtype), eye, jnp.int32(0), jnp.bool_(True)
-    return while_loop(lambda state: state[-1], level, start)[:2]
+    return while_loop(lambda state: state[-1], deflate, start)[:2]

@@ -33,7 +33,8 @@ from jaxrsvd._target.choice import target
 SPAN = 32.0
 # The largest relative error that a level may leave in a value that it locks.
 OWN_ERROR = 1e-4
-# Leaks of up to so many eps of the trace of a Gram matrix count as its rounding.
+# A *leak* is the part of a column of ZV along a larger singular direction. Squared leaks of
+# up to LEAK × eps × the trace of a Gram matrix count as its rounding error.
 LEAK = 16
 # A locked column holds no leak if its squared length exceeds σ² by at most this share.
 EXCESS = 1e-3
@@ -78,8 +79,8 @@ def _deflated_gram(Z: Array, level: _Level) -> tuple[Array, Array]:
     """Return the Gram matrix of ZV / size for the vectors not yet locked, and the size.
 
     Rounding in V leaks large singular directions into the columns of small ones. While that
-    shows in the Gram matrix, the locked columns are projected out of the others. One that
-    is longer than its singular value holds a leak itself, and waits for a later pass.
+    shows in the Gram matrix, the locked columns are projected out of the others. A locked
+    column longer than its singular value holds a leak itself, and waits for a later pass.
     """
     width, limits = Z.shape[1], jnp.finfo(Z.dtype)
     is_locked = first(level.locked, width)
@@ -94,16 +95,16 @@ def _deflated_gram(Z: Array, level: _Level) -> tuple[Array, Array]:
         leaks = jnp.where(is_clean[:, None] & ~is_clean[None], G, 0)
         leaks /= squares[:, None].astype(G.dtype)
         leaked = small_sum(jnp.where(is_locked[None], 0, (leaks * G.conj()).real))
-        shows = (leaked > LEAK * limits.eps * trace) & (count < PASSES)
-        Y = when(shows, lambda Y: Y - matmul(Y, leaks), Y)
-        return Y, G, trace, count + 1, shows
+        is_leaky = (leaked > LEAK * limits.eps * trace) & (count < PASSES)
+        Y = when(is_leaky, lambda Y: Y - matmul(Y, leaks), Y)
+        return Y, G, trace, count + 1, is_leaky
 
     Y, eye = matmul(Z, level.V / size.astype(Z.dtype)), identity(width, Z.dtype)
     start = Y, eye, size, jnp.int32(0), jnp.bool_(True)
     _, G, trace, *_ = while_loop(lambda state: state[-1], project, start)
     # Diagonal entries above all the rest keep the locked vectors first, and in order.
-    marks = scale(eye, trace * np.linspace(3, 2, width, dtype=limits.dtype))
-    return jnp.where(is_locked[:, None] | is_locked[None], marks, G), size
+    sentinels = scale(eye, trace * np.linspace(3, 2, width, dtype=limits.dtype))
+    return jnp.where(is_locked[:, None] | is_locked[None], sentinels, G), size
 
 
 def _lock(level: _Level, G: Array, size: Array, wanted: Array | int) -> _Level:

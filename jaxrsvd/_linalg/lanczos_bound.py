@@ -81,7 +81,7 @@ def lanczos_bound(
     def upper(state: _Lanczos) -> Array:
         return crude * jnp.where(state.above.all(axis=0), points[0], 1).min()
 
-    def loose(carry: tuple[_Lanczos, int]) -> Array:
+    def is_loose(carry: tuple[_Lanczos, int]) -> Array:
         state, count = carry
         lower = crude * jnp.where(state.below, points, points[0, -1]).max()
         enough = jnp.clip(goal, SHARP * lower, FAIR * lower)
@@ -94,4 +94,4 @@ def lanczos_bound(
     state = _Lanczos(vectors, (0 * start, start), 0 * sizes, unknown, unknown)
     # Behind the barrier, this step compiles to the same kernels as those of the loop.
     state = extend(*lax.optimization_barrier((state, scale(image, inverse))))
-    return upper(while_loop(loose, iterate, (state, 0))[0])
+    return upper(while_loop(is_loose, iterate, (state, 0))[0])

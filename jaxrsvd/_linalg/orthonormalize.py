@@ -100,12 +100,12 @@ def _qr_jvp(primals: tuple, tangents: tuple, *, loose: bool) -> tuple:
     inverse = live_inverse(scale(R, unit), live_columns(R, size))
     W = matmul(scale(dY, unit), inverse)
     C = inner(Q, W)
-    spin = spin_from_below(C)
+    skew = spin_from_below(C)
     # For a square Q, W - QQᴴW is zero, and computing it would only add rounding errors.
-    dQ = matmul(Q, spin) if len(Q) == len(C) else W + matmul(Q, spin - C)
+    dQ = matmul(Q, skew) if len(Q) == len(C) else W + matmul(Q, skew - C)
     if basis is not None:
         dQ = dQ - matmul(basis.panel, inner(dbasis.panel, Q))
-    return (Q, R), (dQ, inner(Q, dY) - matmul(spin, R))
+    return (Q, R), (dQ, inner(Q, dY) - matmul(skew, R))
 
 
 @with_jvp(_qr_jvp)
@@ -185,7 +185,10 @@ def _last_factor(Y: Array) -> tuple[Array, Array, Array]:
 
 
 def _factor(G: Array, squares: Array, limit: float) -> tuple[Array, Array, Array]:
-    """Return R and R⁻¹ for G with its diagonal set to `squares`, and test the condition."""
+    """Factor G, with its diagonal set to `squares`, as RᴴR.
+
+    Return R, R⁻¹, and whether the estimated squared condition number is at most `limit`.
+    """
     # Nothing is scaled first, so a column whose square is out of range fails the test.
     small = float(jnp.finfo(G.dtype).tiny) ** 0.5
     R, inverse = cholesky(_with_diagonal(G, jnp.maximum(squares, small)))
@@ -232,10 +235,10 @@ def _repeated_rounds(
         if basis is not None:
             done &= (state.number > 0) & (lost <= 1 / 2)
 
-        # The shift covers the rounding in G. It grows in late rounds, which only a
-        # breakdown of the factorization leads to.
-        caution = 1 + jnp.maximum(state.number - 5, 0).astype(distance.dtype) ** 4
-        shift = caution * _rounding(Y) * (jnp.minimum(distance, 1) + distance / width)
+        # The shift covers the rounding in G. It grows in late rounds, which are reached
+        # only if the Cholesky factorization has broken down.
+        growth = 1 + jnp.maximum(state.number - 5, 0).astype(distance.dtype) ** 4
+        shift = growth * _rounding(Y) * (jnp.minimum(distance, 1) + distance / width)
         # The last round needs no shift, but accurate lengths. `sum` adds pairwise, while
         # the product G adds in order, and drifts on a constant column.
         lengths = jnp.where(done, squared(X).sum(axis=0), squares * (1 + shift))
@@ -249,7 +252,7 @@ def _repeated_rounds(
         condition = (squared(inverse) * squares[:, None]).sum() / width
         if loose:
             done |= ~failed & (condition <= LOOSE)
-        elif basis is None:  # With a basis, later products mend the span.
+        elif basis is None:  # With a basis, later products correct errors in the span.
             # A triangular solve is four times slower than a product with the inverse, and
             # gathers a sharded panel. One refinement makes the product as accurate.
             refine = any_in_batch(condition > WELL_CONDITIONED)

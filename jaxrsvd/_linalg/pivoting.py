@@ -24,20 +24,20 @@ def pivot_columns(B: Array, count: int) -> Array:
     B = rescale(lax.stop_gradient(B))
 
     def pick(state: tuple, step: Array) -> tuple[tuple, Array]:
-        Q, squares, level = state
+        Q, squares, last_max = state
         largest = squares.max()
 
-        def measure(_: object) -> tuple[Array, Array]:
+        def recompute(_: object) -> tuple[Array, Array]:
             fresh = squared(project_out(Q, B)).sum(axis=0)
             fresh = jnp.where(squares < TAKEN / 2, TAKEN, fresh)
             return fresh, fresh.max()
 
         # Downdating the squared norms is cheap, but cancels: recompute before it matters.
-        stale = largest < epsilon(B.dtype) ** (1 / 3) * level
-        squares, level = when(stale, measure, (squares, level))
-        best = (1 - TIE) * jnp.where(stale, level, largest)
+        stale = largest < epsilon(B.dtype) ** (1 / 3) * last_max
+        squares, last_max = when(stale, recompute, (squares, last_max))
+        cutoff = (1 - TIE) * jnp.where(stale, last_max, largest)
         pivot = lax.argmax(
-            (~(squares < best) & ~(squares < TAKEN / 2)).astype(jnp.int32),
+            (~(squares < cutoff) & ~(squares < TAKEN / 2)).astype(jnp.int32),
             0,
             np.dtype(np.int32),
         )
@@ -45,16 +45,16 @@ def pivot_columns(B: Array, count: int) -> Array:
             np.arange(len(squares), dtype=np.int32) == pivot
         )
         q = _new_direction(Q, select_columns(B, pivot[None]))
-        left = jnp.maximum(squares - squared(inner(q, B))[0], 0)
-        squares = jnp.where(taken, TAKEN, left)
+        downdated = jnp.maximum(squares - squared(inner(q, B))[0], 0)
+        squares = jnp.where(taken, TAKEN, downdated)
         Q = lax.dynamic_update_slice_in_dim(Q, q, step, axis=1)
-        return (Q, squares, level), pivot
+        return (Q, squares, last_max), pivot
 
-    Q, unknown = (
+    Q, zeros = (
         jnp.zeros((len(B), count), B.dtype),
         jnp.zeros(B.shape[1], B.real.dtype),
     )
-    return scan(pick, (Q, unknown, 1 + unknown[0]), np.arange(count, dtype=np.int32))[1]
+    return scan(pick, (Q, zeros, 1 + zeros[0]), np.arange(count, dtype=np.int32))[1]
 
 
 def _new_direction(Q: Array, column: Array) -> Array:

@@ -24,9 +24,9 @@ def solve_shifted(
 ) -> Array:
     """Solve (FGᴴ + shift I) x = b, where FGᴴ = V diag(values) Vᴴ with orthonormal V.
 
-    The parts of b inside and outside the span of V are solved apart, since Woodbury's
+    The parts of b inside and outside the span of V are solved separately, since Woodbury's
     formula cancels at a small shift. Derivatives come from the equation, through the
-    `factors` F and G, so the vectors of zero values need none.
+    `factors` F and G, so the eigenvectors of zero values need no derivative.
     """
     B, (n, rank) = as_array(b, "b"), V.shape[-2:]
     if B.ndim == 1:
@@ -35,16 +35,16 @@ def solve_shifted(
         raise ValueError(f"`b` must have {n} rows, but has shape {B.shape}.")
     dtype = working_dtype(V.dtype, B.dtype)
     F, G, V, B = (X.astype(dtype) for X in (*factors, lax.stop_gradient(V), B))
-    values, constant = lax.stop_gradient((values, shift))
+    values, fixed_shift = lax.stop_gradient((values, shift))
 
     def solve(B: Array) -> Array:
         inside = matmul(adjoint(V), B)
-        X = matmul(scale(V, 1 / (values + constant)), inside)
+        X = matmul(scale(V, 1 / (values + fixed_shift)), inside)
         if rank == n:
             return X
         # Project twice, since any remainder in the span would be divided by the shift.
         outside = project_out(V, B - matmul(V, inside))
-        return X + scale(outside, 1 / constant)
+        return X + scale(outside, 1 / fixed_shift)
 
     B = jnp.broadcast_to(
         B, jnp.broadcast_shapes(V.shape[:-2], B.shape[:-2]) + B.shape[-2:]

@@ -37,19 +37,17 @@ def small_svd(M: Array) -> tuple[Array, Array, Array]:
 def _thin_svd_jvp(primals: tuple, tangents: tuple, **options: bool) -> tuple:
     U, S, V = thin_svd(*primals, **options | {"in_derivative": True})
     unit, noise = relative_unit(S), NOISE_LEVEL * epsilon(S.dtype)
-    moved, values = matmul(*tangents, V), S * unit
-    change = inner(U, moved)
+    dZV, values = matmul(*tangents, V), S * unit
+    change = inner(U, dZV)
     half = scale(change, unit / 2)
 
-    # The Hermitian part of UᴴdZV rotates U and V together, and the skew part apart.
+    # The Hermitian part of UᴴdZV rotates U and V the same way, the skew part oppositely.
     sums = values[None, :] + values[:, None]
-    together = (half + adjoint(half)) * inverse_gaps(S, unit).astype(U.dtype)
-    apart = (half - adjoint(half)) * reciprocal(sums, sums > noise).astype(U.dtype)
-    outside = scale(moved - matmul(U, change), unit)
-    dU = matmul(U, together + apart) + scale(
-        outside, reciprocal(values, values > noise)
-    )
-    return (U, S, V), (dU, diagonal(change).real, matmul(V, together - apart))
+    same = (half + adjoint(half)) * inverse_gaps(S, unit).astype(U.dtype)
+    opposite = (half - adjoint(half)) * reciprocal(sums, sums > noise).astype(U.dtype)
+    outside = scale(dZV - matmul(U, change), unit)
+    dU = matmul(U, same + opposite) + scale(outside, reciprocal(values, values > noise))
+    return (U, S, V), (dU, diagonal(change).real, matmul(V, same - opposite))
 
 
 @with_jvp(_thin_svd_jvp)

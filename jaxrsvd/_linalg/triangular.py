@@ -42,10 +42,10 @@ def cholesky(G: Array) -> tuple[Array, Array]:
 
 
 def live_columns(R: Array, size: Array | None = None, level: float = 0) -> Array:
-    """Mark the live columns: those whose diagonal entry exceeds `level` × `size`.
+    """Mark the *live* (numerically independent) columns of a triangular factor.
 
-    `level` is at least rounding level. By default `size` is each column's own, so columns
-    may be in any units.
+    Their diagonal entries exceed `level` × `size`, where `level` is at least rounding
+    level. By default `size` is each column's own, so columns may be in any units.
     """
     if size is None:
         size = magnitude(R, axis=0)

@@ -3,11 +3,11 @@
 On a graph, orthogonalizing a block costs many times as much as multiplying it. So each
 Krylov block is p(A) times the last, for a polynomial p that is small on the unwanted
 eigenvalues. Only the choice of the basis changes. Its Ritz values and residuals are still
-those of A, and so is the promise of `rtol`.
+those of A, so `rtol` keeps its meaning.
 
 The Ritz vectors of A span no Krylov space of p(A), so a filtered restart would stall. A
-basis that falls short is therefore dropped, and the next one gets a sharper filter. When no
-sharper one pays, plain restarts finish the work.
+basis that has not converged is therefore dropped, and the next gets a filter of higher
+degree. When a higher degree would not help, unfiltered restarts finish the work.
 """
 
 import dataclasses
@@ -40,14 +40,14 @@ T = TypeVar("T")
 
 # From this many rows on, a filter saves more time than it takes to compile.
 FILTERED_SIZE = 2048
-# Each new filter aims for GROWTH times the degree, and pays only if it can reach half.
+# A new filter aims for GROWTH times the last degree, and needs at least half of that.
 FIRST_DEGREE, GROWTH, LAST_DEGREE = 8, 3, 1944
-# The far end of the spectrum is taken to lie this share of the first Ritz values' range
-# beyond the last of them.
+# The unwanted end of the spectrum is taken to lie beyond the Ritz values of the first step,
+# by this share of their range.
 MARGIN = 0.2
 # A filter must amplify each wanted value by at least cosh(LEAST_GAIN).
 LEAST_GAIN = 0.5
-# A growth rate below this multiple of √eps may be rounding error, and counts as a tie.
+# A growth rate arccosh(x) below TIED √eps may be rounding error, and counts as a tie.
 TIED = 8
 # Where products are not cheap, a filter begins only after this many plain steps.
 LATE = 24
@@ -122,23 +122,23 @@ def solve_eigenproblem(
         is_filtered = polynomial.degree > 1
         sharper = _sharpened(polynomial.degree, proposal.far, problem, state, plan.rank)
         proposal = _select(is_filtered | (state.steps == 1), sharper, proposal)
-        # With half the digits in hand, a few plain restarts are cheaper than a new basis.
+        # Once half the digits are correct, plain restarts are cheaper than a new basis.
         is_due = is_filtered | ((state.steps == delay) & _is_far(state, rtol))
-        anew = is_due & (proposal.degree > 1) & state.more & ~state.history.probing
+        drop = is_due & (proposal.degree > 1) & state.more & ~state.history.probing
         # A probe for missed values keeps only converged vectors, so the filter can stay.
         degree = jnp.where(state.verdict.finished, polynomial.degree, 1)
         empty = plain.begin(random_block(key, problem, plan, state.steps))
-        after = _select(anew, empty, state)._replace(columns=columns, steps=state.steps)
+        after = _select(drop, empty, state)._replace(columns=columns, steps=state.steps)
         return (
             after,
-            _select(anew, proposal, polynomial._replace(degree=degree)),
+            _select(drop, proposal, polynomial._replace(degree=degree)),
             proposal,
         )
 
     state = plain.begin(first_block(key, problem, plan, start))
-    none = Polynomial(jnp.int32(1), jnp.ones_like(rtol), -jnp.ones_like(rtol))
+    no_filter = Polynomial(jnp.int32(1), jnp.ones_like(rtol), -jnp.ones_like(rtol))
     return plain.end(
-        while_loop(lambda carry: carry[0].more, step, (state, none, none))[0]
+        while_loop(lambda carry: carry[0].more, step, (state, no_filter, no_filter))[0]
     )
 
 
@@ -157,6 +157,7 @@ def _select(flag: Array, tree: T, other: T) -> T:
 
 
 def _is_far(state: State, rtol: Array) -> Array:
+    """Tell whether some wanted value has fewer than half the digits that it needs."""
     errors = state.verdict.errors
     sizes = jnp.abs(state.values[: len(errors)]) * relative_unit(state.values)
     return jnp.any(errors**2 > sizes * allowed_errors(sizes, rtol))
@@ -165,7 +166,7 @@ def _is_far(state: State, rtol: Array) -> Array:
 def _sharpened(
     degree: Array, far: Array, problem: Problem, state: State, rank: int
 ) -> Polynomial:
-    """Return the filter to follow one of this degree. It has degree 1 if none pays.
+    """Return the next filter, given the last `degree`. Degree 1 means that none helps.
 
     The damped interval begins at a Ritz value past the rank. By interlacing it then holds
     no wanted eigenvalue, whatever the basis has missed.
@@ -181,10 +182,10 @@ def _sharpened(
     # Limit the degree: the first value must neither overflow nor swamp the last wanted.
     log_precision = -math.log(epsilon(values.dtype))
     spread = jnp.maximum(3 * (first_growth - last_growth), first_growth / 2)
-    most = jnp.minimum(log_precision / jnp.maximum(spread, 1e-6), LAST_DEGREE)
-    wish = jnp.maximum(GROWTH * degree, FIRST_DEGREE)
-    degree = jnp.minimum(most.astype(jnp.int32), wish)
+    limit = jnp.minimum(log_precision / jnp.maximum(spread, 1e-6), LAST_DEGREE)
+    aim = jnp.maximum(GROWTH * degree, FIRST_DEGREE)
+    degree = jnp.minimum(limit.astype(jnp.int32), aim)
     # If the cut ties with the last wanted value, the filter would not favour that value.
     is_apart = last_growth > TIED * epsilon(values.dtype) ** 0.5
     amplifies = is_apart & (degree.astype(x.dtype) * last_growth > LEAST_GAIN)
-    return new._replace(degree=jnp.where(amplifies & (2 * degree >= wish), degree, 1))
+    return new._replace(degree=jnp.where(amplifies & (2 * degree >= aim), degree, 1))

@@ -92,9 +92,9 @@ def report(
     sizes, eps = jnp.abs(scores), epsilon(scores.dtype)
     is_zero = jnp.maximum(sizes, errors) <= ROUNDINGS * eps
     rounding = eps * (1 + 7 * sizes)  # eps of the largest value, and 7 eps of its own.
-    least = jnp.maximum(jnp.where(scores < 0, sizes - errors, sizes), eps)
+    min_size = jnp.maximum(jnp.where(scores < 0, sizes - errors, sizes), eps)
     error = jnp.where(
-        is_zero, 0, jnp.maximum(errors, rounding) * reciprocal(least)
+        is_zero, 0, jnp.maximum(errors, rounding) * reciprocal(min_size)
     ).max()
     converged = hermitian & jnp.all(errors <= allowed_errors(sizes, rtol))
     status = jnp.int32(Status.OUT_OF_STEPS)

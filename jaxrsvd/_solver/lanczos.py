@@ -5,8 +5,8 @@ vectors. Unless they have converged, a restart keeps the leading Ritz vectors, a
 step goes on from their residuals. So the memory stays fixed.
 
 The product of the matrix with each block, its *image*, is kept. The projected matrix and
-the residuals come from the images and not from the three-term recurrence, so they are right
-for any blocks. `stopping.py` explains a *probe*, the search for a missed value.
+the residuals come from the images, not from the three-term recurrence, so they hold however
+the blocks were chosen. `stopping.py` explains a *probe*, the search for a missed value.
 """
 
 import dataclasses
@@ -73,8 +73,8 @@ class Plan(NamedTuple):
         cost, checked = A._cost(), rank + GUARDS
         if cost.dear_pass or (target().wide_blocks and not cost.by_column):
             width = _round_up(checked, target().lanes)
-            # A restart to one block loses the last search direction, and stalls on
-            # clusters.
+            # A restart keeps at least two blocks. With one, it would lose the last search
+            # direction, and stall on clusters.
             return cls(rank, width, 3 * width, 2 * width, 5 * width, width)
         width = PAIR if cost.by_column else target().narrow_block
         size = _round_up(PER_VALUE * rank + SPARE[jnp.finfo(A.dtype).bits], width)
@@ -93,7 +93,7 @@ class State(NamedTuple):
         verdict: The errors of the wanted values.
         history: What the stopping test remembers of earlier steps.
         hermitian: Whether the matrix passes for Hermitian.
-        columns: The columns that have been multiplied.
+        columns: The number of columns multiplied so far.
         steps: The steps taken.
         more: Whether another step follows.
     """
@@ -243,9 +243,9 @@ class Lanczos:
         """Keep the best Ritz vectors and go on from their residuals, or start a probe."""
         plan, (Q, W, _), probe = self.plan, state.basis, state.verdict.finished
 
-        # Vary the number kept. A fixed one stagnates, and takes several times the products.
-        lengths = (plan.keep - plan.least) // plan.width + 1
-        count = plan.keep - lax.rem(state.steps - 1, np.int32(lengths)) * plan.width
+        # Vary the number kept. A fixed number stagnates, at several times the products.
+        choices = (plan.keep - plan.least) // plan.width + 1
+        count = plan.keep - lax.rem(state.steps - 1, np.int32(choices)) * plan.width
         # A probe must find the next value afresh, so it keeps only the wanted vectors. The
         # least wanted Ritz vectors serve as padding, so that whole blocks fill the rest.
         padding = (plan.size - plan.rank) % plan.width
@@ -267,9 +267,9 @@ class Lanczos:
         In exact arithmetic all of them lie in the span of one block.
         """
         (R, norms, _), rank, unsettled = residuals, self.plan.rank, verdict.unsettled
-        least = jnp.where(unsettled, norms[:rank], norms[rank]).min()
-        matters = jnp.pad(unsettled, (0, len(norms) - rank), constant_values=True)
-        weights = reciprocal(jnp.maximum(norms, least), matters & (norms > 0))
+        floor = jnp.where(unsettled, norms[:rank], norms[rank]).min()
+        is_used = jnp.pad(unsettled, (0, len(norms) - rank), constant_values=True)
+        weights = reciprocal(jnp.maximum(norms, floor), is_used & (norms > 0))
         return matmul(R, scale(_mixing(R, self.plan.width).T, weights).T)
 
     def _with_new_images(self, state: State, needed: Array) -> State:

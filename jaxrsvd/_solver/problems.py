@@ -99,13 +99,13 @@ class Problem:
 class SingularProblem(Problem):
     """The left singular vectors of any A, as the eigenvectors of AAᴴ times `unit`.
 
-    Squaring would leave values below σ₁√eps no digits, if their vectors were mixed with the
-    leading ones. So the basis is kept graded: its first columns capture the large values,
-    and the images of later columns are small and have small errors. The projected matrix is
-    then graded too, and is decomposed one order of magnitude after another.
+    Values below σ₁√eps would lose all their digits to squaring, if their vectors were mixed
+    with the leading ones. So the basis is kept graded: its first columns capture the large
+    values, and the images of later columns are small and have small errors. The projected
+    matrix is then graded too, and is decomposed by deflation, from the large values down.
     """
 
-    unit: Any = 1
+    unit: Any = 1  # A scale factor that keeps the squares in range.
 
     is_squared = True
 

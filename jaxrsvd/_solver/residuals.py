@@ -77,10 +77,10 @@ def ritz_values(
     unit, eps = relative_unit(eigenvalues), epsilon(T.dtype)
     sizes = jnp.sqrt(jnp.maximum(eigenvalues[: len(norms)] * unit, eps**2))
     # A Ritz vector's image combines the images of the basis, and inherits their rounding.
-    # For a column q that is about eps ‖AAᴴq‖, plus eps ‖Aᴴq‖ times the root of `share`.
+    # The image of a column q has an error of about eps (‖AAᴴq‖ + √share ‖Aᴴq‖).
     T, share = scale(T, unit), len(T) / len(residuals.R)
-    lengths = squared(T).sum(axis=0) + share * jnp.abs(diagonal(T))
-    rounding = eps * jnp.sqrt(matmul(lengths[None], squared(V[:, :rank]))[0])
+    variances = squared(T).sum(axis=0) + share * jnp.abs(diagonal(T))
+    rounding = eps * jnp.sqrt(matmul(variances[None], squared(V[:, :rank]))[0])
     allowed = allowed_errors(sizes[:rank], rtol)
     is_cancelled = jnp.any(rounding > allowed * (sizes[:rank] + allowed))
     # These are the residuals of the vectors (u, v)/√2 for the matrix [[0, A], [Aᴴ, 0]].

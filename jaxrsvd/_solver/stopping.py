@@ -31,7 +31,7 @@ WINDOW = 6
 # at most this many times the cluster's extent.
 SPREADS = 4
 # In multiples of eps × the largest value: the error that is not worth reducing, the
-# residual that cannot be reduced, and what restarts may pile up by rounding alone.
+# residual that cannot be reduced, and the rounding error that restarts may accumulate.
 NEGLIGIBLE, EXACT, RESTART_NOISE = 0.25, 4, 4 * ROUNDINGS
 # Steps without progress before stopping: PATIENCE if the errors meet the tolerance with
 # rounding-level residuals at face value, LONG_PATIENCE if only with those taken as zero.
@@ -46,8 +46,8 @@ class History(NamedTuple):
     Attributes:
         probing: Whether a probe has begun.
         before: The wanted values when the latest probe began.
-        best: The worst ratio of an error to its goal, at its lowest since then.
-        idle: The steps since `best` last fell.
+        best: The largest ratio of an error to its goal, at the last step with progress.
+        idle: The number of steps since then. A probe resets both this and `best`.
     """
 
     probing: Array
@@ -84,34 +84,32 @@ def judge(
     goals = jnp.maximum(rtol / (1 + rtol) * sizes, NEGLIGIBLE * eps)
     goals = jnp.where(sizes <= rounding, rounding, goals)
 
-    unrivalled = _estimates(problem, ritz, history, width)
-    estimates = _with_rivals(problem, ritz, history, unrivalled)
-    usual, trusting, _ = estimates
+    individual = _estimates(problem, ritz, history, width)
+    estimates = _with_rivals(problem, ritz, history, individual)
+    cautious, face_value, _ = estimates
     ratios = estimates / jnp.stack([goals, allowed, allowed])
-    worst, worst_trusting, worst_ignoring = ratios.max(axis=1)
+    worst, worst_face_value, worst_denoised = ratios.max(axis=1)
     improved = worst < PROGRESS * history.best
     idle = jnp.where(improved, 0, history.idle + 1)
-    stalled = (worst_trusting <= 1) & (idle >= PATIENCE)
-    stalled |= (worst_ignoring <= 1) & (idle > LONG_PATIENCE)
+    stalled = (worst_face_value <= 1) & (idle >= PATIENCE)
+    stalled |= (worst_denoised <= 1) & (idle > LONG_PATIENCE)
     finished = ((worst <= 1) | stalled) & ~ritz.is_cancelled
 
-    doubts = _missing_values(
+    missed = _missing_values(
         problem, ritz, history.before * unit, history.probing, rtol, width
     )
     # Noisy products perturb each value, whatever its residual, by about the component of
     # the noise along one direction. For singular values, the final product adds more.
-    jitter = 1.5 * ritz.noise[:rank] / problem.A.shape[0] ** 0.5
-    jitter = jnp.where(
-        jitter > 2 * rounding, jitter * (3 if problem.is_squared else 1), 0
-    )
+    noise = 1.5 * ritz.noise[:rank] / problem.A.shape[0] ** 0.5
+    noise = jnp.where(noise > 2 * rounding, noise * (3 if problem.is_squared else 1), 0)
     errors = jnp.maximum(
-        jnp.where(stalled, trusting, usual), jnp.maximum(jitter, doubts)
+        jnp.where(stalled, face_value, cautious), jnp.maximum(noise, missed)
     )
     verdict = Verdict(
-        errors, unrivalled[0, :rank] > goals, finished, jnp.any(doubts > allowed)
+        errors, individual[0, :rank] > goals, finished, jnp.any(missed > allowed)
     )
 
-    # If the iteration goes on although it has finished, a probe begins.
+    # Any step that follows a finished one begins a probe, so reset the history for it.
     best = jnp.where(improved, worst, history.best)
     return verdict, History(
         probing=history.probing | finished,
@@ -129,8 +127,8 @@ def _estimates(
     """Return three rows of error estimates, which differ on residuals at rounding level.
 
     Such a residual hides no eigenvalue, so it needs no safety factor. Row 0 drops the
-    factor only where a residual cannot be reduced. Row 1 drops it for all at rounding
-    level, and row 2 counts those as zero.
+    factor only where a residual cannot be reduced. Row 1 drops it for every residual at
+    rounding level, and row 2 counts those residuals as zero.
     """
     residuals, eps = ritz.residuals, epsilon(ritz.values.dtype)
     rank, checked = len(history.before), len(residuals)
@@ -143,9 +141,12 @@ def _estimates(
     # A small residual that survives many restarts is noise, and hardly moves its value.
     is_stuck = is_small & (history.idle >= LONG_PATIENCE)
     plain = jnp.where(is_stuck, plain * (ROUNDINGS / RESTART_NOISE), plain)
-    usual = jnp.where(residuals <= EXACT * eps, plain, safe)
-    trusting, ignoring = jnp.where(is_noise, plain, safe), jnp.where(is_noise, 0, safe)
-    return jnp.stack([usual, trusting, ignoring])
+    cautious = jnp.where(residuals <= EXACT * eps, plain, safe)
+    face_value, denoised = (
+        jnp.where(is_noise, plain, safe),
+        jnp.where(is_noise, 0, safe),
+    )
+    return jnp.stack([cautious, face_value, denoised])
 
 
 def _with_rivals(
@@ -156,7 +157,7 @@ def _with_rivals(
     values, is_next = ritz.values[:checked], np.arange(checked) == rank
     scores = problem.scores(values)[None]
     rivals = _first_of_each_sign(values, rank) if problem.has_two_ends else is_next
-    # Only in a probe does the next value have to converge itself.
+    # Outside a probe the next value need not converge, so its possible rise is capped.
     capped = jnp.minimum(estimates, 2 * ritz.residuals[None])
     rise = jnp.where((history.probing & is_next)[None], estimates, capped)
     highest = jnp.where(rivals[None], scores + rise, scores[0, -1]).max(axis=1)
@@ -196,7 +197,7 @@ def rough_errors(scores: Array, residuals: Array) -> Array:
 def order_with_both_ends(values: Array, rank: int, count: int) -> Array:
     """Return an order in which the first `count` hold an unwanted value of each sign.
 
-    When values rank by magnitude, the end that converges more slowly may hold a wanted one.
+    When values rank by magnitude, a wanted value may lie at the end that converges later.
     """
     index = np.arange(len(values), dtype=np.int32)
     other = jnp.argmax(_first_of_each_sign(values, rank) & (index > rank))
@@ -215,8 +216,9 @@ def _ritz_errors(
     a whole cluster. A higher eigenvalue with a small weight w in it then adds only √w times
     its distance to the residual r, hence the safety factor.
 
-    In a large cluster new copies keep arriving, and rounding keeps all the residuals large.
-    A higher eigenvalue would have arrived with them, so `spreads` bound the error too.
+    In a large cluster, new copies keep entering the basis, and rounding keeps all the
+    residuals large. A higher eigenvalue would have entered too, so `spreads` also bound the
+    error.
     """
     # Any one direction has a component of only about √(width / rows) in a random block.
     bounds, safety = SPREADS * spreads, 2 * math.sqrt(rows / width)
@@ -225,13 +227,13 @@ def _ritz_errors(
 
 
 def _spreads(problem: Problem, values: Array, rank: int, count: int) -> Array:
-    """Return each score's distance to the `count`-th unwanted one on its side."""
+    """Return each score's distance to the `count`-th unwanted one at its end."""
     scores = problem.scores(values)
     if not problem.has_two_ends:
         return jnp.abs(scores - scores[rank + count - 1])
     signs = jnp.stack([values[rank:] < 0, values[rank:] >= 0])
     is_last = signs & (jnp.cumsum(signs, axis=1, dtype=jnp.int32) == count)
-    # A side with too few unwanted values gets -1, so that its spreads are at least 1.
+    # An end with too few unwanted values gets -1, so that its spreads are at least 1.
     negative, positive = jnp.where(is_last, scores[None, rank:], -1).max(axis=1)
     return jnp.abs(scores - jnp.where(values < 0, negative, positive))
 
@@ -245,8 +247,8 @@ def _first_of_each_sign(values: Array, rank: int) -> Array:
 
 def _is_crowded(scores: Array, residuals: Array, allowed: Array, width: int) -> Array:
     """Mark where a window of Ritz values is one cluster, which may hide more copies."""
-    blur = 4 * (residuals + _further(residuals, _window(width))) + allowed / 4
-    return scores - _further(scores, _window(width)) <= blur
+    uncertainty = 4 * (residuals + _further(residuals, _window(width))) + allowed / 4
+    return scores - _further(scores, _window(width)) <= uncertainty
 
 
 def _over_gap(residuals: Array, gaps: Array, most: float) -> Array:
