@@ -109,15 +109,15 @@ def adaptive_column_id(
         rank = state[1]
         return attempt(rank), jnp.minimum(rank + 1 + rank // 8, max_rank)
 
-    def wanting(state: tuple) -> Array:
+    def unmet(state: tuple) -> Array:
         return (state[0].error > tolerance) & (state[0].rank < max_rank)
 
     X, largest = jnp.zeros((max_rank, A.shape[1]), A.dtype), jnp.finfo(norm.dtype).max
-    nothing = AdaptiveColumnID(
+    initial = AdaptiveColumnID(
         pivots, X, jnp.int32(-1), largest + 0 * norm, jnp.bool_(False)
     )
     least = _least_rank(B, pivots, tolerance / (1 + SLACK))
-    columns, X, rank, error, converged = while_loop(wanting, widen, (nothing, least))[0]
+    columns, X, rank, error, converged = while_loop(unmet, widen, (initial, least))[0]
     X = with_derivative_of(lambda *args: fit(*args)[0], X, A, columns, rank)
     X = nan_unless(jnp.isfinite(error), X)
     return AdaptiveColumnID(columns, X, jnp.maximum(rank, 0), error, converged)
@@ -127,16 +127,16 @@ def _least_rank(B: Array, pivots: Array, tolerance: Array) -> Array:
     """Find by bisection the fewest pivots that fit the sketch `B` to `tolerance`."""
     Q, _ = orthonormalize(select_columns(B, pivots))
 
-    def halve(_: Array, ends: tuple) -> tuple:
+    def bisect(_: Array, ends: tuple) -> tuple:
         middle = (ends[0] + ends[1]) // 2
-        rest = project_out(scale(Q, first(middle, len(pivots))), B)
-        enough = (_spectral_norm(rest) <= tolerance) | (ends[0] == ends[1])
+        residual = project_out(scale(Q, first(middle, len(pivots))), B)
+        enough = (_spectral_norm(residual) <= tolerance) | (ends[0] == ends[1])
         return jnp.where(enough, ends[0], middle + 1), jnp.where(
             enough, middle, ends[1]
         )
 
     ends = jnp.int32(0), jnp.int32(len(pivots))
-    return fori_loop(len(pivots).bit_length(), halve, ends)[1]
+    return fori_loop(len(pivots).bit_length(), bisect, ends)[1]
 
 
 def _spectral_norm(B: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxrsvd._operators.convert import as_matrix, as_named_operator
 
 
 class Call(NamedTuple):
-    """What a check knows of a call: its usage, arguments, and matrices so far."""
+    """A call's usage for messages, its raw arguments, and the matrices converted so far."""
 
     usage: str
     given: dict[str, Any]
@@ -43,7 +43,7 @@ def a_key(value: Any, name: str, call: Call) -> Array:
 def a_matrix(value: Any, name: str, call: Call) -> Operator:
     """Take anything that `as_operator` does, or a result that stands for a matrix."""
     if isinstance(value, tuple) and hasattr(value, "as_operator"):
-        # Some results refer to the matrix that they factor, which comes first.
+        # Some results, such as a CUR, need the factored matrix: the call's first matrix.
         as_operator = snapshot(value).as_operator
         needed = len(inspect.signature(as_operator).parameters)
         value = as_operator(*[*call.matrices.values()][:needed])
@@ -64,7 +64,7 @@ def a_tolerance(value: Any, name: str, call: Call) -> Any:
 
 
 def a_result(value: Any, name: str, call: Call) -> Any:
-    """Take an earlier result. The function checks that it is of its own kind."""
+    """Take an earlier result. Its exact type is checked later, by `Start.read`."""
     if not hasattr(value, "as_operator"):
         raise TypeError(
             f"`{name}` must be an earlier result of this function, whole and without its "

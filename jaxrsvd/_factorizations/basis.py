@@ -1,4 +1,4 @@
-"""Stage A: find a basis by a finder's fixed work, or by the solver that meets `rtol`."""
+"""Stage A: find a basis by a finder (fixed work), or by the solver, to a tolerance."""
 
 import dataclasses
 import math
@@ -36,7 +36,7 @@ TIGHT, LOOSE, PROMISE = 1e-4, 1e-2, 0.05
 
 
 class Options(TypedDict, total=False):
-    """The keywords that `svd` and its like take beside `full_output`, for type checkers."""
+    """For type checkers: the options shared with `svd`, except `full_output`."""
 
     finder: Finder | None
     rtol: ArrayLike | None
@@ -62,8 +62,9 @@ def find_basis(
     """Return a basis for the `rank` wanted singular vectors or eigenvectors of `A`.
 
     The options are those of `svd`, `which` that of `rayleigh_ritz`, and `is_truncation`
-    that of `default_rtol`. Without `may_converge` the default is fixed work. Vectors whose
-    values do not exceed a `floor` are zero. A failure is NaN, except with `full_output`.
+    that of `default_rtol`. If `may_converge` is False, the default never iterates to a
+    tolerance. Vectors whose values do not exceed a `floor` are zero. A failure gives NaN,
+    except with `full_output`.
     """
     check_options(finder, rtol)
     is_default = rtol is None and finder is None
@@ -85,7 +86,7 @@ def find_basis(
         solution = _by_solver(key, A, which, plan, tolerance, max_steps, warm)
         basis = _with_tangents(A, solution, rank, which, floor, is_default, full_output)
     else:
-        if rtol is not None:  # The solver's basis would fill a side, which is exact.
+        if rtol is not None:  # The solver's basis is as wide as min(m, n), so be exact.
             finder, warm, is_default = BlockKrylov(iterations=min(A.shape)), None, False
         goal = tolerance if full_output else None
         run = partial(_by_finder, finder=finder, rank=rank, which=which)
@@ -183,8 +184,9 @@ def _by_finder(
 def _unseen(scores: Array, rank: int, rows: int, degree: Array | int) -> Array:
     """Estimate how far above the wanted values a value missed by a warm start may lie.
 
-    Only the fresh columns can find one. With a Krylov polynomial of this `degree`, their
-    best Ritz value falls short by about (log(rows) / (2 degree))² of the spectrum's width.
+    Only the random columns beside the warm start can find such a value. With a Krylov
+    polynomial of this `degree`, their best Ritz value falls short by about
+    (log(rows) / (2 degree))² of the spectrum's width.
     """
     shortfall = (math.log(rows) / (2 * jnp.asarray(degree, scores.dtype))) ** 2
     best = scores[min(rank, len(scores) - 1)]
@@ -194,7 +196,7 @@ def _unseen(scores: Array, rank: int, rows: int, degree: Array | int) -> Array:
 def _by_solver(
     key: Array, A: Operator, which: str, plan: Plan, *options: Any
 ) -> Solution:
-    """Run the solver, with no derivative. For singular vectors it returns no image."""
+    """Run the solver, with no derivative. For singular vectors the result's `W` is None."""
     A = lax.stop_gradient(A)
     if which != "singular":
         return solve_eigenproblem(key, Problem(A, which), plan, *options)

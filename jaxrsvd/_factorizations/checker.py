@@ -74,10 +74,10 @@ def _discrepancies(key: Array, A: MatrixLike, hermitian: bool) -> tuple[Array, A
         Gaussian().draw(jax.random.fold_in(key, index), (rows, PROBES), A.dtype)
         for index, rows in enumerate((*A.shape[::-1], PROBES))
     )
-    image, back = A.matmat(X), (as_hermitian(A) if hermitian else A).rmatmat(Y)
+    AX, AhY = A.matmat(X), (as_hermitian(A) if hermitian else A).rmatmat(Y)
     return (
-        _relative(A.matmat(matmul(X, mix)), matmul(image, mix)),
-        _relative(inner(Y, image), adjoint(inner(X, back))),
+        _relative(A.matmat(matmul(X, mix)), matmul(AX, mix)),
+        _relative(inner(Y, AX), adjoint(inner(X, AhY))),
     )
 
 

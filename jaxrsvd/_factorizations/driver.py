@@ -55,7 +55,7 @@ def driver(**checks: Check) -> Callable[[Callable[P, R]], Callable[P, R]]:
             try:
                 bound = signature.bind(*args, **kwargs)
             except TypeError as error:
-                # A missing first argument, such as a key, is the usual cause.
+                # Check the first argument first, as a forgotten key is the usual cause.
                 convert(dict(zip(signature.parameters, args[:1], strict=False)))
                 raise TypeError(f"{error}. The call is `{usage}`{options}.") from None
             bound.apply_defaults()
@@ -103,4 +103,4 @@ def _map_batch(function: Callable[..., R], arguments: dict[str, Any]) -> R:
     if len(set(batches.values())) > 1:
         raise ValueError(f"The batch axes must agree, but they are {batches}.")
     stacks = {name: arguments[name] for name in batches}
-    return jax.vmap(lambda own: _map_batch(function, arguments | own))(stacks)
+    return jax.vmap(lambda slices: _map_batch(function, arguments | slices))(stacks)

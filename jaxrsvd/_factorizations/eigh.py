@@ -194,7 +194,10 @@ def projected_eigh(
 
 
 def _separated(X: Array, H: Array, values: Array) -> Eigh:
-    """Turn the tangent of the span of eigenvectors X into one for each. H is XᴴAX."""
+    """Return the `Eigh` of eigenvectors X, where H = XᴴAX.
+
+    The tangent of X moves only its span. H supplies the rotation within that span.
+    """
     values, V = diagonal_eigh(hermitian_part(H), values)
     return normalized_eigh(values, times_identity(X, V))
 

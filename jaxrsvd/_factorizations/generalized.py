@@ -42,9 +42,10 @@ from jaxrsvd._solver.lanczos import Plan, Solution
 from jaxrsvd._solver.problems import GeneralizedProblem
 from jaxrsvd._solver.stopping import rough_errors
 
-# Conjugate gradients apply M⁻¹ to this relative residual. Restarts correct the rest.
+# The relative residual at which conjugate gradients stop solving with M. The eigensolver's
+# restarts correct the remaining error.
 REFINED = 1e-3
-# The products, and the columns in each, that estimate diag(M) to within a small factor.
+# How many products, of how many columns, estimate diag(M) to within a small factor.
 BALANCING_STEPS, BALANCING_PROBES = 4, 8
 
 
@@ -155,7 +156,7 @@ def generalized_eigh(
         problem = GeneralizedProblem(A, which, M=M, M_inverse=constant.M_inverse)
         solution = solve_eigenproblem(key, problem, plan, tolerance, max_steps, earlier)
     else:
-        # With no finder, the solver's basis would fill the space, so be exact instead.
+        # `finder` is None only if the solver's basis would span the space. Then be exact.
         finder = choose_finder(finder, BlockKrylov(A.shape[0]))
         method = method_of(warmed(finder, earlier, rank))
         solution = _by_finder(key, constant, method, rank, which, tolerance)
@@ -217,13 +218,14 @@ def _by_finder(
 def _following(which: str, pencil: _Pencil, V: Array) -> Array:
     """Return the constant eigenvectors V, with the tangents of their invariant subspace.
 
-    Two Newton steps on the change in the residual leave V itself unchanged. Each makes one
-    more order of derivative right.
+    Two Newton steps correct V for R - stop_gradient(R), where R is the residual. That is
+    zero, so V keeps its value, but each step makes one more order of derivative right.
     """
-    (A, M, M_inverse), start = lax.stop_gradient(pencil), V
-    MV, values = M.matmat(V), column_dots(V, A.matmat(V))
+    (A, M, M_inverse), V0 = lax.stop_gradient(pencil), V
+    MV0, values = M.matmat(V), column_dots(V, A.matmat(V))
     unit = relative_unit(values)
-    # The signs make the system definite. Ranked by magnitude, zeros get no tangent.
+    # The signs make each column's system (λM - A) x = b definite outside the span of V.
+    # For "magnitude", the vectors of zero eigenvalues get no tangent.
     signs = (
         jnp.sign(values) if which == "magnitude" else scores_of(1 + 0 * values, which)
     )
@@ -232,25 +234,25 @@ def _following(which: str, pencil: _Pencil, V: Array) -> Array:
         jnp.abs(values) * unit > NOISE_LEVEL * epsilon(V.dtype)
     )
 
-    def outside(X: Array) -> Array:
-        return X - matmul(start, inner(MV, X))
+    def deflate(X: Array) -> Array:
+        return X - matmul(V0, inner(MV0, X))
 
     def dual(Y: Array) -> Array:
-        return Y - matmul(MV, inner(start, Y))
+        return Y - matmul(MV0, inner(V0, Y))
 
     def apply(X: Array) -> Array:
-        X = outside(X)
+        X = deflate(X)
         return scale(dual(scale(M.matmat(X), values) - A.matmat(X)), signs)
 
     def invert(B: Array) -> Array:
         return conjugate_gradients(
-            apply, lambda R: outside(M_inverse.matmat(dual(R))), dual(B), 0 * values
+            apply, lambda R: deflate(M_inverse.matmat(dual(R))), dual(B), 0 * values
         )
 
     for _ in range(2):
-        AV, moved = pencil.A.matmat(V), pencil.M.matmat(V)
-        T = whitening(inner(V, moved))
-        R = AV - matmul(moved, matmul(T, adjoint(T), inner(V, AV)))
+        AV, MV = pencil.A.matmat(V), pencil.M.matmat(V)
+        T = whitening(inner(V, MV))
+        R = AV - matmul(MV, matmul(T, adjoint(T), inner(V, AV)))
         change = scale(dual(R - lax.stop_gradient(R)), jnp.where(is_live, signs, 0))
-        V += outside(self_adjoint_solve(apply, change, invert))
+        V += deflate(self_adjoint_solve(apply, change, invert))
     return V

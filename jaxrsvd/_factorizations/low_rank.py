@@ -40,7 +40,7 @@ from jaxrsvd._solver.info import Info
 
 Left = Inexact[Array, "... m l"]
 Right = Inexact[Array, "... l n"]
-# This many eps of the largest singular value exceed the rounding noise in a zero one.
+# A zero singular value is computed as less than this many eps of the largest.
 ROUNDINGS = 8
 
 
@@ -117,7 +117,7 @@ def low_rank(
 def low_rank_above(
     key: Array, A: MatrixLike, rank: int, atol: ArrayLike, finder: Finder | None
 ) -> LowRank:
-    """Like `low_rank`, but zero the singular values up to `atol` before any rotation."""
+    """Like `low_rank`, but zero singular values up to `atol` before mixing the vectors."""
     floor = lax.stop_gradient(jnp.asarray(atol, real_dtype(A.dtype)))
     basis = find_basis(key, A, rank, finder, floor=floor, is_truncation=True)
     Q, Z = basis.of_columns()
@@ -205,8 +205,8 @@ def _as_whole(A: Operator, left: Array, right: Array) -> tuple[Array, Array]:
     R = unscale(R + scale(identity(len(R), R.dtype), floor), size + floor)
     inverse, whole = matmul(V, adjoint(triangular_inverse(R))), A.to_dense()
     for _ in range(2):  # Each Newton step makes one more order of derivative right.
-        missing = unscale(whole - matmul(left, right), size + floor)
-        left += matmul(missing - lax.stop_gradient(missing), inverse)
+        residual = unscale(whole - matmul(left, right), size + floor)
+        left += matmul(residual - lax.stop_gradient(residual), inverse)
     return left, right
 
 

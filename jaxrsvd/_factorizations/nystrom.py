@@ -110,8 +110,8 @@ def _without_negligible_columns(
     padding = (0, 0), (0, Q.shape[1] - rank)
     ritz = rayleigh_ritz(A, Q, Y, rank=rank, which="magnitude")
     X, W = (jnp.pad(panel, padding) for panel in (ritz.Q, ritz.Z))
-    is_deep = values[-1] < floor
-    return jnp.where(is_deep, X, Q), jnp.where(is_deep, W, Y), ritz.errors
+    has_tiny = values[-1] < floor
+    return jnp.where(has_tiny, X, Q), jnp.where(has_tiny, W, Y), ritz.errors
 
 
 def _without_zeros(spectrum: Spectrum, Q: Array, Y: Array, H: Array) -> tuple:
@@ -137,7 +137,7 @@ def _nystrom(Q: Array, Y: Array, errors: Array, rank: int) -> Eigh:
     Y = Y + scale(Q, shift)
     identity = jnp.eye(len(H), dtype=H.dtype)
     _, inverse = cholesky(hermitian_part(H) + scale(identity, shift))
-    # The singular values of the factor are the square roots of the eigenvalues.
+    # Convert errors in eigenvalues to errors in their roots, the factor's singular values.
     errors = unscale(errors, size) / (2 * jnp.sqrt(values + shift))
     U, S, _ = leading_svd(nan_unless(valid, matmul(Y, inverse)), rank, errors)
     return normalized_eigh(jnp.maximum(S**2 - shift, 0) * size, U)

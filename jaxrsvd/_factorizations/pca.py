@@ -1,7 +1,7 @@
 """Principal component analysis.
 
 A singular value within a few eps of the largest is usually noise. But if the largest comes
-from a few rows or columns, as in data of mixed units, the others keep their digits. So
+from a few rows or columns, as in data of mixed units, the small values stay accurate. So
 `_resolve` checks the scores of small components, to tell variance from rounding error.
 """
 
@@ -50,11 +50,12 @@ from jaxrsvd._sketches.independent import Rademacher
 from jaxrsvd._solver.info import Info
 from jaxrsvd._target.choice import target
 
-# Vectors that measure the unexplained variance of an operator with no entries to read.
+# Random vectors that estimate the unexplained variance of a matrix-free operator.
 PROBES = 128
-# Only entries within this many eps tie for a component's sign: scikit-learn has no ties.
+# A component's largest entry sets its sign. Only entries within this many eps of it count
+# as tied, because scikit-learn allows no ties.
 TIE = 256
-# Scores this many times as long as their singular value are mostly rounding.
+# Scores whose norm is this many times their singular value are mostly rounding error.
 EXCESS = 1.25
 
 
@@ -196,7 +197,7 @@ def pca(
         weights = weights.astype(real_dtype(X.dtype))
         weights = nan_unless((weights.sum() > 1) & (weights.min() >= 0), weights)
     scaling = scale if isinstance(scale, bool) else scale[:, 0]
-    centred, shift, rest, divisors, norm, samples, freedom = standardize(
+    centred, shift, mean_rest, divisors, norm, samples, freedom = standardize(
         X, weights, scaling
     )
     start = PCA(*start[:-1]) if isinstance(start, ScaledPCA) else start
@@ -207,10 +208,10 @@ def pca(
     U, S, V = svd_in(basis)
     result = SVD(U, S, adjoint(V))
     correction, resolved = _resolve(centred, U, S, V)
-    subtracted = rest / divisors[None].astype(rest.dtype)
-    real = _above_cancellation(S, V, subtracted, samples)
+    subtracted = mean_rest / divisors[None].astype(mean_rest.dtype)
+    is_signal = _above_cancellation(S, V, subtracted, samples)
     # Only trailing values become zero, so they stay sorted.
-    S = jnp.where((real[None] & upper_mask(rank)).any(axis=1), S, 0 * S)
+    S = jnp.where((is_signal[None] & upper_mask(rank)).any(axis=1), S, 0 * S)
 
     # Relative to the largest value, so that no square overflows.
     unit = reciprocal(lax.stop_gradient(S[0]))
@@ -220,13 +221,13 @@ def pca(
     else:
         total = (norm * unit) ** 2
         total = jnp.where(total < explained.sum() / 2, explained.sum(), total)
-    spread, V = S / jnp.sqrt(freedom), (V + correction).conj()
+    deviation, V = S / jnp.sqrt(freedom), (V + correction).conj()
     model: Any = PCA(
         _as_components(V),
-        spread**2,
+        deviation**2,
         explained * reciprocal(total),
-        nan_unless(jnp.isfinite(S[0]), shift + rest)[0],
-        jnp.where(resolved & real, spread, 0 * spread),  # NaN stays NaN.
+        nan_unless(jnp.isfinite(S[0]), shift + mean_rest)[0],
+        jnp.where(resolved & is_signal, deviation, 0 * deviation),  # NaN stays NaN.
         S if weights is None else S * jnp.sqrt(magnitude(weights)),
     )
     model = model if scale is False else ScaledPCA._make((*model, divisors))
@@ -263,15 +264,15 @@ def _resolve(A: Operator, U: Array, S: Array, V: Array) -> tuple[Array, Array]:
         leaks = jnp.where(above & (jnp.abs(leaks) < noise), leaks, 0)
         correction = matmul(V, -leaks)
         # The correction rounds V again, so measure the scores by a new product.
-        lengths = squared(scale(A.matmat(V + correction), reciprocal(S[0]))).sum(axis=0)
-        # Rounding in A's entries reaches a component from those that share its support.
+        squares = squared(scale(A.matmat(V + correction), reciprocal(S[0]))).sum(axis=0)
+        # A component inherits rounding in A's entries from those that share its support.
         left, right = jnp.abs(U), jnp.abs(V)
-        sizes = (inner(left, left) * inner(right, right) * values[None]).sum(axis=1)
-        faithful = (lengths < (EXCESS * values) ** 2) & (values > noise * sizes)
-        return correction, (values > noise) | (faithful & (values > noise**2))
+        inherited = (inner(left, left) * inner(right, right) * values[None]).sum(axis=1)
+        accurate = (squares < (EXCESS * values) ** 2) & (values > noise * inherited)
+        return correction, (values > noise) | (accurate & (values > noise**2))
 
-    doubtful = (values[-1] < 8 * noise) & (S[0] > 0)
-    return when(doubtful, measure, (jnp.zeros_like(V), values > noise))
+    near_rounding = (values[-1] < 8 * noise) & (S[0] > 0)
+    return when(near_rounding, measure, (jnp.zeros_like(V), values > noise))
 
 
 def _residual_norm(key: Array, A: Operator, result: SVD) -> Array:

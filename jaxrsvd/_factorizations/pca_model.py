@@ -155,10 +155,10 @@ def _whiten(scores: Array, spread: Array) -> Array:
 def _project(X: Operator, components: Array, mean: Array) -> Array:
     if mean.ndim > 1 or X.batch_shape:
         depth = max(mean.ndim - 1, len(X.batch_shape))
-        data, model = (
+        X_axis, axis = (
             0 if d == depth else None for d in (len(X.batch_shape), mean.ndim - 1)
         )
-        return jax.vmap(_project, (data, model, model))(X, components, mean)
+        return jax.vmap(_project, (X_axis, axis, axis))(X, components, mean)
     mean = mean[None].astype(working_dtype(X.dtype, mean.dtype))
     shifted, shift = shift_entries(X, mean)
     return minus_row(shifted, mean - shift).matmat(adjoint(components))

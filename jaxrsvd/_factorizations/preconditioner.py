@@ -61,8 +61,8 @@ def _preconditioner(result: Eigh | PivotedCholesky, shift: ArrayLike) -> Operato
     floor = jnp.maximum(limits.eps**2 * values.max(axis=-1, keepdims=True), limits.tiny)
     inverses = nan_unless(shift >= 0, 1 / jnp.maximum(values + shift, floor))
     # Projecting twice keeps the sum definite even at a condition number above 1 / eps. The
-    # paper multiplies all by the least eigenvalue, but lineax takes that scale for a
-    # breakdown.
-    outside = LowRank(-U, adjoint(U)).plus_identity(1)
-    rest = Scaled(outside @ outside, inverses.max(axis=-1).astype(U.dtype))
+    # paper multiplies the whole operator by the least λ + shift, but at that scale lineax
+    # reports a breakdown.
+    projector = LowRank(-U, adjoint(U)).plus_identity(1)
+    rest = Scaled(projector @ projector, inverses.max(axis=-1).astype(U.dtype))
     return LowRank(scale(U, inverses), adjoint(U)) + rest

@@ -1,8 +1,8 @@
 """Randomly pivoted Cholesky, a block of pivots at a time by rejection sampling.
 
 Each pivot is drawn in proportion to the diagonal of the residual A - FFᴴ. A block draws
-many candidates from the diagonal at its start, and accepts each with the ratio of its
-current entry to that earlier one. This gives exactly the distribution of drawing them one
+many candidates from the diagonal at its start, and accepts each with probability (current
+entry) / (entry at the start). This gives exactly the distribution of drawing the pivots one
 by one (Epperly, Tropp and Webber, arXiv 2410.03969).
 
 Departing from the paper, no pivot is drawn from what may be rounding error. Elimination
@@ -54,7 +54,7 @@ ROUNDINGS = 16
 # of their errors. A pivot must exceed that size by this factor.
 MARGIN = 8
 # A pivot below SMALL √eps of its original entry is small. Its relative residual must then
-# be at least the best candidate's over THRESHOLD, as in threshold pivoting.
+# be at least 1 / THRESHOLD of the best candidate's, as in threshold pivoting.
 SMALL, THRESHOLD = 64, 4
 # The number of probes. More measure inherited rounding better, and take longer.
 PROBES = 8
@@ -133,8 +133,8 @@ def rp_cholesky(key: Array, A: MatrixLike, rank: int) -> PivotedCholesky:
     taken = (
         jnp.zeros(rank, bool).at[jnp.where(live, pivots, rank)].set(True, mode="drop")
     )
-    spare = jnp.roll(jnp.argsort(taken).astype(jnp.int32), count)
-    pivots = jnp.where(live, pivots, spare)
+    unused = jnp.roll(jnp.argsort(taken).astype(jnp.int32), count)
+    pivots = jnp.where(live, pivots, unused)
 
     def from_columns(A: Operator, F: Array, pivots: Array, live: Array) -> Array:
         return _with_tangents(A._entries(columns=pivots), F, pivots, live)
@@ -145,25 +145,25 @@ def rp_cholesky(key: Array, A: MatrixLike, rank: int) -> PivotedCholesky:
 
 def _search(key: Array, A: Operator, rank: int) -> _State:
     n, entries = A.shape[0], A._diagonal().real
-    most, candidates = target().pivot_block
-    width = min(-(-rank // 6), most)
+    max_width, candidates = target().pivot_block
+    width = min(-(-rank // 6), max_width)
     # Keep the candidates' submatrix small beside the n × width columns of a block.
-    tries = min(max(math.isqrt(n * width // 8), width), candidates * width)
+    draws = min(max(math.isqrt(n * width // 8), width), candidates * width)
 
     def block(state: _State) -> _State:
         F, pivots, count, left, residuals, probes, blocks, valid = state
         words = jnp.append(jax.random.key_data(key), blocks.astype(jnp.uint32))
-        where, luck = (hashed_uniform(words, (2, tries)).astype(left.dtype) + 1) / 2
+        pick, coin = (hashed_uniform(words, (2, draws)).astype(left.dtype) + 1) / 2
         totals = jnp.cumsum(rescale(residuals))
         drawn = jnp.searchsorted(
-            totals, where * totals[-1], "right", method="compare_all"
+            totals, pick * totals[-1], "right", method="compare_all"
         )
         drawn = jnp.minimum(drawn, n - 1).astype(jnp.int32)
 
-        corner = A._entries(drawn, drawn)
-        H = corner - matmul(F[drawn], adjoint(F[drawn]))
+        submatrix = A._entries(drawn, drawn)
+        H = submatrix - matmul(F[drawn], adjoint(F[drawn]))
         bars = residuals[drawn]
-        bars = jnp.where(bars > 0, luck * bars, jnp.finfo(bars.dtype).max)
+        bars = jnp.where(bars > 0, coin * bars, jnp.finfo(bars.dtype).max)
         L, kept, found = _accept(
             H, bars, entries[drawn], probes[drawn], drawn, width, rank - count
         )
@@ -187,12 +187,12 @@ def _search(key: Array, A: Operator, rank: int) -> _State:
             jnp.where(left > _noise(left, entries, probes), left, 0),
             probes,
             blocks + 1,
-            valid & is_hermitian(corner) & (left >= -allowed).all(),
+            valid & is_hermitian(submatrix) & (left >= -allowed).all(),
         )
 
     def more(state: _State) -> Array:
-        is_left = (state.filled < rank) & state.residuals.any()
-        return is_left & state.valid & (state.blocks < rank + candidates)
+        unfinished = (state.filled < rank) & state.residuals.any()
+        return unfinished & state.valid & (state.blocks < rank + candidates)
 
     F, zero = jnp.zeros((n, rank + width), A.dtype), jnp.int32(0)
     valid = (
@@ -223,34 +223,36 @@ def _accept(
 ) -> tuple[Array, Array, Array]:
     """Eliminate in turn each candidate whose residual exceeds its random level in `bars`.
 
-    Return the Cholesky columns, the indices of the accepted candidates, and their number.
+    H is the residual on the candidates, of which no more than `most` are accepted. Return
+    the Cholesky columns, the indices of the accepted candidates, and their number.
     """
-    places, small = jnp.arange(len(H), dtype=jnp.int32), SMALL * epsilon(H.dtype) ** 0.5
+    index, small = jnp.arange(len(H), dtype=jnp.int32), SMALL * epsilon(H.dtype) ** 0.5
 
     def step(_: Array, state: tuple) -> tuple:
-        L, kept, found, is_open, probes = state
+        L, kept, found, is_pending, probes = state
         left = diagonal(H).real - squared(L).sum(axis=1)
-        share = jnp.minimum((left * reciprocal(entries)).max() / THRESHOLD, small)
-        least = jnp.maximum(share * entries, _noise(left, entries, probes))
-        is_clear = left > jnp.maximum(bars, least)
-        passes = is_open & is_clear & (found < most)
+        fraction = jnp.minimum((left * reciprocal(entries)).max() / THRESHOLD, small)
+        floor = jnp.maximum(fraction * entries, _noise(left, entries, probes))
+        is_large = left > jnp.maximum(bars, floor)
+        passes = is_pending & is_large & (found < most)
         j = jnp.argmax(passes).astype(jnp.int32)
         column = H[:, j] - matmul(L, L[j].conj())
         unit = jnp.where(passes[j], lax.rsqrt(jnp.where(passes[j], left[j], 1)), 0)
-        is_open &= passes[j] & (places > j) & (drawn != drawn[j])
+        is_pending &= passes[j] & (index > j) & (drawn != drawn[j])
         column *= unit.astype(H.dtype)
         probes -= column[:, None] * (probes[j] * unit.astype(H.dtype))[None]
         L, kept = L.at[:, found].set(column), kept.at[found].set(j)
-        return L, kept, found + passes[j].astype(jnp.int32), is_open, probes
+        return L, kept, found + passes[j].astype(jnp.int32), is_pending, probes
 
     L, kept = jnp.zeros((len(H), width), H.dtype), jnp.zeros(width, jnp.int32)
-    return fori_loop(width, step, (L, kept, jnp.int32(0), places >= 0, probes))[:3]
+    return fori_loop(width, step, (L, kept, jnp.int32(0), index >= 0, probes))[:3]
 
 
 def _noise(left: Array, entries: Array, probes: Array) -> Array:
     """Return the level below which each entry of the residual diagonal may be noise."""
     inherited, own = squared(probes).sum(axis=1), epsilon(left.dtype) * entries
-    # Elimination amplifies errors in the entries as it does rounding. Undo that growth.
+    # Negative residuals reveal errors in A's entries. Elimination amplifies those errors
+    # as much as the rounding, so divide by the inherited rounding to undo that growth.
     deficits = (-left - ROUNDINGS * inherited) * reciprocal(jnp.maximum(inherited, own))
     return jnp.maximum(jnp.maximum(ROUNDINGS, MARGIN * deficits.max()) * own, inherited)
 

@@ -59,8 +59,8 @@ def single_pass_svd(
     check_strategy(sketch, Sketch, "Gaussian()")
     (m, n), widths = A.shape, sample_widths(A.shape, rank, oversample)
     Omega, Psi = (
-        orthonormalize(sketch.draw(part, shape, A.dtype))[0]
-        for part, shape in zip(
+        orthonormalize(sketch.draw(subkey, shape, A.dtype))[0]
+        for subkey, shape in zip(
             jax.random.split(key), zip((n, m), widths, strict=True), strict=True
         )
     )

@@ -26,7 +26,8 @@ from jaxrsvd._operators.convert import as_operator
 
 # The largest coefficient allowed: the f of Gu and Eisenstat (1996).
 BOUND = 2.0
-# Each swap doubles the columns' volume, which floating point bounds. This caps the swaps.
+# A cap on the swaps. Each more than doubles the volume that the columns span, so the
+# floating-point range limits their number too.
 SWAPS_PER_COLUMN = 64
 
 
@@ -60,6 +61,7 @@ def interpolate(
     def try_proposal(choice: _Choice) -> _Choice:
         columns = choice.proposal
         X, inverse, size = fit(constant, columns, used)
+        # `gains[i, j]` is the squared growth in volume if column j replaces choice i.
         # Distances within the sketch are at most the true ones, so no gain is overstated.
         distances = squared(B - matmul(select_columns(B, columns), X)).sum(axis=0)
         sensitivities = squared(scale(inverse, reciprocal(size * unit))).sum(axis=1)
@@ -85,7 +87,7 @@ def interpolate_panel(B: Array, rank: int) -> tuple[Array, Array]:
 
 
 def fit(A: Operator, columns: Array, used: Array | None) -> tuple[Array, Array, Array]:
-    """Fit A to its `columns` = QR by least squares. Return X, (R / size)⁻¹ and size."""
+    """Solve A ≈ A[:, columns] X = QRX for X. Return X, (R / size)⁻¹ and size = max |R|."""
     Q, R = orthonormalize(A._entries(columns=columns))
     size = magnitude(R)
     R, Z = unscale(R, size), unscale(A.rmatmat(Q), size)

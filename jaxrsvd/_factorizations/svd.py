@@ -125,7 +125,7 @@ def svd(
 
 
 def svd_in(basis: Basis) -> tuple[Array, Array, Array]:
-    """Return U, S and V of QZᴴ, from the SVD of the thin Z."""
+    """Return U, S and V of QZᴴ (of ZQᴴ for a basis of the rows), from the SVD of Z."""
     of_Z, S, rotation = thin_svd(basis.Z, is_ritz=True)
     # The columns of Z are already orthogonal, so `rotation` is I. Only its tangent matters.
     U, V = basis.sides(times_identity(basis.Q, rotation), of_Z)

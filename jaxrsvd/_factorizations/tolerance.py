@@ -41,7 +41,7 @@ class Attempt(NamedTuple):
     rank: Array
     error: Array
     converged: Array
-    uncut: Array  # Whether the rank is the most that this basis allows.
+    uncut: Array  # Whether no larger rank is left to try with this basis.
 
 
 class Search(NamedTuple):
@@ -58,40 +58,41 @@ class Search(NamedTuple):
     def run(self) -> tuple[Attempt, Array]:
         """Return the last attempt, and the number of blocks in its basis."""
         A, growth = self.A, self.growth
-        probes = exact = None
+        probes = exact_norm = None
         if self.frobenius:
             Omega = Gaussian().draw(self._key(-1), (A.shape[1], PROBES), A.dtype)
-            probes, exact = (Omega, A.matmat(Omega)), frobenius_norm(A)
+            probes, exact_norm = (Omega, A.matmat(Omega)), frobenius_norm(A)
 
         def attempt(state: tuple) -> tuple:
-            basis, size, least, slack, *_ = state
-            basis, size, stuck = self._grow(basis, size, least, probes)
+            basis, norm, min_blocks, slack, *_ = state
+            basis, norm, stuck = self._grow(basis, norm, min_blocks, probes)
             factors = growth.factor(basis)
             if probes is None:
                 result = self._cut_spectral(factors, slack)
             else:
-                result = self._cut_frobenius(factors, basis.blocks, probes, exact)
+                result = self._cut_frobenius(factors, basis.blocks, probes, exact_norm)
             done = (
                 result.converged | (stuck & result.uncut) | ~jnp.isfinite(result.error)
             )
-            least = jnp.where(stuck, 0, basis.blocks + -(-basis.blocks // 4))
+            min_blocks = jnp.where(stuck, 0, basis.blocks + -(-basis.blocks // 4))
             slack = jnp.where(stuck, 3 * slack, slack + SLACK / 2)
-            return basis, size, least, slack, result, done
+            return basis, norm, min_blocks, slack, result, done
 
         zero = jnp.zeros_like(self.rtol)
-        basis, no = growth.empty(A), jnp.bool_(False)
+        basis, false = growth.empty(A), jnp.bool_(False)
         factors = basis.Q, jnp.zeros(growth.size, zero.dtype), basis.W
-        nothing = Attempt(factors, jnp.int32(0), zero, no, no)
-        start = basis, zero, jnp.int32(1), zero + SLACK, nothing, no
+        placeholder = Attempt(factors, jnp.int32(0), zero, false, false)
+        start = basis, zero, jnp.int32(1), zero + SLACK, placeholder, false
         basis, *_, result, _ = while_loop(lambda state: ~state[-1], attempt, start)
         return result, basis.blocks
 
     def _grow(
         self, basis: Blocks, size: Array, least: Array, probes: tuple | None
     ) -> tuple[Blocks, Array, Array]:
-        """Add blocks until the residual looks small.
+        """Add blocks, to `least` blocks or more, until the estimated residual is small.
 
-        Return the basis, an estimate of ‖A‖, and whether further blocks would be useless.
+        Return the basis, the updated estimate `size` of ‖A‖, and whether the basis is full
+        or its residual is at rounding level.
         """
         growth, rounding = self.growth, ROUNDING * epsilon(self.A.dtype)
 
@@ -99,59 +100,60 @@ class Search(NamedTuple):
             basis, image = growth.extend(self.key, self.A, state[0])
             if probes is None:  # A block's last columns estimate the residual norm.
                 norms = column_norms(image)
-                gauge = norms[-max(growth.width // 4, 1) :].max()
-                return basis, jnp.maximum(state[1], norms.max()), gauge
+                residual = norms[-max(growth.width // 4, 1) :].max()
+                return basis, jnp.maximum(state[1], norms.max()), residual
             Q, Y = Prefix(basis.Q, growth.filled(basis.blocks)), probes[1]
             return basis, probed_norm(Y), probed_norm(Q.project_out(Y))
 
-        def wanting(state: tuple) -> Array:
-            basis, size, gauge = state
+        def should_grow(state: tuple) -> Array:
+            basis, size, residual = state
             goal = jnp.maximum(self._tolerance(size), rounding * size)
-            more = (basis.blocks < least) | (gauge > goal)
+            more = (basis.blocks < least) | (residual > goal)
             return more & (basis.blocks < growth.max_blocks)
 
-        basis, size, gauge = while_loop(wanting, extend, (basis, size, 0 * size))
-        stuck = (basis.blocks == growth.max_blocks) | (gauge <= rounding * size)
+        basis, size, residual = while_loop(should_grow, extend, (basis, size, 0 * size))
+        stuck = (basis.blocks == growth.max_blocks) | (residual <= rounding * size)
         return basis, size, stuck
 
     def _cut_spectral(self, factors: tuple, slack: Array) -> Attempt:
         S = factors[1]
         tolerance, rounding = self._tolerance(S[0]), ROUNDING * epsilon(S.dtype) * S[0]
-        most = self._count(rounding < S)
-        rank = jnp.minimum(self._count(S * (1 + slack) > tolerance), most)
+        rank_limit = self._count(rounding < S)
+        rank = jnp.minimum(self._count(S * (1 + slack) > tolerance), rank_limit)
         error = rounding + self._bound(factors, rank, tolerance - rounding)
-        uncut = (rank == most) | ~jnp.isfinite(slack)
+        uncut = (rank == rank_limit) | ~jnp.isfinite(slack)
         return Attempt(factors, rank, error, error <= tolerance, uncut)
 
     def _cut_frobenius(
         self, factors: tuple, blocks: Array, probes: tuple, exact: Array | None
     ) -> Attempt:
         (U, S, V), filled = factors, self.growth.filled(blocks)
-        size = jnp.where(S[0] == 0, 1, S[0])
-        squares, eps = (S / size) ** 2, epsilon(S.dtype)
+        largest = jnp.where(S[0] == 0, 1, S[0])
+        squares, eps = (S / largest) ** 2, epsilon(S.dtype)
 
-        # The tail bounds of Laurent and Massart (2000) for a sum of squared Gaussians.
+        # Bound the squared norm of the basis's residual from both sides, by the tail bounds
+        # of Laurent and Massart (2000) for a sum of squared Gaussians.
         Omega, Y = probes
-        sample = Y - _times(U, S, V, filled, Omega)
-        mean = (probed_norm(sample) / size) ** 2
-        spread = self._bound(factors, filled, float(jnp.finfo(S.dtype).max)) / size
+        residual = Y - _times(U, S, V, filled, Omega)
+        mean = (probed_norm(residual) / largest) ** 2
+        spread = self._bound(factors, filled, float(jnp.finfo(S.dtype).max)) / largest
         spread *= math.sqrt(CONFIDENCE * math.log(10) / PROBES)
         upper = (spread + jnp.sqrt(spread**2 + mean)) ** 2
         lower = jnp.maximum(jnp.sqrt(jnp.maximum(mean - spread**2, 0)) - spread, 0) ** 2
         total = squares.sum() + lower
         if exact is not None:  # With the exact norm the bound is sharper, down to √eps.
-            total = (exact / size) ** 2
-            doubt = (32 + math.sqrt(max(self.A.shape)) / 2) * eps * total
-            upper = jnp.minimum(upper, jnp.maximum(total - squares.sum(), 0) + doubt)
+            total = (exact / largest) ** 2
+            rounding = (32 + math.sqrt(max(self.A.shape)) / 2) * eps * total
+            upper = jnp.minimum(upper, jnp.maximum(total - squares.sum(), 0) + rounding)
 
-        norm = jnp.sqrt(total) * size
-        tails = jnp.append(jnp.cumsum(squares[::-1])[::-1], 0 * size)
-        errors = jnp.sqrt(upper + tails) * size + ROUNDING * eps * norm
-        most = self._count(squares > (ROUNDING * eps) ** 2)
+        norm = jnp.sqrt(total) * largest
+        tails = jnp.append(jnp.cumsum(squares[::-1])[::-1], 0 * largest)
+        errors = jnp.sqrt(upper + tails) * largest + ROUNDING * eps * norm
+        rank_limit = self._count(squares > (ROUNDING * eps) ** 2)
         tolerance = self._tolerance(norm)
-        rank = jnp.minimum(self._count(~(errors <= tolerance)), most)
+        rank = jnp.minimum(self._count(~(errors <= tolerance)), rank_limit)
         return Attempt(
-            factors, rank, errors[rank], errors[rank] <= tolerance, rank == most
+            factors, rank, errors[rank], errors[rank] <= tolerance, rank == rank_limit
         )
 
     def _bound(self, factors: tuple, rank: Array, goal: Array | float) -> Array:

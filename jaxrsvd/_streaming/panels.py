@@ -46,14 +46,14 @@ def empty(key: Array, shape: tuple[int, int], rank: int, dtype: np.dtype) -> Pan
             return jnp.eye(rows, dtype=dtype)
         return _gaussian(key, (rows, width), dtype)
 
-    (m, n), (basis, fit) = shape, sample_widths(shape, rank, None)
-    right, left = jax.random.split(key)
+    (m, n), (Y_width, Z_width) = shape, sample_widths(shape, rank, None)
+    Omega_key, Psi_key = jax.random.split(key)
     return Panels(
-        Omega=test_matrix(right, n, basis),
-        Psi=test_matrix(left, m, fit),
+        Omega=test_matrix(Omega_key, n, Y_width),
+        Psi=test_matrix(Psi_key, m, Z_width),
         Theta=_gaussian(independent(key), (n, PROBES), dtype),
-        Y=jnp.zeros((m, basis), dtype),
-        Z=jnp.zeros((n, fit), dtype),
+        Y=jnp.zeros((m, Y_width), dtype),
+        Z=jnp.zeros((n, Z_width), dtype),
         W=jnp.zeros((m, PROBES), dtype),
     )
 
