@@ -49,9 +49,10 @@ Calibration = Mapping[str, WeightInputs]
 class Weight(NamedTuple):
     """A floating array or a `LowRank` among the leaves of a tree, at index `place`.
 
-    Flax keeps an array in a box, where its full path ends in "/value". Users see `path`,
-    which leaves that out. Descriptions hold `full_path`, as some stored calibrations do.
-    The `role` is what the tree alone shows. A `layout` that is in doubt is the plain one.
+    Flax may wrap an array in a variable or box, so that `full_path` ends in "/value". Users
+    see `path`, which omits that. `nn.describe` and some stored calibrations use
+    `full_path`. `role` is inferred from the tree alone. Unless it is "matrix", `layout`
+    starts as `Layout.plain`. `choose` sets `moment`, `fingerprint`, `rank` and `chosen`.
     """
 
     place: int
@@ -77,7 +78,7 @@ def is_operator(node: Any) -> bool:
 
 
 def stored_dtype(W: Any) -> np.dtype:
-    """Return the type of the array that a weight stands for, however narrow."""
+    """Return a weight's storage dtype, which may be narrower than its working dtype."""
     if isinstance(W, Sum) and W.dtype.kind == W.operator.dtype.kind:
         return stored_dtype(W.operator)  # An adapter may be wider than its weight.
     if isinstance(W, Dense) and is_floating(W.array):
@@ -95,7 +96,7 @@ def path_of(leaf: Leaf) -> str:
 def list_weights(
     params: Any, is_leaf: Callable | None = is_operator, *, vectors: bool = False
 ) -> list[Weight]:
-    """List each `LowRank` and floating array; those under two axes only with `vectors`."""
+    """List each `LowRank` and floating array; 0-D and 1-D arrays only with `vectors`."""
     leaves, entries = list_leaves(params, is_leaf), {}
     for place, leaf in enumerate(leaves):
         if isinstance(W := leaf.value, LowRank) or (is_floating(W) and W.size):
@@ -144,11 +145,11 @@ def choose(
             layout = Layout.given(
                 axes(path, shape) if callable(axes) else axes, path, shape
             )
-        own = rank(path, shape) if callable(rank) else rank
+        wanted = rank(path, shape) if callable(rank) else rank
         if callable(rank):
-            if own is None:
+            if wanted is None:
                 return weight
-            own = check_integer(own, f"rank({path!r}, {shape})", 1)
+            wanted = check_integer(wanted, f"rank({path!r}, {shape})", 1)
         if weight.role == "unknown" and not (layout or where or calibration):
             raise ValueError(
                 f"Cannot tell whether {path!r}, of shape {shape}, is a stack of layers, a "
@@ -156,7 +157,7 @@ def choose(
                 "nn.calibrate(f, params, batches)`, which finds out. Or give its `axes`, "
                 "or leave it out with `where`."
             )
-        return weight._replace(layout=layout or weight.layout, rank=own, chosen=True)
+        return weight._replace(layout=layout or weight.layout, rank=wanted, chosen=True)
 
     return list(map(decide, weights))
 
@@ -171,7 +172,7 @@ def nothing_chosen(weights: list[Weight]) -> str:
 
 
 def replace(params: Any, new: Mapping[int, Any], *, keep_others: bool = True) -> Any:
-    """Return the tree with `new` leaves by place, and the old ones or None elsewhere."""
+    """Replace leaves by flat index. The others become None unless `keep_others`."""
     leaves, structure = jax.tree.flatten(params, is_operator)
     return jax.tree.unflatten(
         structure,
@@ -180,8 +181,8 @@ def replace(params: Any, new: Mapping[int, Any], *, keep_others: bool = True) ->
 
 
 def check_concrete(name: str, weights: Iterable[Weight], *others: Any) -> None:
-    """Raise unless the weights have values that a function can look at."""
-    # Under `jit` a closure's arrays are no tracers, but any new result is one.
+    """Raise under a trace, or if a weight is abstract."""
+    # Under `jit`, closed-over arrays are not tracers, but `jnp.zeros(()) + 0` is.
     leaves = jax.tree.leaves([[W.value for W in weights], others, jnp.zeros(()) + 0])
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         raise TypeError(

@@ -51,7 +51,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def plain(cls, shape: Shape) -> Self:
-        """Take the last two axes for a matrix."""
+        """Return the layout whose last two axes are the inputs and the outputs."""
         return cls(shape, (len(shape) - 2,), (len(shape) - 1,))
 
     @classmethod
@@ -67,7 +67,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def given(cls, spec: Any, path: str, shape: Shape) -> Self | None:
-        """Return what a user's `axes` says of a weight, or None if it says nothing."""
+        """Parse a user's `axes` for one weight. None gives None."""
         if spec is None:
             return None
         is_pair = isinstance(spec, tuple | list) and len(spec) == 2
@@ -95,12 +95,12 @@ class Layout(NamedTuple):
     @property
     def stack(self) -> Shape:
         """The axes that are neither inputs nor outputs."""
-        own = self.inputs + self.outputs
-        return tuple(axis for axis in range(len(self.shape)) if axis not in own)
+        matrix_axes = self.inputs + self.outputs
+        return tuple(axis for axis in range(len(self.shape)) if axis not in matrix_axes)
 
     @property
     def order(self) -> Shape:
-        """The axes of the stack, the inputs and the outputs."""
+        """The permutation of the axes into (stack, inputs, outputs)."""
         return self.stack + self.inputs + self.outputs
 
     @property
@@ -129,7 +129,7 @@ class Layout(NamedTuple):
         )
 
     def weight(self, left: Array, right: Array) -> LowRank:
-        """Return the leaf that stands for the array with the matrices `left @ right`."""
+        """Wrap factors of the (..., inputs, outputs) matrices as a `LowRank` leaf."""
         if self != self.stored:
             return self.stored.weight(right.mT, left.mT)
         if self == self.plain(self.shape):
@@ -138,5 +138,5 @@ class Layout(NamedTuple):
         return LowRankKernel(left, right, rows, columns, self.sizes(rows + columns))
 
     def factors(self, W: LowRank) -> tuple[Array, Array]:
-        """Return the factors of a leaf on the side of the inputs, and of the outputs."""
+        """Return the factors of W, as (..., inputs, rank) and (..., rank, outputs)."""
         return (W.left, W.right) if self == self.stored else (W.right.mT, W.left.mT)

@@ -1,9 +1,9 @@
 """Tell from a tree alone which arrays are matrices, and along which axes.
 
-An Equinox layer says so itself. The variables of Flax linen, and the state that an NNX
+An Equinox layer's type gives both. The variables of Flax linen, and the state that an NNX
 optimizer sees, have only names and shapes, and a kernel of three axes may be a convolution,
-the heads of an attention or a stack of layers. So every reading of its axes is listed, and
-clues rule them out. If more than one is left, the role is unknown.
+the heads of an attention or a stack of layers. So every possible layout is listed, and
+heuristics (`_clues`) rule layouts out. If more than one is left, the role is unknown.
 """
 
 import collections
@@ -18,7 +18,7 @@ from jaxrsvd._jax.modules import is_from
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._weights.layout import Layout, Shape
 
-# Patterns for names in snake case, without their digits. The first match decides.
+# Patterns for snake-case names without digits. The first match decides; None is a matrix.
 NAMES = {
     None: r"(kernel|proj|projection|dense|linear|head)(_w|_weight)?$",
     "vector": r"(^|_)(bias(es)?|scales?|gain|gamma|beta|slope|ln|bn|mean|var)(_|$)"
@@ -43,7 +43,7 @@ class Entry(NamedTuple):
 
 
 class Roles:
-    """Reads each array of a tree in the light of its neighbours."""
+    """Infers each array's layout from its name, its shape and the arrays near it."""
 
     def __init__(self, entries: list[Entry]) -> None:
         self.shapes = {entry.names: entry.shape for entry in entries}
@@ -67,18 +67,18 @@ class Roles:
         if len(shape) == 2:
             return [Layout.plain(shape)]
         readings, bias = list(_readings(shape)), self.shapes.get(self._bias(entry))
-        left = [L for L in readings if bias in (None, _bias_shape(L))]
-        if not left or getattr(owner, "transpose_kernel", False):
+        viable = [L for L in readings if bias in (None, _bias_shape(L))]
+        if not viable or getattr(owner, "transpose_kernel", False):
             swapped = (_transposed(L) for L in readings if len(L.outputs) == 1)
-            left = [L for L in swapped if bias in (None, _bias_shape(L))]
+            viable = [L for L in swapped if bias in (None, _bias_shape(L))]
         for clue in self._clues(entry):
-            left = left if len(left) < 2 else list(filter(clue, left)) or left
+            viable = viable if len(viable) < 2 else list(filter(clue, viable)) or viable
         # Only for Flax's "kernel" is the order of more than two axes known.
-        is_sure = is_kernel or all(len(L.stack) + 2 == len(shape) for L in left)
-        return left if left and is_sure else readings
+        is_sure = is_kernel or all(len(L.stack) + 2 == len(shape) for L in viable)
+        return viable if viable and is_sure else readings
 
     def _clues(self, entry: Entry) -> Iterator[Callable[[Layout], Any]]:
-        """Yield tests of a layout, the most telling first. Skip one that all fail."""
+        """Yield filters on layouts, strongest first. One that rejects all is ignored."""
         layer, block = "".join(entry.names[-2:-1]).lower(), entry.names[:-2]
         if is_from(entry.owner, "flax.nnx", *NNX_LAYERS):
             yield lambda L: _fits_module(L, entry.owner)
@@ -89,7 +89,7 @@ class Roles:
         if re.search(r"(^|_)conv(transpose|_?\d+d?)*$", layer):
             may_be_stacked = _share(self.below[block], entry.shape, (0,))
             yield lambda L: not (may_be_stacked or L.stack) and _window(L)
-        yield lambda L: len(_window(L)) > 1 and len({*_window(L)}) == 1  # A square.
+        yield lambda L: len(_window(L)) > 1 and len({*_window(L)}) == 1  # k × k window
         yield lambda L: "conv" in layer and _window(L)
         yield lambda L: L.stack != (1,)
 
@@ -110,7 +110,7 @@ class Roles:
         return None
 
     def _is_beside_a_stack(self, entry: Entry) -> bool:
-        """Tell whether a matrix is a stack of vectors, as the kernels beside it show."""
+        """Tell whether a 2-D array shares axis 0 with a kernel stacked on that axis."""
         others = self._stacked_with(entry, (0,)) if len(entry.shape) == 2 else []
         found = (self.layouts(other) for other in others if len(other.shape) > 2)
         return any([L.stack for L in layouts] == [(0,)] for layouts in found)
@@ -132,38 +132,38 @@ class Roles:
         ]
 
     def _has_stacked_vectors(self, entry: Entry, stack: Shape) -> bool:
-        """Tell whether other layers' biases or scales have these axes, and one more."""
+        """Tell whether nearby biases or scales are vectors stacked along `stack`."""
         others = self._stacked_with(entry, stack) if stack else []
-        counts = [
+        ndims = [
             len(other.shape)
             for other in others
             if other.names != self._bias(entry) and self._kind(other) == "vector"
         ]
-        return min(counts, default=0) == len(stack) + 1
+        return min(ndims, default=0) == len(stack) + 1
 
     def _fits_attention(self, layout: Layout, block: tuple, layer: str) -> bool:
         """Tell whether a query's or value's heads are the inputs of the output kernel."""
-        stack, own = layout.stack, sorted(layout.inputs + layout.outputs)
+        stack, axes = layout.stack, sorted(layout.inputs + layout.outputs)
         features = layout.outputs if layer in ATTENTION_OUTPUTS else layout.inputs
         if layer not in ATTENTION_INPUTS + ATTENTION_OUTPUTS or len(features) > 1:
             return False
-        firsts, lasts = (
+        qkv_shapes, out_shapes = (
             [self.shapes.get((*block, name, "kernel"), ()) for name in names]
             for names in (ATTENTION_INPUTS, ATTENTION_OUTPUTS)
         )
-        return len(own) <= 3 and any(
-            [first[a] for a in (*stack, *own[1:])]
-            == [last[a] for a in (*stack, *own[:-1])]
-            for first, last in itertools.product(firsts, lasts)
-            if len(first) == len(last) == len(layout.shape)
+        return len(axes) <= 3 and any(
+            [qkv[a] for a in (*stack, *axes[1:])]
+            == [out[a] for a in (*stack, *axes[:-1])]
+            for qkv, out in itertools.product(qkv_shapes, out_shapes)
+            if len(qkv) == len(out) == len(layout.shape)
         )
 
 
 def _readings(shape: Shape) -> Iterator[Layout]:
     """Yield each layout that has its inputs before its outputs, as Flax's kernels do."""
     for stack in STACKS:
-        own = tuple(axis for axis in range(len(shape)) if axis not in stack)
-        yield from (Layout(shape, own[:i], own[i:]) for i in range(1, len(own)))
+        axes = tuple(axis for axis in range(len(shape)) if axis not in stack)
+        yield from (Layout(shape, axes[:i], axes[i:]) for i in range(1, len(axes)))
 
 
 def _transposed(layout: Layout) -> Layout:
@@ -173,7 +173,7 @@ def _transposed(layout: Layout) -> Layout:
 
 
 def _bias_shape(layout: Layout) -> Shape:
-    """Return the shape of the outputs, with the stack at the same axes as in the kernel."""
+    """Return the bias shape: the outputs, with the stack at its axes in the kernel."""
     outputs, start = layout.sizes(layout.outputs), min(layout.stack, default=0)
     return *outputs[:start], *layout.sizes(layout.stack), *outputs[start:]
 

@@ -63,10 +63,10 @@ def extract_adapters(
     key = check_key(key, "extract_adapters(key, base, tuned, rank)")
     chosen = adapted("extract_adapters", base, rank, where, axes, calibration)
     weights = {W.place: W for W in (*list_weights(base, vectors=True), *chosen)}
-    others, adapters = {W.path: W for W in list_weights(tuned, vectors=True)}, {}
+    tuned_weights, adapters = {W.path: W for W in list_weights(tuned, vectors=True)}, {}
     for place, weight in weights.items():
         path, layout, W = weight.path, weight.layout, weight.value
-        if path not in others or others[path].shape != layout.shape:
+        if path not in tuned_weights or tuned_weights[path].shape != layout.shape:
             raise ValueError(
                 f"`tuned` must have the weights of `base`, but has none of shape "
                 f"{layout.shape} at {path!r}."
@@ -78,7 +78,7 @@ def extract_adapters(
                 f"`calibration` holds the outputs of {path!r}, which say nothing about a "
                 "change to it. Make it with `calibrate(..., keep_inputs=True)`."
             )
-        change = _change(W, others[path].value)
+        change = _change(W, tuned_weights[path].value)
         if weight.chosen:
             options: Any = {"rank": weight.rank, "finder": finder, "converges": True}
             found = truncate(key, change, weight.moment, layout=layout, **options)
@@ -136,16 +136,16 @@ def combine_adapters(
         ]
         if not pairs:
             return None
-        terms, factors = zip(*pairs, strict=True)
-        kinds = {
+        terms, scales = zip(*pairs, strict=True)
+        layouts = {
             Layout.of(term) if isinstance(term, LowRank) else None for term in terms
         }
-        if len(kinds) > 1 or None in kinds:
+        if len(layouts) > 1 or None in layouts:
             raise ValueError(
                 f"At {path_name(path)!r}, the trees must hold `LowRank` adapters of one "
                 f"shape, or None, but hold {terms}."
             )
-        return _weighted_sum(terms, factors, rank=rank and min(rank, *terms[0].shape))
+        return _weighted_sum(terms, scales, rank=rank and min(rank, *terms[0].shape))
 
     total = map_by_path(combine, *trees)
     if rank and all(W.value.rank < rank for W in list_weights(total)):

@@ -126,7 +126,7 @@ def attach_adapters(adapters: Any, frozen: Any) -> Any:
     """
 
     def attach(W: Any, adapter: LowRank) -> Any:
-        if not Layout.of(adapter).inputs:  # The whole change of a bias or table.
+        if not Layout.of(adapter).inputs:  # One row: a bias's or table's full change.
             return _add(W, adapter)
         matrices = W if is_operator(W) else Layout.of(adapter).matrices(W)
         return as_operator(matrices) + adapter
@@ -164,10 +164,10 @@ def merge_adapters(
     def merge(W: Any, adapter: LowRank) -> Any:
         if dtype is not None and jnp.iscomplexobj(W) and jnp.dtype(dtype).kind != "c":
             raise TypeError(f"`dtype` must be complex for a {W.dtype} weight.")
-        own = working_dtype(W.dtype) if dtype is None else dtype
-        if jnp.finfo(own).bits > jnp.finfo(stored_dtype(W)).bits:
-            widened.append(jnp.finfo(own).bits)
-        return _add(W.astype(own), adapter)
+        result_dtype = working_dtype(W.dtype) if dtype is None else dtype
+        if jnp.finfo(result_dtype).bits > jnp.finfo(stored_dtype(W)).bits:
+            widened.append(jnp.finfo(result_dtype).bits)
+        return _add(W.astype(result_dtype), adapter)
 
     def widen(X: Any) -> Any:
         is_narrow = is_floating(X) and jnp.finfo(X.dtype).bits < max(widened)
@@ -202,7 +202,7 @@ def _split(
     if not is_operator(W):
         return found, _add(W, dataclasses.replace(found, left=-found.left))
 
-    def apart(left: Array, right: Array, rows: Array) -> tuple:
+    def split_factors(left: Array, right: Array, rows: Array) -> tuple:
         """Split W = left right into W V Vᴴ and the rest, where V spans the given `rows`."""
         V, _ = orthonormalize(adjoint(rows))
         inside = matmul(right.astype(V.dtype), V)
@@ -210,15 +210,15 @@ def _split(
         return *balance(key, matmul(left.astype(V.dtype), inside), adjoint(V)), rest
 
     for _ in layout.stack:
-        apart = jax.vmap(apart)
+        split_factors = jax.vmap(split_factors)
     left, right = layout.factors(W)
-    *leading, rest = apart(left, right, layout.factors(found)[1])
+    *leading, rest = split_factors(left, right, layout.factors(found)[1])
     return layout.weight(*leading), layout.weight(left, rest.astype(right.dtype))
 
 
 @compiled
 def _add(W: Any, adapter: LowRank) -> Any:
-    """Return the sum in the type of `W`, rounded once."""
+    """Return W + adapter in the type of `W`, rounded once."""
     if is_operator(W):
         left = jnp.concatenate([W.left, adapter.left.astype(W.left.dtype)], axis=-1)
         right = jnp.concatenate([W.right, adapter.right.astype(W.right.dtype)], axis=-2)
@@ -283,9 +283,9 @@ def adapted(name: str, params: Any, rank: Rank, *options: Any) -> list[Weight]:
         )
     check_has_values(name, chosen)
     ranks = [min(W.rank or 0, *W.layout.matrix_shape[-2:]) for W in chosen]
-    if all(own != W.rank for own, W in zip(ranks, chosen, strict=True)):
+    if all(capped != W.rank for capped, W in zip(ranks, chosen, strict=True)):
         raise ValueError(
             f"`rank` is {chosen[0].rank}, too large for the weight {chosen[0].path!r} of "
             f"shape {chosen[0].shape}, and for any other. Lower it."
         )
-    return [W._replace(rank=own) for own, W in zip(ranks, chosen, strict=True)]
+    return [W._replace(rank=capped) for capped, W in zip(ranks, chosen, strict=True)]

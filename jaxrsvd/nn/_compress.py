@@ -122,7 +122,7 @@ def compress(
             reports[weight.place] = _report(weight, "kept whole")
             continue
         value, moment, layout = weight.value, weight.moment, weight.layout
-        # At full rank, one compiled program serves every rank of this shape.
+        # Factor a small calibrated weight at full rank: one program then serves all ranks.
         side = min(layout.matrix_shape[-2:])
         width = side if finder is None and is_small(moment, side) else kept
         factors = truncate(key, value, moment, layout=layout, rank=width, finder=finder)
@@ -207,9 +207,9 @@ def _reason_to_skip(weight: Weight, is_fixed: bool) -> Status | None:
     if (weight.rank if is_fixed and weight.rank else 1) > _largest_useful_rank(weight):
         return "would not shrink"
     # Any NaN or infinity reaches the fingerprint, which compiles faster than `isfinite(W)`.
-    now = np.asarray(fingerprint(weight.value, layout=weight.layout))
-    check_fingerprint(weight, now)
-    return None if np.isfinite(now).all() else "not finite"
+    current = np.asarray(fingerprint(weight.value, layout=weight.layout))
+    check_fingerprint(weight, current)
+    return None if np.isfinite(current).all() else "not finite"
 
 
 def _highest_rank(weight: Weight) -> int:
@@ -220,7 +220,7 @@ def _highest_rank(weight: Weight) -> int:
 def _error(weight: Weight, found: Truncation, rank: int) -> float:
     value, moment, layout = weight.value, weight.moment, weight.layout
     if moment is not None and stored_dtype(value) == found.factors.dtype:
-        # A calibrated error is costly to measure, and unrounded factors already know it.
+        # A calibrated error is costly to measure. Without rounding, the spectrum gives it.
         return math.sqrt(found.losses()[:, rank - 1].max())
     return float(relative_errors(value, moment, found, rank, layout=layout))
 
@@ -233,7 +233,7 @@ def _least_rank(rtol: float, weight: Weight, found: Truncation) -> int:
 
 
 def _equal_shares(budget: float, weights: list[Weight]) -> list[int]:
-    """Add one rank at a time, to the weight whose kept share would then be least.
+    """Raise ranks one by one, each time for the weight that then keeps the least share.
 
     A rank past the largest useful one means that the weight is kept whole.
     """
@@ -241,8 +241,8 @@ def _equal_shares(budget: float, weights: list[Weight]) -> list[int]:
     for i, weight in enumerate(weights):
         cost, size = _cost(weight), weight.value.size
         budget -= cost
-        whole = _largest_useful_rank(weight) + 1
-        for rank in range(2, min(weight.rank or whole, whole) + 1):
+        dense_rank = _largest_useful_rank(weight) + 1
+        for rank in range(2, min(weight.rank or dense_rank, dense_rank) + 1):
             after = min(rank * cost, size)
             steps.append((after / size, i, rank, after - (rank - 1) * cost))
     for _, i, rank, extra in sorted(steps):
@@ -255,8 +255,8 @@ def _leaf(weight: Weight, found: Truncation, rank: int) -> LowRank:
     def cut(X: Array, index: Any) -> Array:
         # Slice on the host if possible, since XLA would compile a slice for each rank.
         part = (np.asarray(X) if X.is_fully_addressable else X)[index]
-        place = X.sharding if X.committed else None
-        return jax.device_put(part.astype(stored_dtype(weight.value)), place)
+        sharding = X.sharding if X.committed else None
+        return jax.device_put(part.astype(stored_dtype(weight.value)), sharding)
 
     W = found.factors
     left, right = cut(W.left, np.s_[..., :rank]), cut(W.right, np.s_[..., :rank, :])

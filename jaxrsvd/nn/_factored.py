@@ -129,7 +129,7 @@ def _entries(W: Any) -> Array:
 
 
 def _spread(layout: Any, W: LowRank, dtype: np.dtype) -> tuple[Array, Array]:
-    """Give both factors all the axes of the weight, as a `View` has them."""
+    """Reshape both factors to broadcast against the weight, as a `View` stores them."""
     stack, rows, columns = map(layout.sizes, (layout.stack, *layout[1:]))
     rank, axes = W.left.shape[-1], np.argsort(layout.order)
     left = W.left.reshape(*stack, *rows, *(1 for _ in columns), rank)
@@ -154,7 +154,7 @@ def _run(observe: Callable[[str], Observer], f: Any, args: tuple, kwargs: dict) 
     jaxpr, (written, is_constant, result) = trace(
         _call, with_views(f), tuple(map(with_views, args)), kwargs
     )
-    # The transforms of NNX write back all that they were given, changed or not.
+    # NNX transforms write back even unchanged state, so warn only of new values.
     if is_constant or computes_more(jaxpr, len(written)):
         warnings.warn(
             "The function given to `factored` wrote to a copy of its argument, so any "
@@ -165,7 +165,7 @@ def _run(observe: Callable[[str], Observer], f: Any, args: tuple, kwargs: dict) 
 
 
 def _call(f: Any, args: tuple, kwargs: dict) -> tuple[list, bool, Any]:
-    """Return the arrays that `f` wrote to its arguments, if any is constant, and f(...)."""
+    """Return (arrays that `f` wrote to its arguments, whether any is constant, result)."""
     before = jax.tree.leaves((f, args, kwargs))
     result = f(*args, **kwargs)
     known = set(map(id, before + jax.tree.leaves(result)))

@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 def _to_state(W: LowRank) -> dict[str, Any]:
-    # In an optimizer's state each factor's place may hold any tree, or an empty mask.
+    # In an optimizer's state, `left` and `right` may each be any tree, or an empty mask.
     return serialization.to_state_dict({"left": W.left, "right": W.right})
 
 
@@ -49,7 +49,7 @@ def _shapes(W: LowRank) -> list[Shape]:
 
 
 def patch_nnx_for(tree: T) -> T:
-    """Return the tree, having prepared `nnx.Optimizer` if a variable holds an operator.
+    """Return the tree unchanged. Patch `nnx.Optimizer` if a variable holds an operator.
 
     That optimizer takes any pytree inside a variable apart into a `State` and stores it,
     so its next step fails. NNX has no registry for types that it should leave whole.

@@ -35,7 +35,7 @@ def replicated(X: Array) -> Array:
 
 
 class Moments:
-    """Adds up XᴴX for each of `count` matrices, with X over its largest entry so far."""
+    """Sums XᴴX for each of `count` matrices. X is divided by `units`, max |X| so far."""
 
     def __init__(self, count: int, side: int, dtype: np.dtype) -> None:
         self.dtype, real = dtype, jnp.finfo(dtype).dtype
@@ -85,8 +85,8 @@ def fingerprint(W: Any, *, layout: Layout) -> Array:
 def check_fingerprint(weight: Weight, now: np.ndarray) -> None:
     """Raise if a weight has changed since the moment of its outputs was recorded."""
     if weight.fingerprint is not None:
-        then = np.asarray(weight.fingerprint, complex)
-        if np.linalg.norm(now - then) > SAME_WEIGHT * np.linalg.norm(then):
+        recorded = np.asarray(weight.fingerprint, complex)
+        if np.linalg.norm(now - recorded) > SAME_WEIGHT * np.linalg.norm(recorded):
             raise ValueError(
                 f"`calibration` holds the outputs of {weight.path!r}, but that weight has "
                 "changed since. Calibrate this very model, or with `keep_inputs=True`."

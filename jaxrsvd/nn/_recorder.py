@@ -30,14 +30,14 @@ UNEQUAL_SLICES = "is multiplied in slices that do not all get the same inputs"
 
 
 class _Use(NamedTuple):
-    """One product with a weight. Of its two sides, XLA computes only the one that is read.
+    """One product with a weight. XLA computes `inputs` or `outputs` only if it is read.
 
     Attributes:
         inputs: Of shape (matrices, samples, inputs).
         outputs: Of shape (matrices, samples, outputs).
         samples: How many samples count for each matrix.
         batch: The axes of the view that index its matrices.
-        contracted: Those that index its inputs.
+        contracted: The axes of the view that index its inputs.
     """
 
     inputs: Array
@@ -52,15 +52,15 @@ class InputRecorder(Watcher):
     """Observes each use of a weight while `calibrate` traces the model.
 
     Attributes:
-        shape: That of the weight.
+        shape: The shape of the weight.
         keep_inputs: Whether to record the inputs even if the outputs are fewer.
-        layouts: The ways in which it was multiplied. The first is recorded.
-        looked_up: The axes along which values chose entries.
-        obstacles: What is known at trace time to make a moment untrue.
-        moments: The sums for its second moments.
-        columns: For each output of each matrix, a checksum of the inputs that met it in a
-            slice.
-        is_mixed: Whether a selection chose between different entries of it.
+        layouts: The layouts in which the weight was multiplied. The first is recorded.
+        looked_up: The weight's axes that a gather or a dynamic slice indexed.
+        obstacles: Reasons, found at trace time, why no moment describes the weight's uses.
+        moments: The running sums for the second moments.
+        columns: For each output column of each matrix, a checksum of the inputs that it
+            was multiplied by. Only products with a slice of the columns add to it.
+        is_mixed: Whether a `select_n` chose between different entries of the weight.
     """
 
     shape: Shape
@@ -81,9 +81,9 @@ class InputRecorder(Watcher):
         return _distinct(view, range(len(view.shape)))
 
     def indexed(self, view: View, axes: Shape) -> None:
-        """Note a lookup."""
+        """Record which of the weight's axes a lookup along the view's `axes` indexes."""
         for axis, index in enumerate(view.indices):
-            if any(index.shape[own] > 1 for own in axes):
+            if any(index.shape[view_axis] > 1 for view_axis in axes):
                 self.looked_up.add(axis)
 
     def formed(self, reason: str) -> None:
@@ -134,7 +134,7 @@ class InputRecorder(Watcher):
         return self._selected(which, cases, result) if len(shapes) == 1 else None
 
     def obstacle(self) -> str | None:
-        """Return why the weight has no true moment, once all batches have run."""
+        """Return why no moment is valid for the weight, or None. Call after all batches."""
         if self.obstacles:
             return self.obstacles[0]
         if self.is_mixed is not None and self.is_mixed[...]:
@@ -155,8 +155,8 @@ class InputRecorder(Watcher):
                 "Check the batches, and the layers up to it."
             )
         if len(self.layouts) > 1:  # No moment fits all uses, so favour no direction.
-            flat = jnp.eye(side, dtype=moment.dtype) * int(side == m)
-            moment = jnp.broadcast_to(flat, moment.shape)
+            isotropic = jnp.eye(side, dtype=moment.dtype) * int(side == m)
+            moment = jnp.broadcast_to(isotropic, moment.shape)
         is_table = bool(self.looked_up & {*layout.inputs, *layout.outputs})
         mark = (
             fingerprint(decompress(weight.value), layout=layout) if side < m else None
@@ -166,15 +166,15 @@ class InputRecorder(Watcher):
         )
 
     def _selected(self, which: Array, cases: list[View], result: Array) -> View:
-        """Follow the choice between a weight and itself that a mapped `cond` makes."""
+        """Follow the `select_n` between views of one weight that a vmapped `cond` emits."""
         if self.is_mixed is None:
             self.is_mixed = new_total((), np.dtype(bool))
         for first, second in zip(*(case.indices for case in cases), strict=True):
             self.is_mixed[...] |= replicated(first != second).any()
-        view, own = cases[1], _varying(cases[1])
+        view, axes = cases[1], _varying(cases[1])
         if jnp.ndim(which) and self.entries(view) < result.size:
             view = dataclasses.replace(
-                view, taken=(*view.taken, which.any(own, keepdims=True))
+                view, taken=(*view.taken, which.any(axes, keepdims=True))
             )
         return view.holding(result)
 
@@ -188,10 +188,10 @@ class InputRecorder(Watcher):
         free = _free(view, use.batch, use.contracted)
         share = min(_distinct(view, free) / n, 1)
         if self.moments is None:
-            # Slices of the outputs do not give their products with one another.
-            is_smaller = m > n == _distinct(view, free) and not self.keep_inputs
-            X = use.outputs if is_smaller else use.inputs
-            side = n if is_smaller else m
+            # Record outputs only if unsliced: slices lack the moment's off-diagonal blocks.
+            use_outputs = m > n == _distinct(view, free) and not self.keep_inputs
+            X = use.outputs if use_outputs else use.inputs
+            side = n if use_outputs else m
             self.moments = Moments(math.prod(stack), side, working_dtype(X.dtype))
         matrices = _flat_index(view, layout, layout.stack, use.batch)
         outputs = _flat_index(view, layout, layout.outputs, free)
@@ -221,10 +221,10 @@ def _product(equation: JaxprEqn, side: int, x: Array, view: View) -> _Use:
     """Describe a `dot_general`. A batch axis that repeats one matrix holds samples."""
     contracted, batch = equation.params["dimension_numbers"]
     partners = dict(zip(batch[1 - side], batch[side], strict=True))
-    first = [axis for axis, own in partners.items() if own in _varying(view)]
-    last = contracted[1 - side]
-    free = [axis for axis in range(x.ndim) if axis not in (*first, *last)]
-    is_used = jnp.ones([1 if a in last else n for a, n in enumerate(x.shape)], bool)
+    stack = [axis for axis, own in partners.items() if own in _varying(view)]
+    summed = contracted[1 - side]
+    free = [axis for axis in range(x.ndim) if axis not in (*stack, *summed)]
+    is_used = jnp.ones([1 if a in summed else n for a, n in enumerate(x.shape)], bool)
     for taken in view.taken:
         others = [axis for axis in range(taken.ndim) if axis not in batch[side]]
         taken = replicated(taken).transpose(*batch[side], *others)
@@ -234,12 +234,13 @@ def _product(equation: JaxprEqn, side: int, x: Array, view: View) -> _Use:
 
     def arranged(x: Array) -> Array:
         shape = [
-            math.prod(x.shape[axis] for axis in group) for group in (first, free, last)
+            math.prod(x.shape[axis] for axis in group)
+            for group in (stack, free, summed)
         ]
-        return x.transpose(*first, *free, *last).reshape(shape)
+        return x.transpose(*stack, *free, *summed).reshape(shape)
 
     X, samples = arranged(jnp.where(is_used, x, 0)), arranged(is_used).sum((1, 2))
-    own = tuple(map(partners.__getitem__, first)), contracted[side]
+    own = tuple(map(partners.__getitem__, stack)), contracted[side]
     axes = [*own[0], *own[1], *_free(view, *own)]
     copies = [axis for axis in range(len(view.shape)) if axis not in axes]
     W = replicated(view.array()).transpose(*copies, *axes)[(0,) * len(copies)]
@@ -271,7 +272,7 @@ def _free(view: View, batch: Shape, contracted: Shape) -> Shape:
 
 
 def _varying(view: View) -> list[int]:
-    """Return the axes of a view that run through the weight, and not through copies."""
+    """Return the axes of a view that index the weight, as opposed to broadcast axes."""
     shape = np.broadcast_shapes(*(index.shape for index in view.indices))
     return [axis for axis, size in enumerate(shape) if size > 1]
 
@@ -295,7 +296,7 @@ def _roles(view: View, batch: Shape, contracted: Shape) -> list[set[str]]:
 def _layout(shape: Shape, parts: list[set[str]]) -> Layout | None:
     """Return the layout with these roles, if there are both inputs and outputs."""
     roles = {
-        axis: min(found, default="stack")  # With none, it was sliced.
+        axis: min(found, default="stack")  # An axis with no role was sliced.
         for axis, found in enumerate(parts)
         if shape[axis] > 1
     }
@@ -311,7 +312,7 @@ def _layout(shape: Shape, parts: list[set[str]]) -> Layout | None:
 
 
 def _flat_index(view: View, layout: Layout, original: Shape, current: Shape) -> Array:
-    """Number the entries along `current` axes of the view by their `original` axes."""
+    """Return flat indices into the weight's `original` axes, for the view's `current`."""
     shape = [size if axis in current else 1 for axis, size in enumerate(view.shape)]
     flat = jnp.zeros(shape, jnp.int32)
     for axis in original:

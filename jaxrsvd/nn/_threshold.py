@@ -1,8 +1,8 @@
 """Singular-value soft thresholding, with derivatives of every order at ties.
 
-On the singular values above τ the map is A - τ UVᴴ, and on the others it is zero. Both the
-span of the former and the polar factor UVᴴ are smooth where single vectors are not, so no
-derivative here divides by a gap, except the one across τ.
+On the singular values above τ the map is A - τ UVᴴ, and on the others it is zero. The
+singular subspace above τ and the polar factor UVᴴ are smooth where single vectors are not,
+so no derivative here divides by a gap, except the gap across τ.
 """
 
 import jax
@@ -79,8 +79,8 @@ def _shrink(Z: Array, threshold: Array) -> Array:
     Q, R = orthonormalize(Y)
     # The identity stands in for the zero block, whose polar factor has no derivative.
     R = jnp.where(jnp.outer(above, above), rescale(R), jnp.eye(len(S), dtype=R.dtype))
-    cut = scale(matmul(Q, _polar(R)), jnp.where(above, threshold, 0))
-    return matmul(Y - cut, adjoint(V))
+    shrinkage = scale(matmul(Q, _polar(R)), jnp.where(above, threshold, 0))
+    return matmul(Y - shrinkage, adjoint(V))
 
 
 def _polar_jvp(primals: tuple, tangents: tuple) -> tuple:
@@ -90,12 +90,12 @@ def _polar_jvp(primals: tuple, tangents: tuple) -> tuple:
     _, S, V = small_svd(lax.stop_gradient(M))
     Vh, sums = adjoint(V), (S[:, None] + S[None, :]).astype(M.dtype)
     # dP = P X, where H X + X H = PᴴdM - dMᴴP. Higher orders see only this equation.
-    spin = self_adjoint_solve(
+    skew = self_adjoint_solve(
         lambda X: matmul(H, X) + matmul(X, H),
         change - adjoint(change),
         lambda B: matmul(V, matmul(Vh, B, V) / sums, Vh),
     )
-    return P, matmul(P, spin)
+    return P, matmul(P, skew)
 
 
 @with_jvp(_polar_jvp)

@@ -17,16 +17,17 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxrsvd.nn._tracing.calls import kind, parameters_of, programs
 from jaxrsvd.nn._tracing.view import Observer, View, is_matrix, is_view
 
-# Operations that return each operand, perhaps elsewhere or rounded.
+# Operations that return each operand, perhaps rounded, or in another layout or place.
 _IDENTITIES = {
     *("device_put", "layout_constraint", "optimization_barrier", "reduce_precision"),
     *("relayout", "stage", "xla_metadata_value"),
 }
 _PRODUCTS = ("dot_general", "conv_general_dilated")
-# Parts of the names of operations that may multiply where the interpreter cannot enter.
+# Substrings in the names of primitives that may hide a product from the interpreter.
 _OPAQUE = ("dot", "matmul", "solve", "_call", "call_", "new_ref")
 
-# For each weight, its list of obstacles, and the first operation that had no rule for it.
+# By the id of a weight's recorder: its obstacles (reasons why it gets no moment), and the
+# first operation on the weight that had no rule.
 Origins = dict[int, tuple[list[str], str]]
 
 
@@ -50,7 +51,7 @@ class Watcher(Observer):
         return None
 
     def derived(self, equation: JaxprEqn, operands: Sequence, results: list) -> list:
-        """Note an obstacle for trails that enter a product, and pass the others on."""
+        """Report trails that enter a product as obstacles. Pass others on to `results`."""
         name = kind(equation)
         views: list[Any] = list(filter(is_view, operands))
         if name in _IDENTITIES:
@@ -62,11 +63,12 @@ class Watcher(Observer):
             return [same]
         if name in _PRODUCTS:
             weights = sum(view.observer.is_weight for view in views)
-            # Queries and keys that were both scaled or rotated by a small array are data.
+            # Two operands, both larger than the weights behind them, are activations, such
+            # as queries and keys that were scaled or rotated by a small array.
             if not weights and sum(map(_is_spread, views)) < 2:
                 _report(views, name)
             return _extended(views, name, results) if weights == 2 else results
-        # The branches of a `cond` were entered, unless it chooses by platform.
+        # The interpreter has entered a `cond`'s branches, unless it chooses by platform.
         is_entered = name == "cond" and not equation.params.get("branches_platforms")
         if results and not is_entered and _may_multiply(equation):
             _report(views, name)
@@ -124,6 +126,7 @@ def _is_spread(view: Any) -> bool:
 def _becomes_data(
     view: Any, equation: JaxprEqn, operands: Sequence, results: list
 ) -> bool:
+    """Tell whether the equation turns a view into an activation, which ends its trail."""
     name, entries = kind(equation), view.observer.entries(view)
     size = max(map(jnp.size, results), default=0)
     if name == "gather":

@@ -2,7 +2,7 @@
 
 For inputs with the second moment RᴴR, the error in the outputs of W is that in RW, as in
 SVD-LLM (arXiv 2403.07378). With U and V the leading singular vectors of RW, the best
-approximation is W V Vᴴ, which equals R⁻¹ U Uᴴ R W. The shorter of U and V is found.
+approximation is W V Vᴴ, which equals R⁻¹ U Uᴴ R W. `_exact` finds the shorter of U and V.
 V also holds the leading eigenvectors of (RW)ᴴRW, the second moment of the outputs. So for
 a layer with fewer outputs than inputs, that smaller moment is all that is needed.
 """
@@ -44,7 +44,7 @@ from jaxrsvd._operators.mesh import on_mesh
 from jaxrsvd._target.choice import target
 from jaxrsvd._weights.layout import Layout
 
-# Inputs that the calibration never saw count with this share of the mean second moment.
+# The ridge, relative to a moment's mean diagonal, so that unseen input directions count.
 RIDGE = 1e-4
 # Up to this side, a whole eigendecomposition takes less time than compiling an iteration.
 EXACT_SIDE = 1024
@@ -55,15 +55,15 @@ class Truncation(NamedTuple):
 
     Attributes:
         factors: The leaf that stands for the weight.
-        squares: What each column adds to the squared norm of RW, and then what is left
-            over, in one or more parts. W and the moment are scaled to size 1 for this.
+        squares: The squared singular values of RW: all of them, or the leading ones and
+            then the sum of the rest. W and the moment are scaled to size 1 for this.
     """
 
     factors: LowRank
     squares: Array
 
     def losses(self) -> np.ndarray:
-        """Return a row for each matrix, of its squared relative errors from rank 1 on."""
+        """Return the squared relative errors at ranks 1, 2, ..., a row for each matrix."""
         squares = np.maximum(np.asarray(self.squares, float), 0)
         squares = np.pad(squares.reshape(-1, squares.shape[-1]), ((0, 0), (0, 1)))
         tails = np.cumsum(squares[:, ::-1], axis=1)[:, ::-1]
@@ -84,11 +84,11 @@ def truncate(
 ) -> Truncation:
     """Factor each matrix of a weight, in at least float32.
 
-    With no finder, `converges` chooses the solver over the fixed work of `svd`.
+    With no finder, `converges` makes the randomized path iterate to the tolerance `TIGHT`.
     """
     options = {"rtol": TIGHT} if converges and finder is None else {"finder": finder}
 
-    def one(key: Array, W: Array, moment: Array | None) -> Truncation:
+    def factor_matrix(key: Array, W: Array, moment: Array | None) -> Truncation:
         W, size = _normalized(W)
         side = min(W.shape)
         if finder is None and (
@@ -99,7 +99,7 @@ def truncate(
             left, right, squares = _randomized(key, W, moment, rank, options)
         return Truncation(LowRank(*balance(key, left, right, size)), squares)
 
-    factors, squares = _each_matrix(one, key, layout.matrices(weight), moment)
+    factors, squares = _each_matrix(factor_matrix, key, layout.matrices(weight), moment)
     return Truncation(layout.weight(factors.left, factors.right), squares)
 
 
@@ -109,14 +109,14 @@ def relative_errors(
 ) -> Array:
     """Return the largest relative error at `rank`, after rounding to the weight's type."""
 
-    def one(rank: Array, W: Array, moment: Array | None, found: Truncation) -> Array:
+    def error(rank: Array, W: Array, moment: Array | None, found: Truncation) -> Array:
         exact = found.factors
         rounded = exact.astype(W.dtype).astype(exact.dtype)
         W, size = _normalized(W)
-        kept = jnp.where(jnp.arange(exact.rank) < rank, reciprocal(jnp.sqrt(size)), 0)
+        scales = jnp.where(jnp.arange(exact.rank) < rank, reciprocal(jnp.sqrt(size)), 0)
 
         def product(F: LowRank) -> Array:
-            return matmul(scale(F.left, kept), scale(F.right.T, kept).T)
+            return matmul(scale(F.left, scales), scale(F.right.T, scales).T)
 
         if moment is not None and is_of_outputs(moment, W.shape):
             # The inputs are unknown, so rounding counts as if they were isotropic.
@@ -130,7 +130,7 @@ def relative_errors(
         return jnp.sqrt(loss * reciprocal(found.squares.sum()))
 
     found = found._replace(factors=LowRank(*layout.factors(found.factors)))
-    return _each_matrix(one, rank, layout.matrices(weight), moment, found).max()
+    return _each_matrix(error, rank, layout.matrices(weight), moment, found).max()
 
 
 def is_small(moment: Array | None, side: int) -> bool:
@@ -148,8 +148,8 @@ def balance(
 ) -> tuple[Array, Array]:
     """Give column j of `left` and row j of `right` equal norms, to balance the gradients.
 
-    A pair of zeros would be a saddle point, so a negligible pair gets a column as long as
-    the longest, and only its row is zero. The product is multiplied by `size`.
+    A zero column and row would be a saddle point, so a negligible pair gets a column as
+    long as the longest, and only its row is negligible. The product is scaled by `size`.
     """
     columns, rows = column_norms(left), column_norms(right.T)
     S, (m, rank) = columns * rows, left.shape
@@ -184,7 +184,7 @@ def _exact(W: Array, moment: Array | None, rank: int) -> tuple[Array, Array, Arr
 def _randomized(
     key: Array, W: Array, moment: Array | None, rank: int, options: dict
 ) -> tuple[Array, Array, Array]:
-    """Return the best factors, the leading squared values of RW, and the others' sum."""
+    """Return the factors, and the leading σ² of RW followed by the sum of the rest."""
     if moment is not None and is_of_outputs(moment, W.shape):
         C = _output_moment(W, moment)
         squares, V = eigh(key, C, rank, **options)
@@ -197,7 +197,7 @@ def _randomized(
 
 
 def _output_moment(W: Array, moment: Array) -> Array:
-    """Return (RW)ᴴRW with its ridge, from the moment of either side."""
+    """Return (RW)ᴴRW with its ridge, from the moment of the inputs or of the outputs."""
     if not is_of_outputs(moment, W.shape):
         return wide_inner(W, _ridged(moment, W.dtype, W))
     C = (moment if W.dtype.kind == "c" else moment.real).astype(W.dtype)
@@ -209,7 +209,7 @@ def _output_moment(W: Array, moment: Array) -> Array:
 
 
 def _ridged(moment: Array, dtype: Any, times: Array | None = None) -> Array:
-    """Return a definite moment with a mean diagonal of about 1, or a product with it."""
+    """Return M = moment / its mean diagonal + ridge, or M @ `times` if that is given."""
     rounding = _rounding(len(moment), moment.dtype, dtype)
     M = (moment if dtype.kind == "c" else moment.real).astype(dtype)
     variances = diagonal(M).real
@@ -226,6 +226,7 @@ def _rounding(inputs: int, *dtypes: Any) -> float:
 
 
 def _root(moment: Array, dtype: Any) -> Array:
+    """Return the upper Cholesky factor R of the ridged moment RᴴR."""
     L = lax.linalg.cholesky(_ridged(moment, dtype), symmetrize_input=False)
     return target().transpose(L).conj()
 

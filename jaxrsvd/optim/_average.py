@@ -158,5 +158,5 @@ def _settle(G: Array, error: Array, Q: Array, Z: Array) -> tuple[Array, Array]:
     """Return the estimate QZᴴ, and the error to feed back at the next step."""
     estimate = matmul(Q, adjoint(Z)).astype(G.dtype).reshape(G.shape)
     rest = G.astype(error.dtype) + error - estimate.astype(error.dtype)
-    # A step that is not finite shows in its result, and spoils no later one.
+    # Keep the old error where the new one is not finite, so that later steps recover.
     return estimate, jnp.where(jnp.isfinite(rest), rest, error)

@@ -14,10 +14,10 @@ from jaxrsvd._target.choice import target
 
 K = TypeVar("K")
 
-# A group holds up to so many of the target's blocks: 32 MiB of float32 on a CPU, and 2 GiB
-# on an accelerator. Larger groups would compile less, and take more memory for a stack.
+# A group's most entries, in units of `target().block`: 32 MiB of float32 on a CPU, 2 GiB
+# on an accelerator. Larger groups would compile less, but take more memory to stack.
 GROUP_BLOCKS = 8
-# A weight above this share of a block stays alone: a copy costs more than a batch saves.
+# A weight above this share of a block is not batched: copying it costs more than is saved.
 LARGEST_SHARE = 1 / 4
 
 
@@ -29,13 +29,13 @@ def groups(
     The first array of each name is its largest, and sets how many names fit in a group.
     """
     alike = collections.defaultdict(list)
-    for name, own in arrays.items():
-        alike[kinds and kinds[name], *map(jax.typeof, own)].append(name)
+    for name, operands in arrays.items():
+        alike[kinds and kinds[name], *map(jax.typeof, operands)].append(name)
     block = target().block
     for names in alike.values():
         size = arrays[names[0]][0].size
-        most = GROUP_BLOCKS * block // size if size <= LARGEST_SHARE * block else 1
-        length = math.ceil(len(names) / math.ceil(len(names) / most))  # Equal parts.
+        limit = GROUP_BLOCKS * block // size if size <= LARGEST_SHARE * block else 1
+        length = math.ceil(len(names) / math.ceil(len(names) / limit))  # Equal parts.
         yield from (names[i : i + length] for i in range(0, len(names), length))
 
 
@@ -53,7 +53,7 @@ def map_stacked(function: Callable, *arguments: Sequence) -> list:
 def _first_of(stacks: Any, pair: Array) -> Any:
     """Return the member `pair[0]` of each stack, by a kernel that all members share.
 
-    XLA compiles a new kernel for each constant offset, which takes 25 ms on a CPU. A pair
-    of different indices stays an operand, and the second member is never read.
+    XLA compiles a new kernel for each constant offset, which takes 25 ms on a CPU. Two
+    different indices stay a run-time operand. The member `pair[1]` is never read.
     """
     return jax.tree.map(lambda stack: stack[pair][0], stacks)

@@ -1,4 +1,4 @@
-"""The part of an inner optimizer's state that mirrors a weight, and its change of basis."""
+"""Find the weight-shaped leaves of an inner optimizer's state, and change their basis."""
 
 import functools
 from collections.abc import Container, Iterator, Mapping
@@ -50,7 +50,7 @@ def moved_state(
     after: Any,
     extra: dict[str, Any],
 ) -> optax.OptState:
-    """Express the state in new bases, given the parameters in the old and the new ones."""
+    """Move the state to new bases. `before` and `after` are the projected parameters."""
     shapes = {
         path: X.shape for path, X in jax.tree.leaves_with_path(after) if path in changes
     }
@@ -58,22 +58,22 @@ def moved_state(
     # positive by chance, so take a trial step with gradients of both signs.
     signs = jax.tree.map(_alternating_signs, after)
     trial = inner.update(signs, inner.init(signs), signs, **extra)[1]
-    others = [
+    probe_states = [
         dict(jax.tree.leaves_with_path(tree))
         for tree in (trial, *map(inner.init, (before, after)))
     ]
     pairs, structure = jax.tree.flatten_with_path(state)
     leaves = [X for _, X in pairs]
-    calls, kinds = {}, {}
+    arguments, kinds = {}, {}
     for place, owner, X in mirrors(state, shapes):
         path, (layout, *change) = pairs[place][0], changes[owner]
         # Stacking the two moments of one weight would compile more kernels than it saves.
         kinds[place] = layout, path[: len(path) - len(owner)]
-        probes = (other.get(path, jnp.zeros(())) for other in others)
-        calls[place] = X, *probes, *change
-    for group in groups(calls, kinds):
+        probes = (probe.get(path, jnp.zeros(())) for probe in probe_states)
+        arguments[place] = X, *probes, *change
+    for group in groups(arguments, kinds):
         move = functools.partial(_move, layout=kinds[group[0]][0])
-        results = map_stacked(move, *zip(*map(calls.get, group), strict=True))
+        results = map_stacked(move, *zip(*map(arguments.get, group), strict=True))
         for place, X in zip(group, results, strict=True):
             leaves[place] = X
     return jax.tree.unflatten(structure, leaves)
@@ -91,7 +91,7 @@ def _move(
     layout: Layout,
 ) -> Array:
     """Change the basis of X: rotate a signed array, and average a non-negative one."""
-    C, extra = matmul(adjoint(new), old), X.ndim - len(layout.shape)
+    C, leading = matmul(adjoint(new), old), X.ndim - len(layout.shape)
     is_signed = (after_trial.real < 0).any() | (X.real < 0).any()
     # A real leaf of a complex weight cannot be rotated, so it is always averaged.
     is_signed &= jnp.iscomplexobj(X) or not jnp.iscomplexobj(C)
@@ -105,7 +105,7 @@ def _move(
     init_old, init_new = (
         jnp.where(is_signed, point.astype(X.dtype), 0) for point in (init_old, init_new)
     )
-    sizes = tuple(X.shape[axis + extra] for axis in layout.inputs)
+    sizes = tuple(X.shape[axis + leading] for axis in layout.inputs)
     return (
         apply(T if jnp.iscomplexobj(X) else T.real, X - init_old, layout, sizes)
         + init_new
@@ -113,18 +113,18 @@ def _move(
 
 
 def _owner(path: tuple, weights: Container[tuple]) -> tuple | None:
-    """Return the weight's path with which the path of a leaf of the state ends, if any."""
+    """Return the weight's path that is a suffix of a state leaf's `path`, or None."""
     return next((path[i:] for i in range(len(path) + 1) if path[i:] in weights), None)
 
 
 def _alternating_signs(X: Array) -> Array:
-    """Stand in for an array with a tiny one, so that a trial step compiles to nothing."""
+    """Return a tiny stand-in of ±1 for X, so that a trial step compiles to nothing."""
     shape = tuple(min(size, 2) for size in jnp.shape(X))
     return jnp.asarray(np.resize([1, -1], shape), jnp.result_type(X))
 
 
 def _mean_weights(C: Array) -> Array:
-    """Return |C|², with each row filled up evenly to a sum of 1.
+    """Return |C|² entrywise, plus a constant in each row that brings its sum to 1.
 
     A new direction would otherwise start with no second moment, and take huge steps.
     """

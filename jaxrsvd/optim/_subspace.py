@@ -1,4 +1,4 @@
-"""One weight's subspace: coordinates in it, and how it is found.
+"""Project a weight onto its gradient's leading subspace, lift it back, refresh the basis.
 
 The basis acts on a weight's shorter side, so here `Layout.inputs` are that side's axes.
 """
@@ -29,7 +29,7 @@ LEAST_SHARE = 0.1
 
 
 def short_side_first(layout: Layout) -> Layout:
-    """Swap the sides of a tall matrix."""
+    """Return the layout with the shorter side as its inputs."""
     m, n = layout.stored.matrix_shape[-2:]
     shape, rows, columns = layout.stored
     return Layout(shape, columns, rows) if m > n else layout.stored
@@ -62,16 +62,16 @@ def residual_step(
     """
     dtype = working_dtype(G.dtype)
     G, small, step, against = (X.astype(dtype) for X in (G, small, step, against))
-    unit = reciprocal(magnitude(G)).astype(dtype)
+    inverse = reciprocal(magnitude(G)).astype(dtype)
 
     def lengths(X: Array) -> Array:
         return jnp.sqrt(squared(X).sum(layout.inputs, keepdims=True))
 
-    outside = (G - lift(small, Q, layout, G)) * unit
-    sign = jnp.sign(((step - against).conj() * (small * unit)).real.sum())
-    least = LEAST_SHARE * (Q.shape[-1] / Q.shape[-2]) ** 0.5 * lengths(G * unit)
+    outside = (G - lift(small, Q, layout, G)) * inverse
+    sign = jnp.sign(((step - against).conj() * (small * inverse)).real.sum())
+    floor = LEAST_SHARE * (Q.shape[-1] / Q.shape[-2]) ** 0.5 * lengths(G * inverse)
     factors = (
-        sign * lengths(step) * reciprocal(jnp.maximum(lengths(small * unit), least))
+        sign * lengths(step) * reciprocal(jnp.maximum(lengths(small * inverse), floor))
     )
     return outside * factors.astype(dtype)
 
@@ -80,10 +80,13 @@ def residual_step(
 def apply(
     T: Array, X: Array, layout: Layout, sizes: Shape, like: Array | None = None
 ) -> Array:
-    """Multiply the short side of X by T, in the type of X, which may have leading axes."""
-    extra = X.ndim - len(layout.shape)
+    """Return T times X along the input axes, whose new lengths are `sizes`.
+
+    X may have extra leading axes. The result has X's dtype, and any `like`'s sharding.
+    """
+    leading = X.ndim - len(layout.shape)
     stack, old = (
-        [axis + extra for axis in group] for group in (layout.stack, layout.inputs)
+        [axis + leading for axis in group] for group in (layout.stack, layout.inputs)
     )
     axes, new = list(range(X.ndim)), [axis + X.ndim for axis in old]
     T = T.astype(X.dtype).reshape(*T.shape[:-2], *sizes, *(X.shape[a] for a in old))
@@ -104,7 +107,7 @@ def apply(
 
 @functools.partial(jax.jit, static_argnames="layout")
 def usable_sizes(G: Array, due: Array, layout: Layout) -> Array:
-    """Return the largest entry of each matrix of G, or 0 unless it is due and finite."""
+    """Return max |G| for each matrix, or 0 if that is not finite or no refresh is due."""
     # A maximum does not carry NaN through on every device.
     entries = jnp.where(jnp.isnan(G), jnp.inf, jnp.abs(G))
     sizes = entries.max(layout.inputs + layout.outputs)
@@ -121,7 +124,7 @@ def refreshed(
     layout: Layout,
     finder: Finder | None,
 ) -> list[Array]:
-    """Return the leading left singular vectors of each matrix whose size is not 0."""
+    """Return the leading left singular vectors, or the old basis where `sizes` is 0."""
 
     def refresh(G: Array, Q: Array, size: Array) -> Array:
         G = layout.matrices(G)
@@ -142,8 +145,8 @@ def refreshed(
 def _iterate(key: Array, G: Array, Q: Array, size: Array) -> Array:
     """Refine the old basis by subspace iteration, with noise that reaches new directions.
 
-    Every shape of weight compiles this anew, so it leaves all that it can to LAPACK, and
-    takes a third as long as `_filter`. Its panels are rows, the layout that LAPACK needs.
+    This is compiled for every shape of weight, so it leaves all that it can to LAPACK, and
+    takes a third as long as `_filter`. Vectors are stored as rows, the layout LAPACK needs.
     """
     (m, rank), G = Q.shape, G.astype(working_dtype(G.dtype))
     size, width = size.astype(G.real.dtype), min(rank + OVERSAMPLE, m)
@@ -171,8 +174,8 @@ def _filter(key: Array, G: Array, Q: Array, size: Array) -> Array:
 
 def _sharding(X: Array, axes: tuple[int | None, ...]) -> NamedSharding | None:
     """On a mesh with Explicit axes, return the sharding of these axes of X."""
-    own = jax.typeof(X).sharding
-    if not own.mesh.explicit_axes:
+    sharding = jax.typeof(X).sharding
+    if not sharding.mesh.explicit_axes:
         return None
-    spec = (None if axis is None else own.spec[axis] for axis in axes)
-    return NamedSharding(own.mesh, PartitionSpec(*spec))
+    spec = (None if axis is None else sharding.spec[axis] for axis in axes)
+    return NamedSharding(sharding.mesh, PartitionSpec(*spec))

@@ -167,7 +167,7 @@ class _Projected(NamedTuple):
 
     def init(self, params: optax.Params) -> ProjectLowRankState:
         count = jnp.zeros((), jnp.int32)
-        if _is_placeholder(params):  # Report the bases as not parameter-shaped.
+        if _is_placeholder(params):  # Tell optax that bases are not parameter-shaped.
             return ProjectLowRankState(count, count, count, self.inner.init(params))
         params = snapshot(params)
         weights = self._chosen(params)
@@ -213,7 +213,7 @@ class _Projected(NamedTuple):
             )
             small, against = _by_path(small), _by_path(against[0])
 
-        def whole(path: tuple, step: Array) -> Array:
+        def lifted(path: tuple, step: Array) -> Array:
             if path not in bases or path not in gradients:
                 return step
             G, Q, layout = gradients[path], bases[path], layouts[path]
@@ -225,7 +225,7 @@ class _Projected(NamedTuple):
 
         count = jnp.asarray(optax.safe_increment(state.count))
         state = state._replace(count=count, inner_state=inner_state)
-        return jax.tree.map_with_path(whole, steps), state
+        return jax.tree.map_with_path(lifted, steps), state
 
     def _refresh(
         self,
@@ -236,7 +236,7 @@ class _Projected(NamedTuple):
         updates: Any,
         params: Any,
     ) -> ProjectLowRankState:
-        """Find the bases that are due and have a usable gradient, and move the state."""
+        """Refresh each due basis with a usable gradient, and move the inner state to it."""
         old, overdue, gradients = map(_by_path, (state.bases, state.overdue, updates))
         scheduled = state.count % self.update_every == 0
         overdue = {path: flags | scheduled for path, flags in overdue.items()}
@@ -315,10 +315,10 @@ class _Projected(NamedTuple):
 
 
 def _project(tree: Any, bases: dict[tuple, Array], layouts: dict[tuple, Layout]) -> Any:
-    def small(path: tuple, W: Array) -> Array:
+    def projected(path: tuple, W: Array) -> Array:
         return project(W, bases[path], layouts[path]) if path in bases else W
 
-    return jax.tree.map_with_path(small, tree)
+    return jax.tree.map_with_path(projected, tree)
 
 
 def _find(
@@ -331,7 +331,8 @@ def _find(
 ) -> tuple[list[Array], list[Array]]:
     """Return the bases of a group of weights, and which of their matrices have a new one.
 
-    Only a gradient that is due is read, so one that stays zero does not slow its group.
+    A gradient that stays zero keeps its weight due at every step. So that this does not
+    slow the whole group, only the gradients that are due are read.
     """
 
     def size_if_due(G: Array, due: Array) -> Array:

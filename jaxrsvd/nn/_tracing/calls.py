@@ -68,7 +68,7 @@ def _sources(jaxpr: Any) -> list:
 
 
 def _handed_on(equation: JaxprEqn, body: Any) -> list:
-    """Return for each result of a body the operand that it returns unchanged, or None."""
+    """For each result of a body, return the operand that it passes through, or None."""
     # Match from the end: a `cond`'s index and a loop test's constants reach no body.
     operands = dict(
         zip(map(id, body.invars[::-1]), equation.invars[::-1], strict=False)

@@ -1,4 +1,7 @@
-"""From JAX 0.12, a complex array times a real number is five equations, on its parts."""
+"""Recognize a complex array times, or over, a real scalar.
+
+From JAX 0.12 that traces to five equations: real, mul or div, imag, mul or div, complex.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +15,7 @@ LENGTH = 5
 
 
 def scaled_by_parts(jaxpr: Any, start: int, read: Callable[[Any], Any]) -> View | None:
-    """Run the equations from `start` on a view, if they scale both its parts alike."""
+    """Return the scaled view if the equations from `start` are that pattern, else None."""
     window = jaxpr.eqns[start : start + LENGTH]
     match [equation.primitive.name for equation in window]:
         case ["real", ("mul" | "div") as name, "imag", other, "complex"] if (
@@ -22,7 +25,7 @@ def scaled_by_parts(jaxpr: Any, start: int, read: Callable[[Any], Any]) -> View 
         case _:
             return None
     side = int(name == "mul" and first.invars[1] is real.outvars[0])
-    factor, same = first.invars[1 - side], second.invars[1 - side]
+    factor, imag_factor = first.invars[1 - side], second.invars[1 - side]
     links = [
         (real.invars[0], imag.invars[0]),
         (real.outvars[0], first.invars[side]),
@@ -30,15 +33,16 @@ def scaled_by_parts(jaxpr: Any, start: int, read: Callable[[Any], Any]) -> View 
         *zip(first.outvars + second.outvars, joined.invars, strict=True),
     ]
     is_alike = not factor.aval.ndim and (
-        factor is same or getattr(factor, "val", 0) == getattr(same, "val", None)
+        factor is imag_factor
+        or getattr(factor, "val", 0) == getattr(imag_factor, "val", None)
     )
     if not is_alike or any(a is not b for a, b in links):
         return None
     later = [operand for eqn in jaxpr.eqns[start + LENGTH :] for operand in eqn.invars]
-    inner = {id(equation.outvars[0]) for equation in window[:-1]}
+    temporaries = {id(equation.outvars[0]) for equation in window[:-1]}
     view, number = read(real.invars[0]), read(factor)
     if (
-        inner & {*map(id, later + jaxpr.outvars)}
+        temporaries & {*map(id, later + jaxpr.outvars)}
         or is_view(number)
         or not is_view(view)
     ):

@@ -176,9 +176,9 @@ def _while(equation: JaxprEqn, *operands: Any) -> list:
         results = _arrays(body(*carry), "while")
         if not parameters["cond_jaxpr"].out_avals[0].ndim:
             return results
-        (going,) = test(*carry)  # Under `vmap`, members that have finished stand still.
+        (active,) = test(*carry)  # Under `vmap`, finished elements keep their carry.
         return [
-            jnp.where(lax.expand_dims(going, range(going.ndim, new.ndim)), new, old)
+            jnp.where(lax.expand_dims(active, range(active.ndim, new.ndim)), new, old)
             for new, old in zip(results, carry, strict=True)
         ]
 

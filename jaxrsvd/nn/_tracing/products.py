@@ -43,9 +43,9 @@ def multiply_out(left: Array, right: Array) -> Array:
 def thin_dot(
     equation: JaxprEqn, side: int, x: Array, left: Array, right: Array
 ) -> Array | None:
-    """Return a `dot_general` as two thin ones, or None if it contracts both sides."""
+    """Run a `dot_general` as two thin ones. None if it contracts rows and columns."""
     contracted, batch = equation.params["dimension_numbers"]
-    near, far, trivial = _tensors(left, right)
+    near, far, trivial = _tensors(left, right)  # x is multiplied by `near`, then `far`.
     if any(far.varies_along(a) and not near.varies_along(a) for a in contracted[side]):
         near, far = far, near
     if any(far.varies_along(a) and not near.varies_along(a) for a in contracted[side]):
@@ -134,7 +134,7 @@ def _contract(
 
 
 def _options(equation: JaxprEqn, output: list[int]) -> dict[str, Any]:
-    """Keep the precision, the type and the sharding of the dense product."""
+    """Return `_contract` options for the dense product's precision, dtype and sharding."""
     result: Any = equation.outvars[0].aval
     return {
         "precision": equation.params["precision"],

@@ -1,4 +1,4 @@
-"""What each operation does to a `View`, short of calling another function.
+"""What each primitive does to a `View`. Calls and control flow are in `interpreter`.
 
 A rule takes the equation, the view and the other operands. It returns None if it needs the
 entries of the weight.
@@ -33,7 +33,7 @@ def bind(equation: JaxprEqn, *operands: Any, **changes: Any) -> Any:
 
 
 def follow(equation: JaxprEqn, *operands: Any) -> Any:
-    """Run an equation on operands with views among them, or else return None."""
+    """Apply the rule for an equation with view operands. Return None if none applies."""
     name = kind(equation)
     if name in _PRODUCTS:
         return _product(equation, operands)
@@ -112,10 +112,10 @@ def _reshape(equation: JaxprEqn, view: View) -> View | None:
     old, new = view.shape, equation.params["new_sizes"]
     if equation.params["dimensions"] is not None or 0 in old:
         return None
-    # A run is a stretch of axes that holds the same entries before and after.
+    # A run is a group of adjacent axes that the reshape merges or splits among themselves.
     ends = [list(itertools.accumulate(shape, operator.mul)) for shape in (old, new)]
     bounds = sorted({1} | ({*ends[0]} & {*ends[1]}))
-    old_runs, new_runs = (np.searchsorted(bounds, own) for own in ends)
+    old_runs, new_runs = (np.searchsorted(bounds, sizes) for sizes in ends)
 
     def filled(part: Shape, shape: Shape, runs: np.ndarray) -> Shape:
         varying = {run for run, size in zip(old_runs, part, strict=True) if size > 1}
@@ -124,7 +124,7 @@ def _reshape(equation: JaxprEqn, view: View) -> View | None:
         )
 
     if any(filled(part, old, old_runs) != part for part in view.shapes):
-        return None  # It mixes rows with columns.
+        return None  # The reshape mixes rows with columns.
 
     def change(X: Array) -> Array:
         shape = filled(X.shape, new, new_runs)
@@ -160,8 +160,8 @@ def _split(equation: JaxprEqn, view: View) -> list[View] | None:
 def _sliced(view: View, *bounds: Any) -> View | None:
     def change(X: Array) -> Array:
         ranges = zip(X.shape, *bounds, strict=True)
-        own = [(0, 1, 1) if size == 1 else bound for size, *bound in ranges]
-        return lax.slice(X, *zip(*own, strict=True))
+        part_bounds = [(0, 1, 1) if size == 1 else bound for size, *bound in ranges]
+        return lax.slice(X, *zip(*part_bounds, strict=True))
 
     is_empty = any(start == stop for start, stop, _ in zip(*bounds, strict=True))
     return None if is_empty else view.rearranged(change)
@@ -192,11 +192,11 @@ def _gather(equation: JaxprEqn, view: View, where: Array) -> View | Array | None
         is_constant = X.shape[axes[0]] == 1
         if is_constant or not jnp.issubdtype(X.dtype, jnp.inexact):
             changes |= {"mode": lax.GatherScatterMode.CLIP, "fill_value": None}
-        own = jnp.zeros((1,) * where.ndim, where.dtype) if is_constant else where
+        indices = jnp.zeros((1,) * where.ndim, where.dtype) if is_constant else where
         if equation.params.get("out_sharding") is not None:
-            shape = _gathered_shape(numbers, changes["slice_sizes"], own.shape)
+            shape = _gathered_shape(numbers, changes["slice_sizes"], indices.shape)
             changes["out_sharding"] = _sharding(equation, shape)
-        return bind(equation, X, own, **changes)
+        return bind(equation, X, indices, **changes)
 
     # Rows looked up in a table become plain arrays. Matrices picked from a stack stay
     # factored, unless an index out of bounds would be filled wrongly: only a fill of 0 or
@@ -212,8 +212,8 @@ def _gather(equation: JaxprEqn, view: View, where: Array) -> View | Array | None
     if not is_filled:
         return view.rearranged(change).array()
     picked = view.rearranged(functools.partial(change, fill_value=0)).array()
-    line = [size if axis in axes else 1 for axis, size in enumerate(view.shape)]
-    is_inside = change(jnp.ones(line, jnp.float32), fill_value=0) > 0
+    mask_shape = [size if axis in axes else 1 for axis, size in enumerate(view.shape)]
+    is_inside = change(jnp.ones(mask_shape, jnp.float32), fill_value=0) > 0
     return jnp.where(is_inside, picked, jnp.asarray(fill, picked.dtype))
 
 
@@ -228,7 +228,7 @@ def _gathered_shape(numbers: Any, sizes: Shape, where: Shape) -> Shape:
 
 
 def _sharding(equation: JaxprEqn, shape: Shape) -> NamedSharding:
-    """Return the sharding of the result, for a part of it."""
+    """Return the result's sharding for a part of a view: axes of length 1 are unsharded."""
     whole = equation.outvars[0].aval.sharding  # type: ignore[attr-defined]
     spec = (
         name if size > 1 else None for name, size in zip(whole.spec, shape, strict=True)

@@ -18,22 +18,22 @@ Change = Callable[[Array], Array]
 
 
 class Observer:
-    """Is told of each use of one weight. By default it does nothing."""
+    """Callbacks for each use of one weight. By default they do nothing."""
 
     only_watches = False  # If so, nothing is differentiated, and results are not used.
-    is_weight = True  # If not, it is an array made from weights, and has no rules.
+    is_weight = True  # If not, the view was computed from weights, and no rule applies.
 
     def multiplied(self, view: "View", equation: JaxprEqn, side: int, x: Array) -> None:
         """Note a product or a convolution with `x`, of which the view is operand `side`."""
 
     def indexed(self, view: "View", axes: tuple[int, ...]) -> None:
-        """Note that values choose entries along these axes of the view."""
+        """Note a gather or a dynamic slice along these axes of the view."""
 
     def formed(self, reason: str) -> None:
-        """Note that the factors were multiplied out, or that the indices were dropped."""
+        """Note that the view became a plain array, losing its factors or `indices`."""
 
     def derived(self, equation: JaxprEqn, operands: Sequence, results: list) -> list:
-        """Return the results of an equation that ran on the entries, perhaps as views."""
+        """Return the results of an equation that ran on dense arrays, perhaps as views."""
         return results
 
 
@@ -43,17 +43,17 @@ class View:
     """The array `dense + Σ left · right`, as transposed, reshaped or sliced so far.
 
     Every part has all the axes of that array, with length 1 where it does not vary. So one
-    rule rearranges them all. Beside those, a left factor has the rank as its last axis and
-    a right one as its first, which is how they are stored.
+    rule rearranges them all. In addition, a left factor has the rank as its last axis and
+    a right factor as its first, as in `LowRank`.
 
     Attributes:
-        dense: The array, if there is one.
+        dense: The dense term, or None.
         lefts: The left factors of each low-rank term.
         rights: Their right factors.
         indices: If wanted, each entry's index along each axis of the original weight.
         observer: The `Observer` that is told of its uses.
-        taken: Under `vmap` each branch of a `cond` runs on a copy of the weight for every
-            member. For each branch around it, which copies are of members that take it.
+        taken: Under `vmap`, each branch of a `cond` runs on a copy of the weight for every
+            batch element. For each enclosing branch, a mask of the elements that take it.
         is_conjugate: Whether the entries are the conjugates of the weight's.
     """
 
@@ -123,7 +123,7 @@ def is_view(value: Any) -> TypeGuard[View]:
 
 
 def is_matrix(shape: Sequence[int]) -> bool:
-    """Tell whether an array is more than one row."""
+    """Tell whether at least two axes are longer than 1."""
     return sum(size > 1 for size in shape) > 1
 
 
