@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 __all__ = ["error_by_rank", "explained_variance", "spectrum"]
 
-# Enough to show a trend. Each point costs one error estimate.
+# The most ranks in `error_by_rank`: enough for a trend. Each costs one error estimate.
 _POINTS = 16
 
 

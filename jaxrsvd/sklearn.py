@@ -93,7 +93,7 @@ class PCA(decomposition.PCA):
                     np.searchsorted(shares, wanted, "right") + 1 if is_share else rank
                 )
                 return self._keep(found, int(min(count, rank)), X)
-            # No later component explains more than the last one does.
+            # No later component explains more than the last, which bounds the rank needed.
             least = rank + (wanted - shares[-1]) / max(
                 found.explained_variance_ratio[-1], 1e-30
             )
@@ -124,7 +124,7 @@ class PCA(decomposition.PCA):
     def _options(
         self, shape: tuple[int, int], rank: int, exact: bool
     ) -> dict[str, Any]:
-        """Return options that match scikit-learn's solver. "auto" converges if `exact`."""
+        """Return options that mimic `svd_solver`. If `exact`, "auto" runs to `tol`."""
         if self.svd_solver == "arpack" or (self.svd_solver == "auto" and exact):
             return {"rtol": self.tol}
         if self.iterated_power == "auto" and self.n_oversamples != 10:
@@ -172,13 +172,13 @@ class PCA(decomposition.PCA):
         self.singular_values_ = found.singular_values[:count]
         self.n_components_, self.n_samples_ = count, X.shape[0]
         self.noise_variance_ = 0.0
-        if others := min(X.shape) - count:
+        if dropped := min(X.shape) - count:
             share = 1 - shares.sum(dtype=float)
             if shares[0] and share > CANCELLED * np.finfo(X.dtype).eps:
-                rest = share * variances[0] / shares[0]
+                unexplained = share * variances[0] / shares[0]
             else:
-                rest = _squares_outside(X, self.components_) / (X.shape[0] - 1)
-            self.noise_variance_ = float(rest) / others
+                unexplained = _squares_outside(X, self.components_) / (X.shape[0] - 1)
+            self.noise_variance_ = float(unexplained) / dropped
         return self
 
     def _deviations(self) -> np.ndarray:
@@ -191,8 +191,8 @@ class PCA(decomposition.PCA):
         if not ((limits.tiny < variances) & (variances < np.inf)).all():
             deviations = self.singular_values_ / np.sqrt(self.n_samples_ - 1)
         weights = np.square(self.components_, dtype=float)
-        features = np.square(self.mean_, dtype=float) + deviations**2 @ weights
-        deviations = np.maximum(deviations, limits.eps * np.sqrt(weights @ features))
+        moments = np.square(self.mean_, dtype=float) + deviations**2 @ weights
+        deviations = np.maximum(deviations, limits.eps * np.sqrt(weights @ moments))
         return np.where(deviations > 0, deviations, limits.eps)
 
 
@@ -233,7 +233,7 @@ def _validated(estimator: Any, X: Any, **options: Any) -> Any:
     """Check the data, and record their feature names."""
     dtype = [np.float64, np.float32]
     if not scipy.sparse.issparse(X):
-        unmasked(X, "`X`")  # scikit-learn would take the fill values.
+        unmasked(X, "`X`")  # Refuse masked entries: scikit-learn ignores the mask.
     return validate_data(
         estimator, X, dtype=dtype, accept_sparse=("csr", "csc"), **options
     )

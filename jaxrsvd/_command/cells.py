@@ -26,9 +26,9 @@ def _grammar(decimal: str, other: str) -> re.Pattern[str]:
     groups = rf"[1-9]\d{{0,2}}(?:,\d\d(?=[{other}]))*(?:[{other} {GROUPING}]\d{{3}})+"
     fraction = r"\.\d*" if decimal == "." else r",\d+"
     real = rf"(?:(?:\d+|{groups})(?:{fraction})?|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?"
-    both = rf"[-+−]?(?:{real} ?[-+−] ?-?)?{real}[ijIJ]"
+    cplx = rf"[-+−]?(?:{real} ?[-+−] ?-?)?{real}[ijIJ]"
     fortran = r"[-+]?\d?\.\d+(?P<power>[-+][1-9]\d\d)"  # Fortran's 1.5-100: 1.5E-100.
-    forms = rf"(?P<real>[-+−–]?{real})|{both}|\({both}\)|{fortran}|(?i:true|false)"
+    forms = rf"(?P<real>[-+−–]?{real})|{cplx}|\({cplx}\)|{fortran}|(?i:true|false)"
     return re.compile(forms, re.ASCII)
 
 
@@ -68,14 +68,14 @@ class Row(NamedTuple):
     end: int  # The number of the line after its last.
     line: str  # The text of its first line.
     cells: list[str]  # Stripped, and without the empty ones at the end.
-    length: int  # How many cells it has with the empty ones.
+    length: int  # The number of cells, counting the empty ones at the end.
 
     def cell(self, column: int) -> str:
         """Return the cell at this index, which is empty beyond the end of the row."""
         return self.cells[column] if column < len(self.cells) else ""
 
     def fits(self, width: int) -> bool:
-        """Tell whether it has a cell for each column, and any others are empty."""
+        """Tell whether the row has at least `width` cells, and any more are empty."""
         return len(self.cells) <= width <= self.length
 
     def error(self, column: int, cause: str) -> ValueError:
@@ -84,7 +84,7 @@ class Row(NamedTuple):
 
 
 def split_rows(lines: Lines, delimiter: str, more: Iterable[str] = ()) -> Iterator[Row]:
-    """Yield the rows that are not empty. The last one may go on in `more` lines."""
+    """Yield the non-empty rows. A quoted cell in the last one may continue in `more`."""
 
     def tidy(line: str) -> str:
         line = line.strip(" \n\x1a\ufeff")  # DOS ends a file with Ctrl-Z.

@@ -156,11 +156,11 @@ def _prepared(
     """Return the matrix to factor, and any column means and scales that were removed."""
     if not (center or scale):
         return A, {}
-    centred, shift, rest, divisors, *_ = standardize(A, None, scale)
+    centred, shift, correction, divisors, *_ = standardize(A, None, scale)
     columns = {"scale": np.asarray(divisors)} if scale else {}
     if not center:
         return A @ Diagonal(1 / divisors[:, None]), columns
-    return centred, {"mean": np.asarray(shift + rest)[0]} | columns
+    return centred, {"mean": np.asarray(shift + correction)[0]} | columns
 
 
 def _choose_rank(A: Matrix, rank: int | None) -> int:
@@ -175,7 +175,7 @@ def _choose_rank(A: Matrix, rank: int | None) -> int:
 
 
 def _print(text: str) -> None:
-    encoding = sys.stdout.encoding or "utf-8"  # It may lack the letters of a file name.
+    encoding = sys.stdout.encoding or "utf-8"  # It may not cover a file's name.
     try:
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     except OSError as error:

@@ -18,12 +18,12 @@ _SUMMARY = rf"(?i)\W*({_TOTAL}\b\D*|(sum|summe|gesamt|mean|average)\W+)\d"
 
 def check_labels(rows: list[Row], columns: Columns, flags: TableFlags) -> None:
     """Refuse a row that is labelled as totals, or whose label may start a comment."""
-    is_open = columns.labels and not (flags.labels or flags.skip_columns)
+    is_guessed = columns.labels and not (flags.labels or flags.skip_columns)
     for row in rows:
         if flags.totals is not False and re.fullmatch(_TOTAL, row.cell(0).lower()):
             way_out = "give --totals if it is the last row, or else remove it"
             raise row.error(0, f"; {way_out}, or give --no-totals if it is data")
-        if is_open and has_comment_mark(row.line):
+        if is_guessed and has_comment_mark(row.line):
             raise row.error(0, ", a label or a comment; give --labels if it is a label")
 
 
@@ -36,21 +36,21 @@ def check_first_row(
     is_ordered: Any = (steps > 0).all(axis=1) | (steps < 0).all(axis=1)
     is_even = is_ordered & np.isclose(steps, steps[:, :1]).all(axis=1)
     is_years = np.isin(X, range(1800, 2101)).all(axis=1)
-    counts = (X[0] == np.arange(n)).all()
+    is_range = (X[0] == np.arange(n)).all()
     is_whole = all(map(is_integer, columns.glance(first)))
-    is_apart = (is_whole and (X[1:] % 1).all()) or X[0].min() > X[1:].max()
+    differs = (is_whole and (X[1:] % 1).all()) or X[0].min() > X[1:].max()
 
-    def stands_out(kind: Any) -> bool:
-        return kind[0] and kind[1:].mean() < 1 / 2
+    def stands_out(matches: Any) -> bool:
+        return matches[0] and matches[1:].mean() < 1 / 2
 
     strong = (
         stands_out(is_years)
         or (stands_out(is_ordered) and n >= _LONG_RUN)
-        or (counts and is_apart and n > 2)
+        or (is_range and differs and n > 2)
     )
     weak = (  # Signs that are common in data, so they count only without a header.
-        (counts and is_whole and (n > 1 or columns.width == 1))
-        or (is_ordered[0] and is_apart and n > (1 if len(X) >= _LONG_RUN else 2))
+        (is_range and is_whole and (n > 1 or columns.width == 1))
+        or (is_ordered[0] and differs and n > (1 if len(X) >= _LONG_RUN else 2))
         or (stands_out(is_even) and (n > 3 or (n == 3 and abs(steps[0, 0]) >= 5)))
     )
     if strong or (weak and not header):
@@ -64,8 +64,8 @@ def check_last_row(A: np.ndarray, line: str, was_cut: bool) -> None:
     # Allow 1%, since the totals may have been rounded.
     is_sum = abs(np.einsum("ij->j", A[:-1]) - A[-1]) < 0.01 * abs(A[-1])
     sums = np.count_nonzero(np.count_nonzero(A[:-1, is_sum], axis=0) > 1)
-    least = A[[0, -1]].any(axis=0).sum() / 2 if len(A) > 3 else max(A.shape[1] - 1, 2)
-    if sums > least or re.match(_SUMMARY, line):
+    limit = A[[0, -1]].any(axis=0).sum() / 2 if len(A) > 3 else max(A.shape[1] - 1, 2)
+    if sums > limit or re.match(_SUMMARY, line):
         way_out = "give --totals to leave it out, or --no-totals if it is data"
         way_out = "--totals drops only one row, so remove it" if was_cut else way_out
         raise ValueError(f"the last row, {line[:30]!r}, may hold totals; {way_out}")

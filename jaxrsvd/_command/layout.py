@@ -41,18 +41,18 @@ class TableFlags(NamedTuple):
     skip_columns: int | None = None
 
     def given(self) -> list[str]:
-        """Spell the flags that are set as they are typed."""
+        """Return the flags that are set, spelled as on the command line."""
         flags = ((name.replace("_", "-"), v) for name, v in self._asdict().items())
         return [f"--{'no-' * (v is False)}{name}" for name, v in flags if v is not None]
 
 
 class Columns(NamedTuple):
-    """What the cells of a row stand for."""
+    """A table's delimiter, and which columns hold labels, text and numbers."""
 
     delimiter: str  # A space stands for any run of spaces and tabs.
     width: int
     labels: int  # How many columns come before the numbers.
-    text: tuple[int, ...]  # The other columns that are left out.
+    text: tuple[int, ...]  # The later columns that hold text, and are left out.
 
     def numeric(self, most: int | None = None) -> Iterator[int]:
         """Yield the columns of the matrix, or the first few."""
@@ -69,7 +69,8 @@ class Columns(NamedTuple):
             return bool(has_comment_mark(row.line))
         first, values = row.cells[0], self.glance(row)
         if re.match(r"\s*#[^\s\d.+-]", row.line) and first == first.upper():
-            return len(row.cells) < self.width  # Else an error, #N/A, or a name, #ID.
+            # A full row starts with a spreadsheet error (#N/A) or a column name (#ID).
+            return len(row.cells) < self.width
         is_prose = sum(map(is_number, values)) <= sum(map(is_word, values))
         return is_prose or 0 in self.numeric(1)
 
@@ -102,7 +103,7 @@ def find_layout(
 
 
 def _first_lines(lines: Lines) -> Lines:
-    """Yield 500 lines, or as few as 5 long ones. Comments count for little."""
+    """Yield 500 lines, or as few as 5 long ones. A comment counts as 1/100 of a line."""
     share = 0.0
     for number, line in (pair for pair in lines if not pair[1].isspace()):
         yield number, line
@@ -112,7 +113,7 @@ def _first_lines(lines: Lines) -> Lines:
 
 
 def _find_delimiter(sample: Lines, decimal: str | None) -> str:
-    """Return the first delimiter that suits at least half as many lines as any does."""
+    """Return the first delimiter that suits at least half as many lines as the best."""
     lines = [line[:500] for _, line in sample if re.search(r"(?i)\d|true|false", line)]
     lines = [line for line in lines if not has_comment_mark(line)] or lines
     is_quoted = any('",' in line or ',"' in line for line in lines)
@@ -156,7 +157,7 @@ def _usual_columns(rows: list[Row], delimiter: str, labels: int) -> Columns:
 
 
 def _split_top(rows: list[Row], columns: Columns) -> tuple[list[Row], list[Row]]:
-    """Return the titles and names, and the rows from the first that may be data."""
+    """Split the rows into the titles and header, and the rest, which may be data."""
 
     def is_clean(row: Row) -> bool:
         return row.fits(columns.width) and all(map(is_number, columns.glance(row)))
@@ -166,12 +167,13 @@ def _split_top(rows: list[Row], columns: Columns) -> tuple[list[Row], list[Row]]
         if any(map(is_word, values)):
             numbers = sum(map(is_number, row.cells[:GLANCE]))
             return 2 * numbers < len(values) and not is_number(values[0])
-        names = {cell for cell in values if not is_missing(cell)}  # As 6h and 12h.
+        names = {cell for cell in values if not is_missing(cell)}  # Such as 6h, 12h.
         is_named = len(names) > 1 if any(values) else is_word(row.cell(0))
         return is_named and not any(map(is_number, values))
 
     start = next((i for i, row in enumerate(rows) if is_clean(row)), len(rows))
-    for i, row in list(enumerate(rows[:start]))[-2:]:  # pandas may name its index next.
+    # Try two rows, since pandas may put the name of its index below the header.
+    for i, row in list(enumerate(rows[:start]))[-2:]:
         if rows[start:] and _lacks_corner(row, rows[start:], columns):
             rows[i] = row._replace(cells=["", *row.cells], length=columns.width)
     while start and not is_prose(rows[start - 1]):
@@ -232,17 +234,17 @@ def _has_levels(header: list[Row]) -> bool:
 
 
 def _is_numeric_header(names: list[Row], rows: list[Row], columns: Columns) -> bool:
-    """Tell whether the first row is numbers that a program has written as names."""
+    """Tell whether the numbers in the first row are column names, such as years."""
     top, index = rows[0].cells[:GLANCE], [row.cell(0) for row in rows[1:4]]
     has_gap = any(map(is_missing, dropwhile(_is_unnamed, top)))
     is_whole = len(rows[0].cells) == columns.width and not has_gap
     if not (index and is_whole) or (names and not _has_levels(names)):
         return False
-    places = [j for j, cell in enumerate(top) if is_number(cell)]
-    first, *below = [[row.cell(j) for j in places] for row in rows[:GLANCE]]
+    numeric = [j for j, cell in enumerate(top) if is_number(cell)]
+    first, *below = [[row.cell(j) for j in numeric] for row in rows[:GLANCE]]
     is_labelled = 0 in columns.text or index == ["0", "1", "2"]
-    is_open = is_labelled and not any(row.cell(0) for row in names)
-    if index[0] and not top[0] and (is_open or _counts(first, 0)):
+    labels_are_unnamed = is_labelled and not any(row.cell(0) for row in names)
+    if index[0] and not top[0] and (labels_are_unnamed or _counts(first, 0)):
         return True  # The corner above the labels is empty.
     if _are_years(first) and not _are_years(below[0]):
         return True
@@ -263,20 +265,20 @@ def _are_years(texts: list[str]) -> bool:
 def _check_width(
     above: list[Row], body: list[Row], columns: Columns, flags: TableFlags
 ) -> None:
-    """Refuse a table that may have another number of columns than its rows have cells."""
+    """Refuse a doubtful width: 1,5 as one number or two, or a header that does not fit."""
     (mark, width, *_), first = columns, body[0]
     lines = [row.line.strip() for row in body if width == 2]
-    has_zeros = mark == "," and any(re.search(r",0\d|^-0,", line) for line in lines)
-    is_odd = lines and (has_zeros or any(row.length == 1 for row in above))
+    stray_zero = mark == "," and any(re.search(r",0\d|^-0,", line) for line in lines)
+    is_odd = lines and (stray_zero or any(row.length == 1 for row in above))
     if is_odd and all(map(is_number, lines)) and not (flags.delimiter or flags.decimal):
         one = "--decimal comma" if mark == "," else "--delimiter semicolon"
         two = f"--delimiter {DELIMITERS.get(mark, mark)}"
         raise first.error(0, f", in a line of one number or two; give {one} or {two}")
     for row in (row for row in above if len(row.cells) > 1 and not row.fits(width)):
-        is_open = flags.labels is None and flags.skip_columns is None
+        no_flag = flags.labels is None and flags.skip_columns is None
         is_spaced = [f"{mark} " in line for line in (row.line, first.line)]
         is_prose = mark == " " or is_spaced == [True, False]
-        if not is_prose or (is_open and row.length == width - 1 and _has_index(body)):
+        if not is_prose or (no_flag and row.length == width - 1 and _has_index(body)):
             raise ValueError(
                 f"row {row.number} has {len(row.cells)} names for {width} columns, as "
                 "with an empty column or unquoted decimal commas; give --skip "
@@ -292,7 +294,7 @@ def _has_index(body: list[Row]) -> bool:
 def _count_index(header: list[Row], body: list[Row]) -> int:
     """Count the first columns that the file marks as labels, whatever they hold."""
     if all(re.match(r'"\d+".(?!.*"[-\d.,]+")', row.line.rstrip()) for row in body):
-        return 1  # R quotes the numbers of its rows, and no others.
+        return 1  # R quotes its row numbers, and no other number.
     if not header:
         return 0
     n = len(list(takewhile(is_word, header[-1].cells[:GLANCE])))

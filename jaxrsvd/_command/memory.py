@@ -31,7 +31,7 @@ def memory_limit() -> float:
 
 
 def check_size(shape: tuple[int, ...], stored_bytes: int, itemsize: int) -> None:
-    """Check that a header declares a matrix that fits twice, with room to factor it."""
+    """Check that a declared shape is a matrix that fits in memory twice, plus workspace."""
     if len(shape) != 2 or min(shape) < 1:
         raise ValueError(
             f"holds a {len(shape)}-D array of shape {shape}; a matrix has two axes, with "

@@ -44,7 +44,7 @@ def read_matrix(
     The values of a large `.npy` file, which stays on disk, are not checked here.
     """
     try:
-        # The second file has no name, because xopen would go by the extension.
+        # Reopen by descriptor to hide the name, or xopen would go by the extension.
         with open(path, "rb") as named, open(os.dup(named.fileno()), "rb") as file:
             content = _unwrap(file)
             A, notes = _read(content, path if content is file else None, array, flags)
@@ -108,7 +108,7 @@ def _head(file: IO[bytes]) -> bytes:
 def _read(
     file: IO[bytes], path: str | None, array: str | None, flags: TableFlags | None
 ) -> tuple[Any, list[str]]:
-    """Read any format. `path` is None unless the file is on disk as it is."""
+    """Read any format. `path` is None if the content was piped or unpacked."""
     head, flags = _head(file), flags or TableFlags()
     array_flag = [] if array is None else ["--array"]
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):

@@ -33,7 +33,7 @@ def read_table(text: IO[str], flags: TableFlags) -> tuple[np.ndarray, list[str]]
     first, decimal = body[0], flags.decimal or _find_decimal(body, columns)
     flag = f"--skip {first.number}" if header else f"--header or --skip {first.number}"
     hints = {first.number: f" (give {flag} if the row is not data)"}
-    del body  # The cells of a few very long rows outweigh the matrix.
+    del body  # The cells of a few very long rows take more memory than the matrix.
 
     deque(numbered(0, first.number), maxlen=0)  # Go to the first row of numbers.
     step = max(_BLOCK_CHARACTERS, 4 * len(first.line))
@@ -90,7 +90,7 @@ def _find_decimal(rows: list[Row], columns: Columns) -> str | None:
 
 
 def _convert(row: Row, columns: Columns, decimal: str | None, hints: dict) -> list:
-    """Return the values of a row, or raise about its first fault, with any hint."""
+    """Return a row's values, or raise at its first fault. `hints` is by row number."""
     (delimiter, width, _, text), hint = columns, hints.get(row.number, "")
     for j, cell in enumerate(row.cells if row.end > row.number + 1 else ()):
         has_row = re.search(r"\d", cell) and cell.count(delimiter) >= width - 1
@@ -125,7 +125,7 @@ def _fault(cell: str, column: int, value: complex | None, decimal: str | None) -
 def _load(
     chunk: str, lines: list[str], columns: Columns, decimal: str | None, dtype: np.dtype
 ) -> np.ndarray | None:
-    """Return what `_convert` would, faster, if each line is a row of plain numbers."""
+    """Parse a block fast with NumPy, or return None if it needs the slower `_convert`."""
     delimiter, width, labels, text = columns
     may_have_comments = labels and any(mark in chunk for mark in "#%/!")
     if (

@@ -24,9 +24,9 @@ def is_sharded(X: Array) -> bool:
 def direct_if_small(
     direct: Callable[[Array], T], general: Callable[[Array], T], Y: Array, limit: float
 ) -> T:
-    """Return `general(Y)`, or the equivalent `direct(Y)` for one small, unsharded panel.
+    """Return `general(Y)`, or the equivalent `direct(Y)` for a small, unsharded panel.
 
-    Small means that rows × columns² is at most `limit`.
+    Small means that rows × columns² is at most `limit`. Under `vmap`, `general` runs.
     """
     if Y.size * Y.shape[1] > limit or is_sharded(Y):
         return general(Y)

@@ -43,7 +43,7 @@ def scan(
     items: Any = None,
     length: int | None = None,
 ) -> tuple[T, Any]:
-    def first_step(state: T) -> T:
+    def first_step(state: T) -> T:  # Only types matter: a sum stands in for one item.
         return step(
             state, jax.tree.map(lambda stack: stack.sum(0, stack.dtype), items)
         )[0]
@@ -92,7 +92,7 @@ def in_shard_map() -> bool:
 
 
 def varying_axes(tree: Any) -> frozenset:
-    """Return the mesh axes along which any array, or description of one, varies."""
+    """Return the mesh axes along which any array or abstract value varies."""
     types = (
         leaf if hasattr(leaf, "manual_axis_type") else jax.typeof(leaf)
         for leaf in jax.tree.leaves(tree)

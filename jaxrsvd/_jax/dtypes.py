@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-# A direction below this many eps of the largest is rounding noise, and has no tangent.
+# A singular value or eigenvalue below this many eps times the largest is rounding noise,
+# and its vector has no tangent.
 NOISE_LEVEL = 32
 
 

@@ -57,8 +57,8 @@ def are_trained(leaves: list[Leaf]) -> list[bool]:
         return getattr(key, "key", None) in LINEN_STATE and "params" in node
 
     return [
-        own or not any(map(is_fixed_by, holders, keys, itertools.repeat(value)))
-        for own, (value, keys, holders) in zip(is_param, leaves, strict=True)
+        param or not any(map(is_fixed_by, holders, keys, itertools.repeat(value)))
+        for param, (value, keys, holders) in zip(is_param, leaves, strict=True)
     ]
 
 

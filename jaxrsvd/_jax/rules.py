@@ -94,7 +94,7 @@ def self_adjoint_solve(
 ) -> Array:
     """Return `solve(B)`, with the derivatives of the solution of `apply(X) = B`.
 
-    Neither function is transposed: on real and imaginary parts, both are symmetric.
+    Both maps are symmetric on (real, imaginary) pairs, so JAX need not transpose them.
     """
 
     def split(X: Array) -> tuple[Array, ...]:
@@ -132,29 +132,29 @@ def opaque(
     rule = rule or functools.partial(push_forward, function)
 
     def call(*arguments: Any) -> T:
-        structure: Any
-        leaves, structure = jax.tree.flatten(arguments)
+        in_tree: Any
+        leaves, in_tree = jax.tree.flatten(arguments)
         program, shapes = jax.make_jaxpr(
-            lambda *leaves: (cpu or function)(*structure.unflatten(leaves)),
+            lambda *leaves: (cpu or function)(*in_tree.unflatten(leaves)),
             return_shape=True,
         )(*leaves)
-        results: Any = jax.tree.structure(shapes)
+        out_tree: Any = jax.tree.structure(shapes)
 
         def portable(*leaves: Any) -> list:
-            return jax.tree.leaves(function(*structure.unflatten(leaves)))
+            return jax.tree.leaves(function(*in_tree.unflatten(leaves)))
 
         def flat_rule(*pair: Any) -> tuple:
             return tuple(
-                map(results.flatten_up_to, rule(*map(structure.unflatten, pair)))
+                map(out_tree.flatten_up_to, rule(*map(in_tree.unflatten, pair)))
             )
 
         if any(isinstance(const, jax.core.Tracer) for const in program.consts):
-            return results.unflatten(_with_captured(program, flat_rule, leaves))
-        return results.unflatten(
+            return out_tree.unflatten(_with_captured(program, flat_rule, leaves))
+        return out_tree.unflatten(
             _call_p.bind(
                 *leaves,
                 program=program,
-                # A `jit`, since JAX may differentiate one call several times.
+                # `jit` caches the trace, as JAX may differentiate a call several times.
                 rule=jax.jit(with_this_target(flat_rule), inline=True),
                 portable=with_this_target(portable) if cpu else None,
                 exportable=exportable,
@@ -245,7 +245,7 @@ _call_p.def_impl(_evaluate)
 _call_p.def_effectful_abstract_eval(
     lambda *_, program, **__: (program.out_avals, program.effects)
 )
-# JAX expands high-level primitives before lowering. Defer those inside to `_lower`.
+# JAX expands high-level primitives before lowering. Leave those in `program` to `_lower`.
 _call_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 ad.primitive_jvps[_call_p] = lambda *pair, rule, **_: rule(*pair)
 batching.fancy_primitive_batchers[_call_p] = _batch

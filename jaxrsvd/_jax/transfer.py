@@ -78,10 +78,10 @@ def narrow(A: np.ndarray, copy: np.ndarray, name: str) -> None:
 
 
 def check_spread(X: np.ndarray, name: str, is_scaled: bool = False) -> None:
-    """Raise if single precision would blur a column whose mean is large beside its spread.
+    """Raise if rounding to 32 bits would hide the spread of a column with a large mean.
 
-    Blur that is negligible beside the widest column is allowed, unless the data
-    `is_scaled`.
+    An error that is negligible beside the largest spread is allowed, unless the columns
+    will be scaled (`is_scaled`).
     """
     if X.dtype.itemsize < 8 or X.dtype == np.complex64 or not is_numeric(X.dtype):
         return
@@ -89,10 +89,10 @@ def check_spread(X: np.ndarray, name: str, is_scaled: bool = False) -> None:
     X = X.reshape(len(X), -1).astype(np.result_type(X.dtype, float))
     with np.errstate(all="ignore"):
         spreads = X.std(axis=0)
-        blurs = (X.astype(working_dtype(X.dtype)) - X).std(axis=0)
-        is_real = spreads > 1e4 * np.finfo(float).eps * np.abs(X[0])
-        matters = is_scaled or blurs > 1e-6 * np.nanmax(spreads, initial=0)
-    if (is_lost := is_real & matters & (blurs > BLUR * spreads)).any():
+        errors = (X.astype(working_dtype(X.dtype)) - X).std(axis=0)
+        varies = spreads > 1e4 * np.finfo(float).eps * np.abs(X[0])
+        matters = is_scaled or errors > 1e-6 * np.nanmax(spreads, initial=0)
+    if (is_lost := varies & matters & (errors > BLUR * spreads)).any():
         cause = f"a column, number {is_lost.argmax()}, whose mean hides its spread"
         raise _too_narrow(f"`{name}`", cause, " or subtract a typical row first")
 
@@ -135,7 +135,7 @@ def as_array(value: Any, name: str) -> Array:
         value = value.__jax_array__()
     if isinstance(value, Array):
         return value
-    if type(value) in (int, float, complex):  # It has no precision of its own.
+    if type(value) in (int, float, complex):  # A Python scalar stays weakly typed.
         return jax.device_put(value)
     if isinstance(value, list | tuple) and any(isinstance(x, Array) for x in value):
         return jnp.asarray(snapshot(value))
@@ -172,7 +172,7 @@ def from_host(source: Any, name: str) -> np.ndarray:
 def _starts_with_number(value: Any, depth: int = DEEPEST) -> bool:
     """Tell whether nested sequences hold numbers, by their first entry alone.
 
-    NumPy would fetch them all first. Array-likes pass, and their dtype is checked later.
+    NumPy would first fetch every entry. Array-likes pass: their dtype is checked later.
     """
     if isinstance(value, list | tuple):
         return not value or _starts_with_number(value[0], depth)

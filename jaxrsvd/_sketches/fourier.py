@@ -80,7 +80,7 @@ def _subsampled_fourier(key: Array, n: int, width: int) -> Transform:
     def transform(X: Array) -> Array:
         if jnp.iscomplexobj(X):
             return jnp.fft.fft(X)[:, chosen] / math.sqrt(width)
-        # Hartley's is Re - Im of the DFT, whose upper half mirrors the lower, conjugated.
+        # The Hartley transform is Re - Im of the DFT, which is conjugate symmetric.
         Z = jnp.fft.rfft(X)[:, jnp.minimum(chosen, n - chosen)]
         mirrored = (chosen > n // 2)[None]
         return (Z.real + jnp.where(mirrored, Z.imag, -Z.imag)) / math.sqrt(width)
@@ -120,16 +120,16 @@ def givens_chain(key: Array, n: int, dtype: DTypeLike) -> Transform:
     def rotate(X: Array) -> Array:
         # Each rotation finishes one coordinate and passes the other to the next rotation.
         first, rest = X.T[:1], X.T[1:]
-        handed = _recurrence(
+        carried = _recurrence(
             jnp.pad(-sin, ((1, 0), (0, 0))), jnp.vstack([first, cos * rest])
         )
-        return jnp.vstack([cos * handed[:-1] + sin * rest, handed[-1:]]).T
+        return jnp.vstack([cos * carried[:-1] + sin * rest, carried[-1:]]).T
 
     return rotate
 
 
 def _random_angles(key: Array, shape: tuple, dtype: DTypeLike) -> tuple[Array, Array]:
-    """Return cosines and sines of random angles, which do not depend on the precision."""
+    """Return cosines and sines of random angles, the same angles in any precision."""
     turns = jax.random.uniform(key, shape, jnp.float32).astype(real_dtype(dtype))
     return jnp.cos(math.tau * turns), jnp.sin(math.tau * turns)
 

@@ -2,7 +2,7 @@
 
 | File | Its job |
 |---|---|
-| `base.py` | The interface: sizes, precisions and kernels, as accelerators want them |
+| `base.py` | The interface: sizes, precisions and kernels, with defaults for accelerators |
 | `cpu.py`, `gpu.py`, `tpu.py` | Where each device departs from that |
 | `solvers.py` | Guards around a device's dense solvers |
 | `gathers.py` | A sparse product that adds in a fixed order |

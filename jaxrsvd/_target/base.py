@@ -31,7 +31,7 @@ class Target:
     # The width of that solver's narrow blocks, and the multiple that wide ones round up to.
     narrow_block: int = 8
     lanes: int = 16
-    # From a rank of the shorter side / exact_from, a full decomposition is the faster.
+    # A full decomposition is faster once rank × exact_from reaches the shorter side.
     exact_from: int = 5
     # The smallest padded size at which a growing basis is factored.
     least_rung: int = 128
@@ -56,7 +56,7 @@ class Target:
     # Whether a sum over a function of the entries makes no copy of the matrix.
     fuses_reductions: bool = True
 
-    # Entries of a block of rows that is converted at once, and of a tile of a kernel.
+    # The entries in a block of rows converted at once, and in a tile of a kernel matrix.
     block: int = 2**26
     tile: int = 2**26
     # The fewest and the most row blocks of a large array. The fewest bounds the memory.
@@ -70,7 +70,7 @@ class Target:
 
     # The left singular vectors of a finite panel, if the device has a quick routine.
     left_vectors: Callable[[Array], Array] | None = None
-    # Up to so many rows × columns², a panel goes to `qr`. Cholesky QR takes the others.
+    # A panel goes to `qr` if rows × columns² is at most this, and else to Cholesky QR.
     direct_qr: int = 0
     # Whether a scatter adds its terms in the same order each time.
     scatters_in_order: bool = False
@@ -87,7 +87,7 @@ class Target:
         return solvers.scaled_qr(Y)
 
     def invert(self, R: Array) -> Array:
-        """Invert an upper triangle whose entries are of size about 1 or less."""
+        """Invert an upper triangular matrix whose entries are at most about 1."""
         eye = jnp.eye(len(R), dtype=R.dtype)
         return lax.linalg.triangular_solve(R, eye, left_side=True)
 
@@ -111,7 +111,7 @@ class Target:
         return X.mT
 
     def times_diagonal(self, X: Array, entries: Array) -> Array:
-        """Multiply each column of a result by an entry."""
+        """Return X diag(entries)."""
         return X * entries[None]
 
     def batched_like(self, X: Array, A: Array) -> Array:

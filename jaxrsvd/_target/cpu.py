@@ -35,7 +35,7 @@ LONG_ROW, PIECE = 4096, 512
 
 
 class Cpu(Target):
-    """Arithmetic costs, loops are free, and each distinct kernel is slow to compile."""
+    """Arithmetic dominates, loops are free, and each distinct kernel is slow to compile."""
 
     def eigh(self, H: Array) -> tuple[Array, Array]:
         portable = functools.partial(solvers.checked_eigh, solvers.plain_eigh)
@@ -104,7 +104,7 @@ def _left_vectors(M: Array) -> Array:
 
 
 def _portable_left_vectors(M: Array) -> Array:
-    """Orthonormalize U, which solvers other than LAPACK may not do for small values."""
+    """Reorthonormalize U: outside LAPACK, small singular values may spoil its columns."""
     return lax.linalg.qr(solvers.scaled(_svd, M)[0], full_matrices=False)[0]
 
 
@@ -114,7 +114,7 @@ def _svd(M: Array) -> tuple:
 
 
 def _by_elimination(R: Array) -> Array:
-    """Read R⁻¹ off the LU factors of R stacked on an identity too small to pivot on.
+    """Invert R by the LU of [R; εI], whose L is [I; εR⁻¹]. ε is too small to be a pivot.
 
     OpenBLAS's triangular solve wakes its threads from a width of 32 on, and they then spin
     for long enough to halve the speed of the next product. Its LU stays on one thread up to
@@ -151,9 +151,9 @@ def _in_pieces(values: Array, columns: Array, pointers: Array, X: Array) -> Arra
     index = jnp.arange(len(pointers) + len(cuts), dtype=pointers.dtype)
     # Merge the sorted row pointers and cuts into the pointers of the pieces.
     starts = index[: len(pointers)] + lax.div(pointers + (PIECE - 1), np.int32(PIECE))
-    places = index[: len(cuts)] + jnp.searchsorted(pointers, cuts, side="right")
-    finer = index.at[starts].set(pointers).at[places].set(cuts)
-    pieces = native_csr_product(values, columns, finer, X)
+    cut_slots = index[: len(cuts)] + jnp.searchsorted(pointers, cuts, side="right")
+    merged = index.at[starts].set(pointers).at[cut_slots].set(cuts)
+    pieces = native_csr_product(values, columns, merged, X)
     return native_csr_product(
         jnp.ones(len(pieces), X.dtype), index[:-1], starts, pieces
     )
@@ -174,7 +174,7 @@ CPU = Cpu(
     steps=(1, 2**31),
     small_array=2**21,
     left_vectors=_left_vectors,
-    # LAPACK then takes about a millisecond for a QR, and compiles faster.
+    # Up to this size LAPACK's QR takes about a millisecond, and compiles faster.
     direct_qr=2**20,
     scatters_in_order=True,
 )

@@ -2,9 +2,9 @@
 
 The entries are cut into pieces of 8, whatever rows they lie in. Each piece sums the entries
 of its last row. The sum of a row is then its entries in the piece where it ends, plus the
-sums of its earlier pieces: the same problem, an eighth the size. All shapes
-follow from the number of entries, so the pattern may be traced, and the cost is the same
-however unevenly the rows are filled.
+sums of its earlier pieces: the same problem at an eighth the size, solved recursively. All
+shapes follow from the number of entries, so the pattern may be traced, and the cost is the
+same however unevenly the rows are filled.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,7 @@ def csr_product(
     limit: int,
     order: Array | None = None,
 ) -> Array:
-    """Multiply by `X`, in groups of columns whose pieces take at most `limit` numbers.
+    """Multiply by `X`, in groups of columns whose piece sums take at most `limit` numbers.
 
     If there is an `order`, the entries are `values[order]`, and that is never formed.
     """
@@ -36,8 +36,8 @@ def csr_product(
 
     def multiply(X: Array) -> Array:
         def terms(entries: Array) -> Array:
-            own = _take(values, entries if order is None else _take(order, entries))
-            return own[..., None] * _take(X, _take(columns, entries))
+            weights = _take(values, entries if order is None else _take(order, entries))
+            return weights[..., None] * _take(X, _take(columns, entries))
 
         return _sums(terms, _take(pointers, rows), pointers[:-1], pointers[1:])
 
@@ -51,7 +51,7 @@ def csr_product(
 
 
 def _sums(terms: Terms, origins: Array, starts: Array, ends: Array) -> Array:
-    """Sum the terms from each of `starts`, the beginning of a row, up to `ends`.
+    """Sum the terms in each range [start, end). Every start is the beginning of a row.
 
     `origins` holds, for each piece, the beginning of the last row in that piece.
     """
@@ -67,9 +67,10 @@ def _sums(terms: Terms, origins: Array, starts: Array, ends: Array) -> Array:
 
     if len(ends) <= len(pieces):
         return tails + earlier(starts, ends)
-    # With fewer pieces than ranges, sum up to every piece, and look the ranges up.
-    every = earlier(origins, jnp.arange(1, len(pieces) + 1, dtype=ends.dtype))
-    return tails + jnp.where((starts < ends)[:, None], _take(every, ends - 1), 0)
+    # With fewer pieces than ranges, find the running sum of the last row of each piece.
+    # Each range then looks up the sum at its last earlier piece.
+    running = earlier(origins, jnp.arange(1, len(pieces) + 1, dtype=ends.dtype))
+    return tails + jnp.where((starts < ends)[:, None], _take(running, ends - 1), 0)
 
 
 def _window(terms: Terms, starts: Array, ends: Array) -> Array:

@@ -11,8 +11,9 @@ from jaxrsvd._jax.batching import is_sharded, with_vmap
 from jaxrsvd._target import solvers
 from jaxrsvd._target.base import Target
 
-# At width 128, cuSOLVER's batched `eigh` takes half as long for two matrices as its
-# unbatched one for one. At 256 it takes a third longer. So up to this width, use a pair.
+# At width 128, cuSOLVER's batched `eigh` solves two matrices in half the time that the
+# unbatched routine takes for one. At 256 it takes a third longer. So up to this width, a
+# single matrix is solved in a batch of two.
 PAIRED_WIDTH = 192
 
 
@@ -20,7 +21,8 @@ class Gpu(Target):
     """Products run on tensor cores, and cuSOLVER gets as little work as possible."""
 
     def eigh(self, H: Array) -> tuple[Array, Array]:
-        # A loop would gather a sharded batch, and a pair could hang on CPU devices.
+        # If H is sharded, `_unbatched_eigh` would gather the batch, and `_paired_eigh`
+        # could hang on CPU devices.
         if is_sharded(H):
             decompose = solvers.eigh
         elif jnp.iscomplexobj(H):
@@ -59,7 +61,7 @@ def gpu_target(capability: str, memory: int) -> Target:
     """Return the target for a card of this compute capability and so many bytes."""
     if capability.partition(".")[0] not in ("5", "6", "7"):
         return dataclasses.replace(GPU, memory=memory)
-    # These have neither TF32 nor bfloat16, and XLA would cast all of A in each product.
+    # Older cards lack TF32 and bfloat16, and XLA would cast all of A in each product.
     return dataclasses.replace(
         GPU, steering=lax.Precision.HIGHEST, multiplies_bfloat16=False
     )

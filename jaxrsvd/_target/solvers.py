@@ -1,6 +1,6 @@
 """Guards around a device's dense solvers, which may hang, give up, or be inexact.
 
-None has a derivative rule: only functions that have their own may call them.
+None has a derivative rule, so every caller must have a rule of its own.
 """
 
 import functools
@@ -37,11 +37,11 @@ def one_at_a_time(function: Callable[[Array], T]) -> Callable[[Array], T]:
 
     def in_turn(stack: Array) -> T:
         # A loop would gather a sharded batch.
-        loop = None if is_sharded(stack) else functools.partial(lax.map, guarded)
+        loop = None if is_sharded(stack) else functools.partial(lax.map, wrapped)
         return opaque(jax.vmap(function), cpu=loop)(stack)
 
-    guarded = with_vmap(function, in_turn)
-    return guarded
+    wrapped = with_vmap(function, in_turn)
+    return wrapped
 
 
 def plain_eigh(H: Array) -> tuple[Array, Array]:
@@ -49,7 +49,7 @@ def plain_eigh(H: Array) -> tuple[Array, Array]:
     return lax.linalg.eigh(H.T.conj(), symmetrize_input=False)
 
 
-# The eigenvectors and values of a finite matrix of size about 1.
+# The eigenvectors and eigenvalues of a finite matrix whose largest entry is about 1.
 eigh = one_at_a_time(opaque(plain_eigh, cpu=lambda H: with_retries(plain_eigh, H)))
 
 
@@ -67,7 +67,7 @@ def scaled_qr(Y: Array) -> tuple[Array, Array]:
 
 
 def scaled(decompose: Decomposition, M: Array) -> tuple:
-    """Decompose `M` scaled to size 1. LAPACK scales by itself, but others may not."""
+    """Decompose `M` / max|M|. LAPACK scales its input, but other solvers may not."""
     size = _size(M)
     vectors, values, *others = guarded(decompose, M / size.astype(M.dtype), M)
     return vectors, values * size, *others
@@ -75,9 +75,9 @@ def scaled(decompose: Decomposition, M: Array) -> tuple:
 
 def guarded(decompose: Decomposition, M: Array, source: Array) -> tuple:
     """Decompose `M`, or return NaN if `source` is not finite, on which LAPACK can hang."""
-    fault = (source - source).sum().real
-    factors = decompose(jnp.where(fault == 0, M, 0))
-    return tuple(factor + fault.astype(factor.dtype) for factor in factors)
+    zero_or_nan = (source - source).sum().real
+    factors = decompose(jnp.where(zero_or_nan == 0, M, 0))
+    return tuple(factor + zero_or_nan.astype(factor.dtype) for factor in factors)
 
 
 def with_retries(decompose: Decomposition, M: Array) -> tuple:
@@ -85,19 +85,19 @@ def with_retries(decompose: Decomposition, M: Array) -> tuple:
     rows, columns = ((np.arange(n) % 3 - 1).astype(M.dtype) for n in M.shape)
 
     def attempt(state: tuple) -> tuple:
-        steps = state[0].astype(M.dtype) * epsilon(M.dtype) * rows[:, None]
-        return state[0] + 1, guarded(decompose, M + M * steps * columns[None], M)
+        noise = state[0].astype(M.dtype) * epsilon(M.dtype) * rows[:, None]
+        return state[0] + 1, guarded(decompose, M + M * noise * columns[None], M)
 
-    def wanting(state: tuple) -> Array:
+    def needs_attempt(state: tuple) -> Array:
         count, (_, values, *_) = state
         return (count == 0) | (jnp.isnan(values[0]) & (count < ATTEMPTS))
 
     blank = tuple(jnp.zeros(f.shape, f.dtype) for f in jax.eval_shape(decompose, M))
-    return while_loop(wanting, attempt, (jnp.int32(0), blank))[1]
+    return while_loop(needs_attempt, attempt, (jnp.int32(0), blank))[1]
 
 
 def polished(U: Array) -> Array:
-    """Square a small loss of orthogonality, by a Newton-Schulz step."""
+    """Take a Newton-Schulz step, which cuts a loss of orthogonality from δ to O(δ²)."""
     return 1.5 * U - matmul(U, matmul(U.T.conj(), U)) / 2
 
 

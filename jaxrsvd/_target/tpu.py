@@ -17,7 +17,7 @@ ROUNDINGS = 4
 
 
 class Tpu(Target):
-    """Products take three bfloat16 passes, and `eigh` is refined to rounding level."""
+    """Steering products take three bfloat16 passes. `eigh` is refined to rounding level."""
 
     def eigh(self, H: Array) -> tuple[Array, Array]:
         return solvers.checked_eigh(_finished_eigh, H)
@@ -51,7 +51,7 @@ def _finished_eigh(H: Array) -> tuple[Array, Array]:
 def _jacobi_round(T: Array, V: Array) -> tuple[Array, Array]:
     """Rotate each index pair (i, i + n/2) to zero its coupling, then permute round-robin.
 
-    After n - 1 rounds every pair has met, and the indices are in their first order again.
+    After n - 1 rounds every pair has met, and the indices are back in their original order.
     """
     half, diagonal = len(T) // 2, jnp.diagonal(T).real
     coupling, gap = jnp.diagonal(T, half), (diagonal[half:] - diagonal[:half]) / 2
@@ -59,14 +59,14 @@ def _jacobi_round(T: Array, V: Array) -> tuple[Array, Array]:
     divisor = jnp.where(gap < 0, -divisor, jnp.where(divisor == 0, 1, divisor))
     tangent = coupling[None] / divisor[None].astype(T.dtype)
     cosine = lax.rsqrt(1 + tangent * tangent.conj())
-    ring = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
-    seats = np.arange(2 * half)
-    seats[ring] = np.roll(ring, 1)
+    cycle = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
+    order = np.arange(2 * half)
+    order[cycle] = np.roll(cycle, 1)
 
     def rotate(M: Array) -> Array:
         left, right = M[:, :half], M[:, half:]
         turned = left - right * tangent.conj(), right + left * tangent
-        return jnp.hstack([cosine * columns for columns in turned])[:, seats]
+        return jnp.hstack([cosine * columns for columns in turned])[:, order]
 
     return rotate(rotate(T).T.conj()), rotate(V)
 

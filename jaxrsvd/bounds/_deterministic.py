@@ -1,4 +1,4 @@
-"""Section 9: the error of one given test matrix."""
+"""Section 9 of Halko et al.: the error of one given test matrix."""
 
 import functools
 
@@ -80,27 +80,27 @@ def _weigh_sketch(
 ) -> Array:
     """Evaluate Theorem 9.1, with the power iteration of Theorem 9.2, over a batch."""
     dtype = np.result_type(S.dtype, Vh.dtype, Omega.dtype)
-    real = jnp.finfo(dtype)
+    info = jnp.finfo(dtype)
 
     def weigh(S: Array, Vh: Array, Omega: Array) -> Array:
         order = jnp.argsort(jnp.abs(S), descending=True)
-        least, tail = relative_tail(jnp.abs(S)[order], rank, power)
+        optimal, tail = relative_tail(jnp.abs(S)[order], rank, power)
         W = jnp.matmul(Vh[order], Omega, precision=lax.Precision.HIGHEST)
         finite = jnp.isfinite(S).all() & jnp.isfinite(W).all()
         W = jnp.where(finite, W, 0)  # LAPACK may never return from an infinity.
         _, values, Zh = jnp.linalg.svd(W[:rank], full_matrices=False)
-        full_rank = values[-1] > real.eps * jnp.abs(W).max() * W.shape[1]
-        # Up to a unitary factor this is Σ₂Ω₂Ω₁⁺, below k rows of zeros.
+        full_rank = values[-1] > info.eps * jnp.abs(W).max() * W.shape[1]
+        # F becomes Σ₂Ω₂Ω₁⁺ / σₖ₊₁ up to a unitary factor, with k rows of zeros on top.
         F = jnp.matmul(W, Zh.conj().T, precision=lax.Precision.HIGHEST)
         F *= (tail[:, None] / jnp.where(full_rank, values, 1)[None]).astype(dtype)
         if norm == "frobenius":
             factor = jnp.hypot(jnp.linalg.norm(tail), jnp.linalg.norm(F))
         else:
             factor = jnp.hypot(1, jnp.linalg.norm(jnp.where(finite, F, 0), 2))
-        bound = least * (factor ** (1 / power) + truncated.astype(real.dtype))
+        bound = optimal * (factor ** (1 / power) + truncated.astype(info.dtype))
         return jnp.where(finite, jnp.where(full_rank, bound, jnp.inf), jnp.nan)
 
     with jax.numpy_rank_promotion("allow"):  # Many sketches may share one matrix.
         return jnp.vectorize(weigh, signature="(r),(r,n),(n,l)->()")(
-            S.astype(real.dtype), Vh.astype(dtype), Omega.astype(dtype)
+            S.astype(info.dtype), Vh.astype(dtype), Omega.astype(dtype)
         )

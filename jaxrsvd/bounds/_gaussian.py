@@ -1,4 +1,4 @@
-"""Section 10: the mean and the tail of the error of a Gaussian sketch."""
+"""Section 10 of Halko et al.: mean and tail bounds on the error of a Gaussian sketch."""
 
 import math
 
@@ -104,11 +104,11 @@ def probable_error(
     """
     power = check_scheme(iterations, norm, truncated)
     S, k, p = check_gaussian(S, rank, oversample, least_oversample=4)
-    surprise = -math.log(check_probability(failure_probability))
-    # The failure probability is 5 t⁻ᵖ + events × exp(-u²/2), for t and u of at least 1.
-    events = 2 if norm == "frobenius" else 1
-    t = np.exp((surprise + np.log(5 / SHARES)) / p)
-    u = np.sqrt(np.maximum(2 * (surprise + np.log(events / (1 - SHARES))), 1))
+    exponent = -math.log(check_probability(failure_probability))
+    # The failure probability is 5 t⁻ᵖ + c exp(-u²/2), for t and u of at least 1.
+    c = 2 if norm == "frobenius" else 1
+    t = np.exp((exponent + np.log(5 / SHARES)) / p)
+    u = np.sqrt(np.maximum(2 * (exponent + np.log(c / (1 - SHARES))), 1))
     # Bounds on the Frobenius and spectral norms of Ω₁⁺ (Proposition 10.4).
     frobenius = t * math.sqrt(12 * k / p)
     spectral = t * math.e * math.sqrt(k + p) / (p + 1)

@@ -16,7 +16,7 @@ from jaxrsvd._jax.transfer import snapshot
 
 
 def check_scheme(iterations: int, norm: str, truncated: bool) -> float:
-    """Return the power 2q + 1."""
+    """Check the options, and return the exponent 2q + 1 of q power iterations."""
     iterations = check_integer(iterations, "iterations", 0)
     check_choice(norm, "norm", ("spectral", "frobenius"))
     if (check_flag(truncated, "truncated") or iterations) and norm == "frobenius":
@@ -82,7 +82,7 @@ def as_inexact(value: Any, name: str) -> Array:
 def weigh_tail(
     S: Array, rank: int, a: ArrayLike, b: ArrayLike, power: float, truncated: bool
 ) -> Array:
-    """Return the least a σₖ₊₁ + b τ over the pairs (a, b), with τ the norm of the tail.
+    """Return the minimum of a σₖ₊₁ + b τ over the pairs (a, b), with τ the tail's norm.
 
     The bound is applied to S^power, and its root is taken (Theorem 9.2).
     """
@@ -97,15 +97,15 @@ def weigh_tail(
 def _weigh_tail_by_logs(
     S: Array, rank: Array, logs: Array, power: Array, truncated: Array
 ) -> Array:
-    least, tail = relative_tail(jnp.sort(jnp.abs(S), descending=True), rank, power)
+    optimal, tail = relative_tail(jnp.sort(jnp.abs(S), descending=True), rank, power)
     log_tau = jnp.log(jnp.maximum(jnp.sum(tail**2), 1)) / 2
     log_factor = jnp.logaddexp(logs[:, 0], logs[:, 1] + log_tau).min()
-    bound = least * (jnp.exp(log_factor / power) + truncated.astype(S.dtype))
+    bound = optimal * (jnp.exp(log_factor / power) + truncated.astype(S.dtype))
     return jnp.where(jnp.isfinite(S).all(), bound, jnp.nan)
 
 
 def relative_tail(S: Array, rank: int | Array, power: Array) -> tuple[Array, Array]:
     """Return σₖ₊₁, and (σⱼ/σₖ₊₁)^power with zeros for j ≤ k, which cannot overflow."""
     tail = jnp.where(jnp.arange(len(S)) >= rank, S, 0)
-    least = tail.max()
-    return least, (tail / jnp.where(least > 0, least, 1)) ** power
+    largest = tail.max()
+    return largest, (tail / jnp.where(largest > 0, largest, 1)) ** power

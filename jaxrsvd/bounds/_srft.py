@@ -1,4 +1,4 @@
-"""Section 11: the samples that an SRFT needs, and its error."""
+"""Section 11 of Halko et al.: the samples that an SRFT needs, and its error."""
 
 import math
 

@@ -8,7 +8,8 @@ from jaxtyping import Array, Inexact
 from jaxrsvd._checks import check_integer
 from jaxrsvd.gallery._arguments import check_dtype, check_positive
 
-# In eps: enough to outweigh the error in a column norm, at little cost in accuracy.
+# The step, in eps, by which the diagonal is raised to break ties between pivots. It
+# outweighs the error in a column norm, at little cost in accuracy.
 TIE_BREAK = 25
 
 

@@ -23,7 +23,7 @@ from jaxrsvd.gallery._arguments import check_dtype
 
 
 class Ring(NamedTuple):
-    """The cosine modes on a square ring: two halves, each a row and then a column."""
+    """Cosine modes on a square ring. Each half has a horizontal, then a vertical side."""
 
     along: Any  # At the nodes of a side: (half, node, mode).
     across: Any  # At the coordinate that a side keeps fixed: (half, direction, mode).
@@ -99,7 +99,7 @@ def _solve(
 def _potentials(
     einsum: Callable, gains: Any, source: Ring, target: Ring, currents: Any
 ) -> Any:
-    """Solve the whole grid for each row of currents into `source`, and read `target`.
+    """Return the potentials on ring `target` for each row of currents into ring `source`.
 
     The cosine transform of currents along one side has rank one, so no array of the grid's
     size is needed per row. The indices are the row k, halves s and t, direction d, node j,

@@ -55,7 +55,7 @@ def patch_graph(
         raise ValueError(
             f"neighbors must be at most the {pixels.size} pixels, got {neighbors}."
         )
-    # A power of two keeps squared distances in range, and changes no tie among them.
+    # Scaling by a power of two keeps squared distances in range, and preserves ties.
     unit = np.ldexp(0.5, np.frexp(np.abs(pixels).max())[1])
     width = None if bandwidth is None else check_positive(bandwidth, "bandwidth") / unit
 
