@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.randomness import hashed_uniform
 from jaxrsvd._jax.rules import with_jvp
-from jaxrsvd._linalg.orthonormalize import orthonormalize, spin_from_below
+from jaxrsvd._linalg.orthonormalize import orthonormalize, skew_from_below
 from jaxrsvd._linalg.products import diagonal, identity, inner, matmul
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared
 from jaxrsvd._linalg.triangular import live_inverse
@@ -34,7 +34,7 @@ def _rotated_jvp(primals: tuple, tangents: tuple) -> tuple:
     (X, W, G, R), (dX, dW, dY) = _rotated(*primals), tangents
     # A small diagonal entry of this R is accurate, so the threshold is eps² and not eps.
     change, live = inner(G, dY), diagonal(R).real > epsilon(R.dtype) ** 2
-    skew = spin_from_below(matmul(change, live_inverse(R, live)))
+    skew = skew_from_below(matmul(change, live_inverse(R, live)))
     # Avoid W dG, which multiplies the rounding in huge columns of dG by large values.
     dX, dW = matmul(dX, G) + matmul(X, skew), matmul(dW, G) + matmul(W, skew)
     return (X, W, G, R), (dX, dW, matmul(G, skew), change - matmul(skew, R))

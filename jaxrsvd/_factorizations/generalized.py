@@ -162,7 +162,7 @@ def generalized_eigh(
         solution = _by_finder(key, constant, method, rank, which, tolerance)
 
     V, values, info = solution.X[:, :rank], solution.values, solution.info
-    V = with_derivative_of(functools.partial(_following, which), V, pencil, V)
+    V = with_derivative_of(functools.partial(_with_tangents, which), V, pencil, V)
     V = matmul(V, whitening(inner(V, pencil.M.matmat(V))))
     H = inner(V, pencil.A.matmat(V))
     if not full_output:
@@ -215,7 +215,7 @@ def _by_finder(
     return Solution(matmul(Q, W), matmul(AQ, W), values, info)
 
 
-def _following(which: str, pencil: _Pencil, V: Array) -> Array:
+def _with_tangents(which: str, pencil: _Pencil, V: Array) -> Array:
     """Return the constant eigenvectors V, with the tangents of their invariant subspace.
 
     Two Newton steps correct V for R - stop_gradient(R), where R is the residual. That is

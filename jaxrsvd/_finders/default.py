@@ -37,7 +37,7 @@ MOST_BLOCKS, KRYLOV_RATE, CHEBYSHEV_RATE = 64, 0.9, 1.45
 
 @dataclasses.dataclass(frozen=True)
 class TunedKrylov(IterativeFinder):
-    """`BlockKrylov`, tuned for speed. It is the default on a CPU, and for operators.
+    """`BlockKrylov`, tuned for speed: the default for operators, and mostly on a CPU.
 
     It widens its blocks by 4 columns if `A` is large beside them, and then to a multiple
     of 8, or of 16 if `A` is small. For an SVD it works on the shorter side of `A`, and

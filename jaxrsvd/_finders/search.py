@@ -29,8 +29,8 @@ from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.base import Sketch
 
 # The least squared cosine between a random block and the span of `rank` vectors is about
-# (√width - √rank)² / min(m, n). If that is at least 1 / THINNEST, one run is always enough.
-THINNEST = 50
+# (√width - √rank)² / min(m, n). From 1 / SAFE_RATIO up, one run is always enough.
+SAFE_RATIO = 50
 # A Ritz vector's *share* is its squared norm outside the basis before the last step. A
 # wanted vector is emerging if its share exceeds FASTER times the mean share of the block's
 # other vectors, plus SETTLED. Lower limits would restart on neural network weights whose
@@ -82,7 +82,7 @@ def search_by_default(
 ) -> Search:
     """Run a finder from `default_finder`, and restart it once if a vector is emerging."""
     gap = finder.width(A, rank) ** 0.5 - rank**0.5
-    if THINNEST * gap**2 >= min(A.shape) or fills_a_side(A, rank, which):
+    if SAFE_RATIO * gap**2 >= min(A.shape) or fills_a_side(A, rank, which):
         return search(finder, key, A, rank, which)
     if which == "singular" or finder._finds_both_ends:
         return _restarted(finder, key, A, rank, which)

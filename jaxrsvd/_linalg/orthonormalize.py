@@ -79,7 +79,7 @@ def orthonormalize(
     return _qr(Y, basis, loose=loose)
 
 
-def spin_from_below(C: Array) -> Array:
+def skew_from_below(C: Array) -> Array:
     """Return the skew-Hermitian matrix that agrees with `C` below the diagonal."""
     lower = C - upper_triangle(C) + C * identity(len(C), C.dtype) / 2
     return lower - adjoint(lower)
@@ -100,7 +100,7 @@ def _qr_jvp(primals: tuple, tangents: tuple, *, loose: bool) -> tuple:
     inverse = live_inverse(scale(R, unit), live_columns(R, size))
     W = matmul(scale(dY, unit), inverse)
     C = inner(Q, W)
-    skew = spin_from_below(C)
+    skew = skew_from_below(C)
     # For a square Q, W - QQᴴW is zero, and computing it would only add rounding errors.
     dQ = matmul(Q, skew) if len(Q) == len(C) else W + matmul(Q, skew - C)
     if basis is not None:

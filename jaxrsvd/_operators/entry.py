@@ -40,14 +40,14 @@ def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        options: Any = {name: kwargs.pop(name) for name in static if name in kwargs}
+        statics: Any = {name: kwargs.pop(name) for name in static if name in kwargs}
         arguments = args, kwargs
         if _is_plain(arguments):
             chosen = target(arguments)
             program = programs[NO_OWNERS](_usable(chosen.compiler_options))
             # Only numbers are left to transfer, and only those that the program uses.
             with tuning(chosen), jax.transfer_guard_host_to_device("allow"):
-                return program(*args, **kwargs, **options)
+                return program(*args, **kwargs, **statics)
 
         arguments = on_device(arguments)
         (passed, owners), chosen = borrowed(arguments), target(arguments)
@@ -59,7 +59,7 @@ def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable
             program, passed = programs[NO_OWNERS](()), arguments
         else:
             program = programs[owners](_usable(chosen.compiler_options))
-        run = functools.partial(program, *passed[0], **passed[1], **options)
+        run = functools.partial(program, *passed[0], **passed[1], **statics)
         with tuning(chosen):
             return supervised(run, hosts_in(passed))
 

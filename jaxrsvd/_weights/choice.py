@@ -29,8 +29,8 @@ class WeightInputs(NamedTuple):
         axes: The axes that are summed against its inputs.
         output_axes: Those that index its outputs. Any others index a stack of layers.
         moment: The mean of xᴴx, of shape (*stack, side, side). The rows x are the layer's
-            inputs, or its outputs if those are fewer. A moment that is too large or too
-            small for its type is scaled into range.
+            inputs, or its outputs if there is a `fingerprint`. A moment that is too large
+            or too small for its type is scaled into range.
         is_table: Whether the model also looks up its rows, as in a tied embedding.
         fingerprint: With a moment of outputs, which holds only for the weight that made
             them, a fixed combination of that weight's rows. Otherwise None.

@@ -102,8 +102,9 @@ def project_low_rank(
             kernels, and no table, bias or norm scale.
         calibration: The result of `nn.calibrate`, which gives the weights and their axes.
         axes: Which axes of a weight form its matrix, as in `nn.compress`.
-        finder: The method of a refresh, for `svd`. By default two steps of subspace
-            iteration from the old basis, which compile much faster.
+        finder: The method of a refresh, for `svd`. By default two steps from the old
+            basis, which compile much faster: subspace iteration, or on a GPU or TPU
+            `ChebyshevIteration`.
         only_if_smaller: Whether to leave out a weight if Q takes more numbers than it saves
             in the arrays that `inner` keeps in the weight's shape.
         residual: Also step along G - QQᴴG, as Fira does. Each column is scaled by the

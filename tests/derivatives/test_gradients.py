@@ -296,11 +296,22 @@ def test_a_loop_of_the_finder_differentiates_twice_in_reverse():
     assert_close(along(0.0)[1], (along(1e-6)[0] - along(-1e-6)[0]) / 2e-6, 1e-6)
 
 
-@pytest.mark.parametrize(("function", "copies"), [(jaxrsvd.svd, 1), (jaxrsvd.pca, 4)])
+@pytest.mark.parametrize(
+    ("function", "finder", "copies"),
+    [
+        (jaxrsvd.svd, jaxrsvd.TunedKrylov(5), 1),
+        (
+            jaxrsvd.svd,
+            None,
+            2,
+        ),  # The default runs that finder twice, and stores both runs.
+        (jaxrsvd.pca, None, 4),
+    ],
+)
 @pytest.mark.slow
-def test_a_default_gradient_keeps_few_copies_of_the_matrix(function, copies):
+def test_a_gradient_keeps_few_copies_of_the_matrix(function, finder, copies):
     A = jax.ShapeDtypeStruct((4096, 4096), np.float32)
-    gradient = jax.grad(lambda A: function(KEY, A, 16)[1].sum())
+    gradient = jax.grad(lambda A: function(KEY, A, 16, finder=finder)[1].sum())
     assert temporaries(gradient, A) < copies * 4 * A.size
 
 

@@ -248,20 +248,14 @@ def test_a_gradient_keeps_the_values_of_cheap_products_and_is_that_of_exact_ones
 
 @pytest.mark.slow
 def test_krylov_stays_where_products_are_dear_or_it_is_exact():
-    A = np.zeros((300, 300), np.float32)
-
-    def program(function, A, **options):
-        return str(
-            jax.make_jaxpr(lambda A: function(KEY, A, 3, **options))(as_operator(A))
-        )
-
+    A = gaussian((300, 300), np.float32)  # So flat that each finder has its own result.
     for function, matrix in [
-        (jaxrsvd.nystrom, scipy.sparse.csr_array(A)),
+        (jaxrsvd.nystrom, scipy.sparse.csr_array(A @ A.T)),
         (jaxrsvd.pca, as_operator(A).T),  # Its mean would cancel after the rounding.
         (jaxrsvd.svd, A[:60]),
     ]:
-        pinned = program(function, matrix, finder=jaxrsvd.TunedKrylov())
-        assert program(function, matrix) == pinned
+        pinned = function(KEY, matrix, 3, finder=jaxrsvd.TunedKrylov())
+        assert_close(function(KEY, matrix, 3)[1], pinned[1], 1e-4)
 
 
 def test_a_bad_margin_is_named():

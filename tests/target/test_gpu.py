@@ -44,7 +44,7 @@ def test_a_mild_spectrum_takes_the_shortest_path():
         run, A = Interpreter(), with_spectrum((400, 400), values, np.float32)
         S = run(lambda A: jaxrsvd.svd(KEY, A, 10).S, A)
         assert_close(S, values[:10], 0.02)
-        assert run.waits == 9
+        assert run.waits == 11  # Two of them ask whether to run, and to restart.
 
 
 @pytest.mark.slow
