@@ -173,5 +173,6 @@ def _leading_basis(Y: Array, kept: int) -> Array:
 
     if kept < Y.shape[1]:
         return by_vectors(Y)
-    # Derivatives need the columns sorted by singular value, to tell noise from the rest.
+    # A QR has the same span. Derivatives use `by_vectors`, whose columns come in order of
+    # singular value, so that those at rounding level can be told apart.
     return differentiate_as(by_vectors, lambda Y: orthonormalize(Y)[0], Y)

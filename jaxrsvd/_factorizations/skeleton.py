@@ -38,7 +38,7 @@ class _Choice(NamedTuple):
     X: Array
     proposal: Array
     improvable: Array
-    swaps: Array
+    fits: Array
 
 
 def interpolate(
@@ -64,15 +64,16 @@ def interpolate(
         # `gains[i, j]` is the squared growth in volume if column j replaces choice i.
         # Distances within the sketch are at most the true ones, so no gain is overstated.
         distances = squared(B - matmul(select_columns(B, columns), X)).sum(axis=0)
+        # These are the squared row norms of R⁻¹, with R in the units of the scaled B.
         sensitivities = squared(scale(inverse, reciprocal(size * unit))).sum(axis=1)
         gains = squared(X) + sensitivities[:, None] * distances[None, :]
         slot = gains.max(axis=1).argmax()
         new = gains[slot].argmax().astype(columns.dtype)
         proposal = jnp.where(columns == new, columns[slot], columns).at[slot].set(new)
-        return _Choice(columns, X, proposal, gains.max() > BOUND**2, choice.swaps + 1)
+        return _Choice(columns, X, proposal, gains.max() > BOUND**2, choice.fits + 1)
 
     def improvable(choice: _Choice) -> Array:
-        return choice.improvable & (choice.swaps <= SWAPS_PER_COLUMN * rank)
+        return choice.improvable & (choice.fits <= SWAPS_PER_COLUMN * rank)
 
     pivots = pivot_columns(B, rank) if pivots is None else pivots
     X = jnp.zeros((rank, A.shape[1]), A.dtype)

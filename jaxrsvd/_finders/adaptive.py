@@ -106,7 +106,7 @@ class Growth:
         )
         size, filled = self.size, self.filled(blocks)
         while size:  # An SVD needs a static size, so compile one for each halving.
-            smaller = -(-size // 2) if size >= 2 * target().least_rung else 0
+            smaller = -(-size // 2) if size >= 2 * target().least_svd_size else 0
 
             def at_size(factors: tuple, size: int = size) -> tuple:
                 right, S, left = small_svd(R[:size, :size])

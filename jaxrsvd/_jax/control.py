@@ -77,7 +77,7 @@ def _any_in_batch_vmap(size: int, _: list, flags: Array) -> tuple[Array, bool]:
 
 @custom_vmap
 def _own_flag(flag: Array) -> Array:
-    """Return `flag` under `vmap`, and otherwise a constant True that XLA can fold."""
+    """Return `flag` under `vmap`. Otherwise it is set in this branch, so return True."""
     return vary(jnp.bool_(True), varying_axes(flag))
 
 

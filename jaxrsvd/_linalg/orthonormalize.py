@@ -111,7 +111,8 @@ def _qr_jvp(primals: tuple, tangents: tuple, *, loose: bool) -> tuple:
 @with_jvp(_qr_jvp)
 def _qr(Y: Array, basis: Prefix | None, *, loose: bool) -> tuple[Array, Array]:
     general = functools.partial(cholesky_qr, basis=basis, loose=loose)
-    if basis is not None or loose:  # LAPACK's threads would slow the next product.
+    # Householder QR takes no basis. In an iteration, its threads slow the next product.
+    if basis is not None or loose:
         return general(Y)
     return direct_if_small(_householder_qr, general, Y, target().direct_qr)
 
@@ -145,7 +146,7 @@ def normalize_orthogonal(Y: Array) -> tuple[Array, Array]:
         Q, R = direct_if_small(_householder_qr, rounds, state[0], limit)
         return Q, identity(len(R), R.dtype), diagonal(R).real
 
-    # Dividing by R comes after the branch, which then holds one panel less.
+    # Multiply by R⁻¹ after the branch, which saves a panel. So the fallback returns I.
     R, inverse, is_sound = _last_factor(Y)
     Y, inverse, lengths = when(~is_sound, factor, (Y, inverse, diagonal(R).real))
     return matmul(Y, inverse), lengths
@@ -228,9 +229,9 @@ def _repeated_rounds(
         X = outside(state.X, state.number)
         G = inner(X, X)
         squares = jnp.maximum(diagonal(G).real, tiny)
-        cosines = squared(G - scale(eye, squares)) / jnp.outer(squares, squares)
+        overlaps = squared(G - scale(eye, squares)) / jnp.outer(squares, squares)
         # After a round the columns have length 1, so `lost` is what the projection removed.
-        lost, distance = max_and_sum(1 - squares[None], cosines)
+        lost, distance = max_and_sum(1 - squares[None], overlaps)
         done = distance <= NEAR_IDENTITY
         if basis is not None:
             done &= (state.number > 0) & (lost <= 1 / 2)
@@ -244,7 +245,7 @@ def _repeated_rounds(
         lengths = jnp.where(done, squared(X).sum(axis=0), squares * (1 + shift))
         factors = cholesky(_with_diagonal(G, lengths))
         failed = jnp.isnan(factors[0][0, 0])
-        fallback = eye + (0 * distance).astype(Y.dtype)
+        fallback = eye + (0 * distance).astype(Y.dtype)  # It keeps the NaN of a bad Y.
         R, inverse = (jnp.where(failed, fallback, M) for M in factors)
         Q = matmul(X, inverse)
 
@@ -252,7 +253,9 @@ def _repeated_rounds(
         condition = (squared(inverse) * squares[:, None]).sum() / width
         if loose:
             done |= ~failed & (condition <= LOOSE)
-        elif basis is None:  # With a basis, later products correct errors in the span.
+        elif (
+            basis is None
+        ):  # A Krylov block needs no refining: later products correct it.
             # A triangular solve is four times slower than a product with the inverse, and
             # gathers a sharded panel. One refinement makes the product as accurate.
             refine = any_in_batch(condition > WELL_CONDITIONED)

@@ -82,8 +82,8 @@ def max_and_sum(
 ) -> tuple[Array, Array]:
     """Return the largest entry of one small real array, and the sum of another.
 
-    Neither has a derivative. XLA compiles a joint reduction to one kernel, but splits a
-    plain one into three.
+    They are first broadcast to one shape, and have no derivative. XLA compiles a joint
+    reduction to one kernel, but splits a plain one into three.
     """
     first, second = jnp.broadcast_arrays(*lax.stop_gradient((first, second)))
     return lax.reduce(

@@ -40,7 +40,8 @@ def _multiply_jvp(
     if not isinstance(dA, SymbolicZero):
         terms.append(plain_product(dA.astype(X.dtype), X, transpose, precision))
     if not isinstance(dX, SymbolicZero):
-        # Transposing twice keeps the backward pass of A X from being the slow `A.T @ Y`.
+        # On a CPU, `transpose` has barriers, which keep the backward pass of A X from being
+        # the slow `A.T @ Y`. The `.mT` restores the shape.
         dX = dX if transpose else target().transpose(dX).mT
         terms.append(plain_product(A.astype(X.dtype), dX, transpose, precision))
     return multiply(A, X, transpose, precision), sum(terms[1:], terms[0])
@@ -71,7 +72,7 @@ def _rounded_product(
 def _by_parts(A: Array, X: Array, transpose: bool, precision: lax.Precision) -> Array:
     """Multiply a bfloat16 A without a cast, by splitting X into a sum of bfloat16 parts.
 
-    Three parts hold all the bits of a float32.
+    Three parts hold all the bits of a float32. Lower precisions take only two.
     """
     parts = []
     for _ in range(3 if precision == lax.Precision.HIGHEST else 2):
@@ -91,7 +92,7 @@ def multiply_by_blocks(
     row: Array | float = 0,
     kept: Array | None = None,
 ) -> Array:
-    """Multiply a few rows at a time, casting only those and subtracting `row` from each."""
+    """Multiply a few rows at a time: cast them, subtract `row`, zero those not `kept`."""
     rows = Rows.of(A, lambda block: block.astype(X.dtype) - row).only(kept)
     if not transpose:
         return rows.map(lambda block: _rounded_product(block, X, False, precision))

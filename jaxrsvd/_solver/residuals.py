@@ -48,6 +48,7 @@ def measure(
 ) -> Residuals:
     """Return the residuals of the first `count` Ritz vectors QV."""
     Q, unit = basis.Q.panel, relative_unit(eigenvalues)
+    # W is the matrix times Q, so these are the matrix times the Ritz vectors.
     images = matmul(basis.W.panel, scale(V[:, :count], unit))
     inside = inner(Q, images)
     outside = images - problem.metric(matmul(Q, inside))
@@ -77,11 +78,13 @@ def ritz_values(
     unit, eps = relative_unit(eigenvalues), epsilon(T.dtype)
     sizes = jnp.sqrt(jnp.maximum(eigenvalues[: len(norms)] * unit, eps**2))
     # A Ritz vector's image combines the images of the basis, and inherits their rounding.
-    # The image of a column q has an error of about eps (‖AAᴴq‖ + √share ‖Aᴴq‖).
+    # The image of a column q has an error of about eps (‖AAᴴq‖ + √share ‖Aᴴq‖), where
+    # those are the norm of its column of T and the root of its diagonal entry.
     T, share = scale(T, unit), len(T) / len(residuals.R)
     variances = squared(T).sum(axis=0) + share * jnp.abs(diagonal(T))
     rounding = eps * jnp.sqrt(matmul(variances[None], squared(V[:, :rank]))[0])
     allowed = allowed_errors(sizes[:rank], rtol)
+    # `rounding` is an error in σ². An error δ in σ changes σ² by about δ (σ + δ).
     is_cancelled = jnp.any(rounding > allowed * (sizes[:rank] + allowed))
     # These are the residuals of the vectors (u, v)/√2 for the matrix [[0, A], [Aᴴ, 0]].
     return RitzValues(values, norms / (2**0.5 * sizes), noise / sizes, is_cancelled)

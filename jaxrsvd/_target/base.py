@@ -33,8 +33,8 @@ class Target:
     lanes: int = 16
     # A full decomposition is faster once rank × exact_from reaches the shorter side.
     exact_from: int = 5
-    # The smallest padded size at which a growing basis is factored.
-    least_rung: int = 128
+    # The adaptive finder compiles an SVD for each halving of its size, down to this.
+    least_svd_size: int = 128
     # The most pivots in a block of pivoted Cholesky, and the most candidates per pivot.
     # Wider blocks multiply faster, but read more columns in vain.
     pivot_block: tuple[int, int] = (32, 8)
@@ -59,7 +59,7 @@ class Target:
     # The entries in a block of rows converted at once, and in a tile of a kernel matrix.
     block: int = 2**26
     tile: int = 2**26
-    # The fewest and the most row blocks of a large array. The fewest bounds the memory.
+    # A large array is cut into this many row blocks: at least (for memory), and at most.
     steps: tuple[int, int] = (8, 128)
     # The fewest rows in a block: fewer would waste most of each vector and cache line.
     least_rows: int = 8
@@ -87,7 +87,7 @@ class Target:
         return solvers.scaled_qr(Y)
 
     def invert(self, R: Array) -> Array:
-        """Invert an upper triangular matrix whose entries are at most about 1."""
+        """Invert an upper triangular matrix. Overrides may fail at extreme scales."""
         eye = jnp.eye(len(R), dtype=R.dtype)
         return lax.linalg.triangular_solve(R, eye, left_side=True)
 
@@ -130,11 +130,11 @@ class Target:
         return None
 
     def is_deep(self, panel: Array, columns: int) -> bool:
-        """Tell whether reading a basis costs more than its arithmetic with a block."""
+        """Tell whether, with a block `columns` wide, reading `panel` is the main cost."""
         return False
 
     def rounded(self, X: Array, precision: lax.Precision) -> Array:
-        """Round a product's operand as this device would, if a CPU emulates it."""
+        """On a CPU, round an operand as this device's products would. Else return it."""
         if precision == lax.Precision.HIGHEST or jnp.finfo(X.dtype).bits != 32:
             return X
         bits = self.mantissas[precision == lax.Precision.HIGH]

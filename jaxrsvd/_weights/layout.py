@@ -34,7 +34,7 @@ class LowRankKernel(LowRank):
         rows: The axes of the array that form the rows. They count from the end, so they
             still hold when a scan takes off a leading axis.
         columns: Those that form the columns. Any others are leading axes of the factors.
-        sizes: The lengths of the former, and then of the latter.
+        sizes: The lengths of the axes in `rows`, and then of those in `columns`.
     """
 
     rows: Shape = dataclasses.field(metadata={"static": True})
@@ -59,10 +59,10 @@ class Layout(NamedTuple):
         """Return the layout of the array that `W` stands for, with its rows as inputs."""
         if not isinstance(W, LowRankKernel):
             return cls.plain((*W.batch_shape, *W.shape))
-        ndim, stack = len(W.batch_shape) + len(W.sizes), iter(W.batch_shape)
+        ndim, lengths = len(W.batch_shape) + len(W.sizes), iter(W.batch_shape)
         rows, columns = (tuple(a % ndim for a in axes) for axes in (W.rows, W.columns))
         sizes = dict(zip(rows + columns, W.sizes, strict=True))
-        shape = tuple(sizes[a] if a in sizes else next(stack) for a in range(ndim))
+        shape = tuple(sizes[a] if a in sizes else next(lengths) for a in range(ndim))
         return cls(shape, rows, columns)
 
     @classmethod

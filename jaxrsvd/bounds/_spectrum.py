@@ -84,9 +84,10 @@ def weigh_tail(
 ) -> Array:
     """Return the minimum of a σₖ₊₁ + b τ over the pairs (a, b), with τ the tail's norm.
 
-    The bound is applied to S^power, and its root is taken (Theorem 9.2).
+    The bound is applied to S^power, and its root is taken (Halko et al., Theorem 9.2).
+    If `truncated`, σₖ₊₁ is added to the result.
     """
-    # At tiny failure probabilities the weights overflow float32, though their roots fit.
+    # Use logarithms: a and b may overflow float32 though their roots fit. Zero gives -inf.
     with np.errstate(divide="ignore"):
         logs = np.log(np.column_stack([a, b])).astype(S.dtype)
     return _weigh_tail_by_logs(S, rank, logs, power, truncated)
@@ -97,10 +98,11 @@ def weigh_tail(
 def _weigh_tail_by_logs(
     S: Array, rank: Array, logs: Array, power: Array, truncated: Array
 ) -> Array:
-    optimal, tail = relative_tail(jnp.sort(jnp.abs(S), descending=True), rank, power)
+    sigma, tail = relative_tail(jnp.sort(jnp.abs(S), descending=True), rank, power)
     log_tau = jnp.log(jnp.maximum(jnp.sum(tail**2), 1)) / 2
     log_factor = jnp.logaddexp(logs[:, 0], logs[:, 1] + log_tau).min()
-    bound = optimal * (jnp.exp(log_factor / power) + truncated.astype(S.dtype))
+    bound = sigma * (jnp.exp(log_factor / power) + truncated.astype(S.dtype))
+    bound = jnp.where(sigma > 0, bound, 0)  # The factor may be infinite.
     return jnp.where(jnp.isfinite(S).all(), bound, jnp.nan)
 
 

@@ -118,6 +118,8 @@ def test_a_tiny_failure_probability_does_not_overflow_single_precision():
     options = {"failure_probability": 1e-300, "iterations": 3}
     single = probable(S.astype(np.float32), **options)
     assert float(single) == near(probable(S, **options), 1e-5)
+    exact = np.where(np.arange(len(S)) < K, S, 0).astype(np.float32)
+    assert probable(exact, failure_probability=1e-300, iterations=0) == 0
 
 
 @every_bound
