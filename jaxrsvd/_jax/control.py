@@ -48,12 +48,12 @@ def scan(
             state, jax.tree.map(lambda stack: stack.sum(0, stack.dtype), items)
         )[0]
 
-    def marked(state: T, item: Any) -> tuple[T, Any]:
+    def varying_step(state: T, item: Any) -> tuple[T, Any]:
         state, output = step(state, item)
         return vary(state, axes), output
 
     axes = _carried_axes(first_step, state)
-    return lax.scan(marked, vary(state, axes), items, length)
+    return lax.scan(varying_step, vary(state, axes), items, length)
 
 
 def fori_loop(steps: Array | int, step: Callable[[Array, T], T], state: T) -> T:
@@ -77,7 +77,7 @@ def _any_in_batch_vmap(size: int, _: list, flags: Array) -> tuple[Array, bool]:
 
 @custom_vmap
 def _own_flag(flag: Array) -> Array:
-    """Return `flag` under `vmap`. Otherwise it is set in this branch, so return True."""
+    """Return `flag` under `vmap`, and else True, which it is wherever `when` updates."""
     return vary(jnp.bool_(True), varying_axes(flag))
 
 

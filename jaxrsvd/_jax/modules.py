@@ -47,7 +47,7 @@ def are_trained(leaves: list[Leaf]) -> list[bool]:
     is_param = [is_from(leaf.variable, "flax.nnx", "Param") for leaf in leaves]
     has_params = any(is_param)
 
-    def is_fixed_by(node: Any, key: Any, value: Any) -> bool:
+    def is_frozen_by(node: Any, key: Any, value: Any) -> bool:
         if is_from(node, "flax.nnx", "Module", "Variable"):
             return has_params or not is_floating(value)
         if is_from(node, "equinox", "Module", "State"):
@@ -57,7 +57,7 @@ def are_trained(leaves: list[Leaf]) -> list[bool]:
         return getattr(key, "key", None) in LINEN_STATE and "params" in node
 
     return [
-        param or not any(map(is_fixed_by, holders, keys, itertools.repeat(value)))
+        param or not any(map(is_frozen_by, holders, keys, itertools.repeat(value)))
         for param, (value, keys, holders) in zip(is_param, leaves, strict=True)
     ]
 

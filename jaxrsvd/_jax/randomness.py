@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-GOLDEN = np.uint32(0x9E3779B1)  # Its multiples spread evenly over 32 bits.
+GOLDEN = np.uint32(0x9E3779B1)  # 2³² / golden ratio: its multiples spread evenly.
 
 
 def hashed_uniform(words: Array, shape: tuple[int, ...], salt: int = 0) -> Array:
@@ -29,7 +29,7 @@ def _mix(bits: Array) -> Array:
 
 
 def independent(key: Array) -> Array:
-    """Return a key that no finder derives from `key`.
+    """Return a key that no range finder derives from `key`.
 
     An approximation may be exact on the vectors that built it, which would hide its error.
     """

@@ -94,7 +94,7 @@ def self_adjoint_solve(
 ) -> Array:
     """Return `solve(B)`, with the derivatives of the solution of `apply(X) = B`.
 
-    Both maps are symmetric on (real, imaginary) pairs, so JAX need not transpose them.
+    A Hermitian map is symmetric on (real, imaginary) pairs, so JAX need not transpose it.
     """
 
     def split(X: Array) -> tuple[Array, ...]:
@@ -205,6 +205,7 @@ def _with_captured(program: ClosedJaxpr, rule: Callable, leaves: list) -> list:
 
 
 def _variant(native: bool, program: ClosedJaxpr, portable: Any, **_: Any) -> Callable:
+    """Choose the code to run. If `portable` is set, `program` is the CPU-only version."""
     return portable if portable and not native else jaxpr_as_fun(program)
 
 

@@ -1,4 +1,4 @@
-"""Skip linear work in a derivative rule, and in its transpose.
+"""Conditionally skip a linear term of a derivative rule, and its transpose too.
 
 A `lax.cond` would do, but its reverse derivative copies whatever the branch reads, and
 that includes `A`. Always doing the work instead makes a gradient about a tenth slower.
@@ -32,7 +32,7 @@ def if_needed(needed: Array, compute: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _always(program: Jaxpr) -> Callable[..., list]:
+def _unconditional(program: Jaxpr) -> Callable[..., list]:
     return lambda _, *operands: jax.core.eval_jaxpr(program, operands)
 
 
@@ -45,7 +45,7 @@ def _run(needed: Array, *operands: Any, program: Jaxpr) -> list:
         types = _types(program=program)
         return [vary(jnp.zeros(t.shape, t.dtype), varying_axes([t])) for t in types]
 
-    return lax.cond(needed, _always(program), zeros, needed, *operands)
+    return lax.cond(needed, _unconditional(program), zeros, needed, *operands)
 
 
 def _transpose(cotangents: list, needed: Array, *operands: Any, program: Jaxpr) -> list:
@@ -63,7 +63,7 @@ def _transpose(cotangents: list, needed: Array, *operands: Any, program: Jaxpr) 
 
 
 def _batch(operands: Any, axes: Any, *, program: Jaxpr) -> tuple[list, list]:
-    mapped = jax.vmap(_always(program), tuple(axes))
+    mapped = jax.vmap(_unconditional(program), tuple(axes))
     return if_needed(operands[0].any(), lambda: mapped(*operands)), [0] * len(
         program.outvars
     )
@@ -79,7 +79,7 @@ _skip_p.def_effectful_abstract_eval(
 _skip_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 mlir.register_lowering(_skip_p, mlir.lower_fun(_run))
 ad.primitive_jvps[_skip_p] = lambda primals, tangents, program: push_forward(
-    _always(program), tuple(primals), tuple(tangents)
+    _unconditional(program), tuple(primals), tuple(tangents)
 )
 ad.primitive_transposes[_skip_p] = _transpose
 define_vmap(_skip_p, _batch)

@@ -25,10 +25,10 @@ T = TypeVar("T")
 # The CPU backend adopts a buffer that starts at a multiple of this, and copies any other.
 ALIGNMENT = 64
 # An object whose items are still sequences this many levels down has no numbers in it.
-DEEPEST = 8
-# The rows that `check_spread` samples, and the rounding error that it allows as a share of
-# a column's standard deviation.
-SAMPLE_ROWS, BLUR = 1024, 0.03
+MAX_NESTING = 8
+# The number of rows that `check_spread` samples, and the rounding error that it allows,
+# relative to a column's standard deviation (its spread).
+SAMPLE_ROWS, SPREAD_RTOL = 1024, 0.03
 _ARRAY_PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
 
 
@@ -71,7 +71,7 @@ def narrow(A: np.ndarray, copy: np.ndarray, name: str) -> None:
         raise _too_narrow(name, f"integers beyond the range of {copy.dtype}")
     if "overflow" in events:
         raise _too_narrow(name, f"values too large for {copy.dtype}")
-    # Entries that are negligible beside the largest may vanish.
+    # Allow underflow in entries that are negligible beside the largest.
     limits = np.finfo(copy.dtype) if events else None
     if limits and np.abs(A).max() < limits.tiny / limits.eps**0.5:
         raise _too_narrow(name, f"values too small for {copy.dtype}")
@@ -92,7 +92,7 @@ def check_spread(X: np.ndarray, name: str, is_scaled: bool = False) -> None:
         errors = (X.astype(working_dtype(X.dtype)) - X).std(axis=0)
         varies = spreads > 1e4 * np.finfo(float).eps * np.abs(X[0])
         matters = is_scaled or errors > 1e-6 * np.nanmax(spreads, initial=0)
-    if (is_lost := varies & matters & (errors > BLUR * spreads)).any():
+    if (is_lost := varies & matters & (errors > SPREAD_RTOL * spreads)).any():
         cause = f"a column, number {is_lost.argmax()}, whose mean hides its spread"
         raise _too_narrow(f"`{name}`", cause, " or subtract a typical row first")
 
@@ -169,7 +169,7 @@ def from_host(source: Any, name: str) -> np.ndarray:
     return A
 
 
-def _starts_with_number(value: Any, depth: int = DEEPEST) -> bool:
+def _starts_with_number(value: Any, depth: int = MAX_NESTING) -> bool:
     """Tell whether nested sequences hold numbers, by their first entry alone.
 
     NumPy would first fetch every entry. Array-likes pass: their dtype is checked later.
@@ -182,7 +182,7 @@ def _starts_with_number(value: Any, depth: int = DEEPEST) -> bool:
         return True
     is_sequence = hasattr(value, "__len__") and hasattr(value, "__getitem__")
     if not is_sequence or isinstance(value, str | bytes | Mapping):
-        return depth == DEEPEST
+        return depth == MAX_NESTING
     if not depth or _is_sparse(value):
         return False
     try:
@@ -190,7 +190,7 @@ def _starts_with_number(value: Any, depth: int = DEEPEST) -> bool:
         if not _starts_with_number(first, depth - 1):
             return False
         np.shape(first)
-    except (LookupError, ValueError):  # Indexed by name, or (sample, label) pairs.
+    except (LookupError, ValueError):  # A mapping, or ragged (sample, label) pairs.
         return False
     return True
 

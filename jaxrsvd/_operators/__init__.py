@@ -1,3 +1,3 @@
-"""How a matrix multiplies a block. No other layer knows storage formats."""
+"""Matrices as products with blocks of vectors. No other layer knows storage formats."""
 
 from jaxrsvd._operators import base as base  # First: it and `algebra` form a cycle.

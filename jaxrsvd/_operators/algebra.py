@@ -224,7 +224,7 @@ class Product(Wrapper):
         return self.other.rmatmat(self.operator.rmatmat(Y))
 
     def _cost(self) -> Cost:
-        # In AᴴA only the products with the left factor are adjacent, and can be fused.
+        # For A = BC, AᴴA = CᴴBᴴBC, so only the two products with B can share a pass.
         return self.operator._cost().plus(self.other._cost())
 
     def _layout(self) -> tuple:

@@ -21,13 +21,13 @@ T = TypeVar("T")
 
 
 def static() -> Any:
-    """Mark a field of a `pytree` class as structure, not data."""
+    """Mark a field of a `pytree` class as static metadata, not a leaf."""
     return dataclasses.field(metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass whose fields JAX can see."""
+    """Make a class a frozen dataclass, and register it as a pytree."""
     cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     return jax.tree_util.register_dataclass(cls)
 

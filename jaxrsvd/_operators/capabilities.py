@@ -23,18 +23,18 @@ Transform = Callable[[Array], Array]
 
 
 class Cost(NamedTuple):
-    """What a product costs.
+    """What a product costs. Costs sort as tuples, so `dear_pass` counts most.
 
     Attributes:
-        dear_pass: Reading or computing the entries costs more than multiplying by them.
+        dear_pass: A pass over the entries, to read or compute them, outweighs the product.
         fused: `gram_product` makes one pass over the entries for both of its products.
         column: Multiplications per column of the block, or infinity for a user's code.
         by_column: Each column is expensive, and costs as much in a block as alone.
         dense: The product is with one array in memory, and no terms cancel afterwards. So
             a product at a lower precision has errors relative to the matrix itself.
-        converges: Iterate to a loose tolerance by default, as for sparse matrices and
-            derivatives. This costs more than a fixed number of iterations only where
-            that number gives an inaccurate result.
+        converges: Iterate to a loose tolerance by default, as for sparse matrices,
+            Jacobians and Hessians. This costs more than a fixed number of iterations only
+            where that number gives an inaccurate result.
     """
 
     dear_pass: bool = False
@@ -69,8 +69,8 @@ class Capabilities:
         end is padding, and its entries are unspecified.
         """
         if columns is None:
-            return adjoint(self.rmatmat(_picks(rows, self.shape[0], self.dtype)))
-        panel = self.matmat(_picks(columns, self.shape[1], self.dtype))
+            return adjoint(self.rmatmat(_one_hot(rows, self.shape[0], self.dtype)))
+        panel = self.matmat(_one_hot(columns, self.shape[1], self.dtype))
         return panel if rows is None else panel[rows]
 
     def _diagonal(self: Any) -> Array:
@@ -79,7 +79,7 @@ class Capabilities:
         return map_tiles(lambda tile: diagonal(self._entries(tile, tile)), 256, indices)
 
     def _moments(self, weights: Array, axis: int = 0) -> Moments | None:
-        """Return the columns' means and centred norms, or None if each takes a product.
+        """Return the columns' means and centred norms, or None if only products give them.
 
         `weights` is a column with the weight of each row.
         """
@@ -117,7 +117,7 @@ def measured_moments(A: Any, weights: Array) -> Moments:
     """Return the moments of the columns of any operator, by a product for each column."""
 
     def measure(indices: Array) -> Moments:
-        return column_moments(A.matmat(_picks(indices, A.shape[1], A.dtype)), weights)
+        return column_moments(A.matmat(_one_hot(indices, A.shape[1], A.dtype)), weights)
 
     return map_tiles(measure, 64, jnp.arange(A.shape[1], dtype=jnp.int32))
 
@@ -131,6 +131,6 @@ def frobenius_norm(A: Any) -> Array | None:
     return euclidean_norm(jnp.stack([mean_norms, moments.norms]))
 
 
-def _picks(indices: Any, size: int, dtype: np.dtype) -> Array:
+def _one_hot(indices: Any, size: int, dtype: np.dtype) -> Array:
     """Return the columns of the identity at `indices`. `one_hot` needs them in 32 bits."""
     return jax.nn.one_hot(indices.astype(np.int32), size, dtype=dtype, axis=0)

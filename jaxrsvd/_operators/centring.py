@@ -15,7 +15,7 @@ from jaxrsvd._operators.low_rank import LowRank
 
 # A mean of up to this many standard deviations is subtracted after each product, which
 # loses two bits at most. Subtracting it from the entries costs a copy of each block.
-HARMLESS = 4
+HARMLESS_MEAN = 4
 
 
 class Standardization(NamedTuple):
@@ -44,7 +44,7 @@ class Standardization(NamedTuple):
 
 @pytree
 class Standardized(Wrapper):
-    """Centred data. `dense` sets `Cost.dense`: the data are dense, and can be shifted."""
+    """Centred data. `dense`, for `Cost.dense`, says that they are a shifted dense array."""
 
     dense: bool = static()
 
@@ -75,7 +75,7 @@ def standardize(
 
     Args:
         X: The data.
-        weights: A column that says how often each row counts, or None for once.
+        weights: A column with the frequency weight of each row, or None for all ones.
         scale: The divisors, False for none, or True for the standard deviations. A constant
             column then becomes zero, with a divisor of 1.
     """
@@ -101,7 +101,7 @@ def standardize(
     shift, rest, is_dense = origin, mean, shifted is not X and X._cost().dense
     if moments is not None:
         mean, spreads = origin + moments.means[None], moments.norms / jnp.sqrt(total)
-        is_large = jnp.any(jnp.abs(mean[0]) > HARMLESS * spreads)
+        is_large = jnp.any(jnp.abs(mean[0]) > HARMLESS_MEAN * spreads)
         shifted, shift = shift_entries(X, jnp.where(is_large, mean, 0), kept)
         # The barrier keeps XLA from simplifying away the rounding error of `shift`.
         rest = (origin - lax.optimization_barrier(shift)) + moments.means[None]

@@ -19,7 +19,7 @@ from jaxrsvd._operators.rows import Rows, masked
 from jaxrsvd._operators.two_sided import two_sided_product
 from jaxrsvd._target.choice import target
 
-# A fast transform holds about this many copies of its block.
+# A sketch's fast transform, such as an FFT, holds about this many copies of its block.
 TRANSFORM_COPIES = 4
 
 

@@ -40,8 +40,8 @@ def _multiply_jvp(
     if not isinstance(dA, SymbolicZero):
         terms.append(plain_product(dA.astype(X.dtype), X, transpose, precision))
     if not isinstance(dX, SymbolicZero):
-        # On a CPU, `transpose` has barriers, which keep the backward pass of A X from being
-        # the slow `A.T @ Y`. The `.mT` restores the shape.
+        # On a CPU, the target's `transpose` has barriers, which keep the backward pass of
+        # A X from being the slow `A.T @ Y`. The `.mT` restores the shape.
         dX = dX if transpose else target().transpose(dX).mT
         terms.append(plain_product(A.astype(X.dtype), dX, transpose, precision))
     return multiply(A, X, transpose, precision), sum(terms[1:], terms[0])

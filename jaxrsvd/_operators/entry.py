@@ -1,4 +1,4 @@
-"""The one way into a compiled program, for arguments that come from a user."""
+"""The library's `jit`, for every compiled call whose arguments come from a user."""
 
 import functools
 from collections.abc import Callable
@@ -54,7 +54,7 @@ def compiled(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable
         if owners and _is_staging():
             # An outer `jit` may compile after the objects die, so keep strong references.
             program, passed = function, arguments
-        elif hosts_in(arguments) and _is_transformed(arguments):
+        elif hosts_in(arguments) and _has_tracers(arguments):
             # A backward pass may also run after the objects die.
             program, passed = programs[NO_OWNERS](()), arguments
         else:
@@ -90,8 +90,9 @@ def _are_known(options: Options) -> bool:
 
 
 def _is_staging() -> bool:
+    """Tell whether an outer `jit` or loop is tracing, so that constants are traced too."""
     return isinstance(jax.device_put(0), jax.core.Tracer)
 
 
-def _is_transformed(tree: Any) -> bool:
+def _has_tracers(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

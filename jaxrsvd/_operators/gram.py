@@ -20,7 +20,7 @@ def gram_product(A: Operator, X: Array, unit: Array) -> tuple[Array, Array]:
 
 
 def gram_unit(image: Array) -> Array:
-    """Choose `unit` from any product with A, so that small squares do not underflow."""
+    """Choose `unit` from `image`, any product AX, so that AᴴAX stays in range."""
     size, least = magnitude(image), 1000 * jnp.finfo(image.dtype).tiny
     return 1 / jnp.maximum(size * jnp.minimum(size, 1), least)
 
@@ -29,9 +29,9 @@ def _in_one_pass(A: Operator, X: Array, others: Array) -> tuple[Array, Array]:
     """Return Y = AX + `others` and AᴴY, where `others` are the other terms of a sum."""
     match A:
         case Sum():
-            term, file = sorted((A.other, A.operator), key=lambda part: part._cost())
-            Y, Z = _in_one_pass(file, X, others + term.matmat(X))
-            return Y, Z + term.rmatmat(Y)
+            cheap, fused = sorted((A.other, A.operator), key=lambda part: part._cost())
+            Y, Z = _in_one_pass(fused, X, others + cheap.matmat(X))
+            return Y, Z + cheap.rmatmat(Y)
         case Product():
             Y, Z = _in_one_pass(A.operator, A.other.matmat(X), others)
             return Y, A.other.rmatmat(Z)
@@ -44,4 +44,4 @@ def _in_one_pass(A: Operator, X: Array, others: Array) -> tuple[Array, Array]:
         case Hermitian() | Standardized():
             inner = A.operator if A.operator._cost().fused else A.operator.H
             return _in_one_pass(inner, X, others)
-    return A.gram_pass(X, others)  # type: ignore[attr-defined]  # It is a file.
+    return A.gram_pass(X, others)  # type: ignore[attr-defined]  # A is a stored matrix.

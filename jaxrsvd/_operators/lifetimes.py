@@ -1,8 +1,8 @@
 """Keep caches from holding a user's functions and objects, and the arrays behind them.
 
 The static part of an argument becomes a key in JAX's caches, which live as long as the
-function that was traced. So a call gets weak references in place of the user's objects,
-and traces a copy of the function. The copy is dropped when one of the objects dies.
+function that was traced. So a call borrows the user's objects (the owners): it gets weak
+references to them, and traces a copy of the function, which is dropped when an owner dies.
 """
 
 import contextlib

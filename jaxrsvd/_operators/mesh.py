@@ -27,7 +27,7 @@ def on_mesh(function: Callable[[dict], R], arguments: dict, matrix: Any) -> R:
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
     meshes.insert(0, jax.sharding.get_abstract_mesh())
     mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
-    if not mesh.explicit_axes:  # In this context, new arrays' types carry the mesh.
+    if not mesh.explicit_axes:  # Enter the mesh, so that new arrays' types carry it.
         with jax.sharding.use_abstract_mesh(mesh):
             return function(arguments)
 

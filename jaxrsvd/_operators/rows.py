@@ -1,7 +1,7 @@
 """Work through a matrix a block of rows at a time, so that no copy of it is made.
 
 `Rows` serves arrays and files, which are too large to pad. Its reverse derivative is slow,
-so callers substitute their own. `map_tiles` serves entries computed from a list of points
+so callers supply another rule. `map_tiles` serves entries computed from a list of points
 or indices. It pads the list, and has a fast reverse derivative.
 """
 
@@ -51,7 +51,7 @@ class Rows:
         Args:
             A: The array.
             convert: Turns a slice into rows, in the type to compute in.
-            axis: The axis along which the slices follow each other.
+            axis: The axis of `A` to slice.
             copies: How many copies of a block the caller holds at once.
         """
         whole, size, tuned = jax.eval_shape(convert, A), A.size * copies, target()

@@ -1,4 +1,4 @@
-"""The interface of a target, with the choices that suit an accelerator."""
+"""The tuning for one kind of device (a target), with defaults for an accelerator."""
 
 import dataclasses
 import math
@@ -23,10 +23,10 @@ class Target:
     # Options for XLA, where the library's own `jit` is the outermost.
     compiler_options: tuple[tuple[str, bool], ...] = ()
 
-    # Whether the default finder for a dense array is a Chebyshev filter, which takes more
-    # products than block Krylov and a far smaller eigendecomposition.
+    # Whether the default range finder for a dense array is a Chebyshev filter, which
+    # takes more products than block Krylov and a far smaller eigendecomposition.
     filters: bool = True
-    # Whether the solver for `rtol` takes blocks wider than the rank.
+    # Whether the block Lanczos solver for `rtol` takes blocks wider than the rank.
     wide_blocks: bool = True
     # The width of that solver's narrow blocks, and the multiple that wide ones round up to.
     narrow_block: int = 8
@@ -39,7 +39,7 @@ class Target:
     # Wider blocks multiply faster, but read more columns in vain.
     pivot_block: tuple[int, int] = (32, 8)
 
-    # The precision of products that only steer: they refine a basis, and give no values.
+    # The precision of steering products, which only choose a basis and may be inexact.
     steering: lax.Precision = lax.Precision.HIGH
     # The bits that the precisions "default" and "high" keep of a float32 mantissa.
     mantissas: tuple[int, int]
@@ -50,8 +50,8 @@ class Target:
     copied_from: float = math.inf
     memory: int = 0
 
-    # Whether the host waits at each branch, so that the common case should run straight
-    # through, with one test at its end.
+    # Whether the host synchronizes at each branch, so that the common case should run
+    # straight through, with one test at its end.
     waits_at_branches: bool = True
     # Whether a sum over a function of the entries makes no copy of the matrix.
     fuses_reductions: bool = True
@@ -59,7 +59,7 @@ class Target:
     # The entries in a block of rows converted at once, and in a tile of a kernel matrix.
     block: int = 2**26
     tile: int = 2**26
-    # A large array is cut into this many row blocks: at least (for memory), and at most.
+    # The fewest row blocks that a large array is cut into (to save memory), and the most.
     steps: tuple[int, int] = (8, 128)
     # The fewest rows in a block: fewer would waste most of each vector and cache line.
     least_rows: int = 8
@@ -68,7 +68,7 @@ class Target:
     # Up to this size, an identity or a mask goes into the program as a constant.
     largest_constant: int = 256
 
-    # The left singular vectors of a finite panel, if the device has a quick routine.
+    # A fast routine, if any, for the left singular vectors of a finite panel (thin matrix).
     left_vectors: Callable[[Array], Array] | None = None
     # A panel goes to `qr` if rows × columns² is at most this, and else to Cholesky QR.
     direct_qr: int = 0
@@ -103,7 +103,7 @@ class Target:
         return gathers.csr_product(values, columns, pointers, X, 2 * self.block, order)
 
     def transpose(self, X: Array) -> Array:
-        """Transpose a panel that a product is about to take, or has just given."""
+        """Transpose a panel that is the operand or the result of a matrix product."""
         return X.mT
 
     def as_rows(self, X: Array, A: Array) -> Array:
@@ -126,11 +126,11 @@ class Target:
         return lax.dynamic_slice_in_dim(A, start, count, axis)
 
     def chunk(self, panel: Array, columns: int) -> int | None:
-        """Return how many columns of a padded panel to multiply at once. None is all."""
+        """Return how many columns of a zero-padded basis to multiply at once. None: all."""
         return None
 
     def is_deep(self, panel: Array, columns: int) -> bool:
-        """Tell whether, with a block `columns` wide, reading `panel` is the main cost."""
+        """Tell whether `panel` times a block `columns` wide is bound by memory traffic."""
         return False
 
     def rounded(self, X: Array, precision: lax.Precision) -> Array:

@@ -43,7 +43,7 @@ def target(arguments: Any = ()) -> Target:
 
 
 def lacks_doubles() -> bool:
-    """Tell whether the call runs on a TPU, and is not only tuned for one."""
+    """Tell whether float64 is missing: the call runs on a TPU, not only tuned for one."""
     return target().name == jax.default_backend() == "tpu"
 
 

@@ -17,12 +17,12 @@ from jaxrsvd._target.base import Target
 from jaxrsvd._target.solvers import matmul, one_at_a_time
 
 # Up to this width an LU factorization runs on one thread.
-QUIET_WIDTH = 96
+SERIAL_LU_WIDTH = 96
 # Storing the transpose of a panel selects a kernel that first repacks A. In float32 that
 # does not pay if A has TALL rows per column or more, nor for a panel up to NARROW wide.
 TALL, NARROW = 4, 96
-# CHUNK columns of a padded panel are multiplied at once, which trades wasted work for loop
-# steps. From a block width of WIDE_BLOCK on, a chunk is one block, and no work is wasted.
+# A zero-padded basis is multiplied CHUNK columns at a time, which trades work on zeros for
+# loop steps. From a block width of WIDE_BLOCK on, a chunk is one block and has no padding.
 CHUNK, WIDE_BLOCK = 64, 32
 # Up to this many multiplications, skipping the zeros does not pay for compiling a loop.
 SMALL_PRODUCT = 2**23
@@ -58,7 +58,7 @@ class Cpu(Target):
         order: Array | None,
     ) -> Array:
         # The native kernel has no stable interface, so `jax.export` refuses it.
-        product = opaque(super().sparse_product, cpu=_native, exportable=False)
+        product = opaque(super().sparse_product, cpu=_native_product, exportable=False)
         return product(values, columns, pointers, X, order)
 
     def transpose(self, X: Array) -> Array:
@@ -118,9 +118,9 @@ def _by_elimination(R: Array) -> Array:
 
     OpenBLAS's triangular solve wakes its threads from a width of 32 on, and they then spin
     for long enough to halve the speed of the next product. Its LU stays on one thread up to
-    `QUIET_WIDTH`, and a wider triangle is inverted recursively by halves.
+    `SERIAL_LU_WIDTH`, and a wider triangle is inverted recursively by halves.
     """
-    if len(R) > QUIET_WIDTH:
+    if len(R) > SERIAL_LU_WIDTH:
         half = len(R) // 2
         upper = _by_elimination(R[:half, :half])
         lower = _by_elimination(R[half:, half:])
@@ -131,13 +131,14 @@ def _by_elimination(R: Array) -> Array:
     return lax.linalg.lu(stack)[0][len(R) :] * (1 / small)
 
 
-def _native(
+def _native_product(
     values: Array, columns: Array, pointers: Array, X: Array, order: Array | None
 ) -> Array:
     values = values if order is None else values[order]
     # The kernel is several times slower on columns that do not fill a vector register.
     width, lanes = X.shape[1], max(REGISTER_BYTES // X.dtype.itemsize, 1)
     arguments = values, columns, pointers, jnp.pad(X, ((0, 0), (0, -width % lanes)))
+    # Barring duplicates, a row has at most len(X) entries. A 1 × 1 X is a plain row sum.
     may_be_long = len(values) > LONG_ROW and not 1 < len(X) <= LONG_ROW
     if not may_be_long or jnp.finfo(X.dtype).bits > 32:
         return native_csr_product(*arguments)[:, :width]
@@ -146,7 +147,7 @@ def _native(
 
 
 def _in_pieces(values: Array, columns: Array, pointers: Array, X: Array) -> Array:
-    """Cut the rows at every `PIECE` entries, multiply, and add up each row's pieces."""
+    """Cut the rows at every `PIECE`-th entry, multiply, and add up each row's pieces."""
     cuts = jnp.arange(0, len(values), PIECE, dtype=pointers.dtype)
     index = jnp.arange(len(pointers) + len(cuts), dtype=pointers.dtype)
     # Merge the sorted row pointers and cuts into the pointers of the pieces.

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-# Pieces of 32 take a third of the memory, and on an H100 three times as long.
+# Pieces of 32 entries would take a third of the memory, but on an H100 triple the time.
 PIECE = 8
 
 # Maps an array of entry indices to their terms, with a new last axis for the columns of X.
@@ -55,10 +55,10 @@ def _sums(terms: Terms, origins: Array, starts: Array, ends: Array) -> Array:
 
     `origins` holds, for each piece, the beginning of the last row in that piece.
     """
-    tails = _window(terms, jnp.maximum(starts, ends // PIECE * PIECE), ends)
+    tails = _tail_sums(terms, jnp.maximum(starts, ends // PIECE * PIECE), ends)
     if not len(origins):
         return tails
-    pieces = _window(terms, origins, _piece_ends(PIECE * len(origins)))
+    pieces = _tail_sums(terms, origins, _piece_ends(PIECE * len(origins)))
     origins, starts, ends = origins // PIECE, starts // PIECE, ends // PIECE
 
     def earlier(starts: Array, ends: Array) -> Array:
@@ -73,7 +73,7 @@ def _sums(terms: Terms, origins: Array, starts: Array, ends: Array) -> Array:
     return tails + jnp.where((starts < ends)[:, None], _take(running, ends - 1), 0)
 
 
-def _window(terms: Terms, starts: Array, ends: Array) -> Array:
+def _tail_sums(terms: Terms, starts: Array, ends: Array) -> Array:
     """Sum the last `PIECE` terms of each range, or all if the range is shorter."""
     indices = ends[:, None] + jnp.arange(-PIECE, 0, dtype=ends.dtype)[None]
     inside = indices >= starts[:, None]

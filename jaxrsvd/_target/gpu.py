@@ -35,7 +35,7 @@ class Gpu(Target):
 
 
 def _paired_eigh(H: Array) -> tuple[Array, Array]:
-    """Decompose H in a batch with its reversal, which is used if H itself gives NaN."""
+    """Batch H with a copy in reversed index order, the fallback if H itself gives NaN."""
     V, values = jax.vmap(solvers.eigh)(jnp.stack([H, H[::-1, ::-1]]))
     failed = jnp.isnan(V[0] + values[:1]).any()
     return jnp.where(failed, V[1, ::-1], V[0]), jnp.where(failed, values[1], values[0])
@@ -48,8 +48,8 @@ def _unbatched_eigh(H: Array) -> tuple[Array, Array]:
 
 GPU = Gpu(
     name="gpu",
-    # Trying Triton's kernels on each product is nine tenths of a first call, and gains
-    # nothing over cuBLAS here.
+    # Autotuning Triton's kernels for each product takes nine tenths of a first call, and
+    # gains nothing over cuBLAS here.
     compiler_options=(("xla_gpu_enable_triton_gemm", False),),
     mantissas=(10, 10),  # TF32.
     copied_from=2**25,
@@ -58,7 +58,7 @@ GPU = Gpu(
 
 
 def gpu_target(capability: str, memory: int) -> Target:
-    """Return the target for a card of this compute capability and so many bytes."""
+    """Return the target for a card of this compute capability, with `memory` bytes."""
     if capability.partition(".")[0] not in ("5", "6", "7"):
         return dataclasses.replace(GPU, memory=memory)
     # Older cards lack TF32 and bfloat16, and XLA would cast all of A in each product.

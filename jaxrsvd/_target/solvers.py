@@ -18,10 +18,10 @@ from jaxrsvd._jax.dtypes import epsilon
 from jaxrsvd._jax.rules import opaque
 
 T = TypeVar("T")
-# Returns vectors, then values, and perhaps more vectors.
+# An `eigh` or SVD that returns (vectors, values), or (U, S, Vh).
 Decomposition = Callable[[Array], tuple]
 
-ATTEMPTS = 5
+MAX_ATTEMPTS = 5
 
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -61,14 +61,14 @@ def checked_eigh(decompose: Decomposition, H: Array) -> tuple[Array, Array]:
 
 def scaled_qr(Y: Array) -> tuple[Array, Array]:
     """Return the Householder QR, scaling first since the solver may square the entries."""
-    size = _size(Y).astype(Y.dtype)
+    size = _largest_entry(Y).astype(Y.dtype)
     Q, R = lax.linalg.qr(Y / size, full_matrices=False)
     return Q, R * size
 
 
 def scaled(decompose: Decomposition, M: Array) -> tuple:
     """Decompose `M` / max|M|. LAPACK scales its input, but other solvers may not."""
-    size = _size(M)
+    size = _largest_entry(M)
     vectors, values, *others = guarded(decompose, M / size.astype(M.dtype), M)
     return vectors, values * size, *others
 
@@ -90,7 +90,7 @@ def with_retries(decompose: Decomposition, M: Array) -> tuple:
 
     def needs_attempt(state: tuple) -> Array:
         count, (_, values, *_) = state
-        return (count == 0) | (jnp.isnan(values[0]) & (count < ATTEMPTS))
+        return (count == 0) | (jnp.isnan(values[0]) & (count < MAX_ATTEMPTS))
 
     blank = tuple(jnp.zeros(f.shape, f.dtype) for f in jax.eval_shape(decompose, M))
     return while_loop(needs_attempt, attempt, (jnp.int32(0), blank))[1]
@@ -101,6 +101,6 @@ def polished(U: Array) -> Array:
     return 1.5 * U - matmul(U, matmul(U.T.conj(), U)) / 2
 
 
-def _size(M: Array) -> Array:
+def _largest_entry(M: Array) -> Array:
     tiny = jnp.finfo(M.dtype).tiny
     return jnp.clip(jnp.abs(M).max(), tiny, 1 / tiny)

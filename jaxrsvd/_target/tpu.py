@@ -12,7 +12,7 @@ from jaxrsvd._target.solvers import matmul, polished
 
 # Each Jacobi sweep about squares the off-diagonal part, so one or two usually suffice.
 MAX_SWEEPS = 8
-# Off-diagonal entries up to this many eps of the largest value may remain, as with LAPACK.
+# Off-diagonal entries up to this many eps of the largest entry may remain, as with LAPACK.
 ROUNDINGS = 4
 
 
@@ -20,10 +20,10 @@ class Tpu(Target):
     """Steering products take three bfloat16 passes. `eigh` is refined to rounding level."""
 
     def eigh(self, H: Array) -> tuple[Array, Array]:
-        return solvers.checked_eigh(_finished_eigh, H)
+        return solvers.checked_eigh(_refined_eigh, H)
 
 
-def _finished_eigh(H: Array) -> tuple[Array, Array]:
+def _refined_eigh(H: Array) -> tuple[Array, Array]:
     """Add Jacobi sweeps to the TPU's `eigh`, which stops at 1e-6 ‖H‖ in any type."""
     V, n = polished(polished(solvers.eigh(H)[0])), len(H)
     T = matmul(matmul(V.T.conj(), H), V)

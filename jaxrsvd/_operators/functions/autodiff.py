@@ -143,7 +143,7 @@ def hessian_operator(
         _check_loss(trace(loss, params)[1])
         return _symmetric(Partial(_hessian_product, loss, params), params, width)
     stacks = _stacked(batches)
-    _check_loss(trace(Partial(_on_first, loss, stacks[0]), params)[1])
+    _check_loss(trace(Partial(_on_first_batch, loss, stacks[0]), params)[1])
     product = Partial(_batch_hessian_product, loss, params)
     return _symmetric(Partial(_mean, product, stacks), params, width)
 
@@ -181,9 +181,9 @@ def gauss_newton_operator(
     """
     f, params = _of_parameters(f, "f", params, "params")
     loss, stacks = _as_partial(loss, "loss"), _stacked(batches)
-    outputs = trace(Partial(_on_first, f, stacks[0]), params)[1]
+    outputs = trace(Partial(_on_first_batch, f, stacks[0]), params)[1]
     _check_leaves(outputs, "f(params, batch)")
-    _check_loss(trace(Partial(_on_first, loss, stacks[0]), outputs)[1])
+    _check_loss(trace(Partial(_on_first_batch, loss, stacks[0]), outputs)[1])
     product = Partial(_gauss_newton_product, f, loss, params)
     return _symmetric(Partial(_mean, product, stacks), params, width)
 
@@ -213,19 +213,19 @@ def _gauss_newton_product(
 ) -> Array:
     with _explaining_callbacks():
         outputs, pull = jax.vjp(lambda params: f(params, batch), params)
-        _, push = jax.vjp(pull, outputs)  # The transpose of the transpose.
+        _, push = jax.vjp(pull, outputs)  # Transposing v -> Jᵀv gives the product Jv.
         _, hessian = jax.vjp(jax.grad(lambda outputs: loss(outputs, batch)), outputs)
-        return _flat(pull(*hessian(*push((_like(params, vector),)))), vector.dtype)
+        return _flat(pull(*hessian(*push((_unflat(params, vector),)))), vector.dtype)
 
 
 def _pull_back(f: Callable, x: Any, vector: Array) -> Array:
     """Multiply by the transposed Jacobian."""
     with _explaining_callbacks():
         y, transpose = jax.vjp(f, x)
-        return _flat(transpose(_like(y, vector)), vector.dtype)
+        return _flat(transpose(_unflat(y, vector)), vector.dtype)
 
 
-def _like(tree: Any, vector: Array) -> Any:
+def _unflat(tree: Any, vector: Array) -> Any:
     """Unflatten `vector` like `tree`, without the implicit promotion of `ravel_pytree`."""
     leaves, structure = jax.tree.flatten(tree)
     ends = list(itertools.accumulate(leaf.size for leaf in leaves))
@@ -260,12 +260,12 @@ def _stacked(batches: Iterable[Any]) -> list:
     ]
 
 
-def _on_first(f: Partial, stack: Any, x: Any) -> Any:
+def _on_first_batch(f: Partial, stack: Any, x: Any) -> Any:
     return f(x, jax.tree.map(lambda X: X[0], stack))
 
 
 def _mean(product: Partial, stacks: list, vector: Array) -> Array:
-    """Average the products over all samples, so a batch counts by its size."""
+    """Average the products over all samples, weighting each batch by its size."""
 
     def add(total: Array, batch: Any) -> tuple[Array, None]:
         return total + product(batch, vector), None

@@ -21,7 +21,7 @@ from jaxrsvd._operators.lifetimes import (
 )
 from jaxrsvd._target.choice import target
 
-# JAX caches the trace of a `Partial`. Reusing its jaxpr here avoids a recompilation.
+# The hoisted jaxpr of each trace. Reusing it spares a `Partial` a recompilation.
 _programs: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 _callers: PerOwner[Callable] = PerOwner(lambda: lambda function, x: function(x))
 
@@ -70,7 +70,7 @@ class VectorFunction:
 
 @pytree
 class BlockFunction:
-    """A function of a block, traced for one column and again for each width it meets."""
+    """A function of a block, traced for one column and again for each block width."""
 
     traced: Hoisted
     structure: Any = static()  # The function's treedef. None if it captures a tracer.

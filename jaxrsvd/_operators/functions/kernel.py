@@ -90,7 +90,7 @@ class KernelMatrix(Operator):
 
     @property
     def _tile_size(self) -> int:
-        """The entries in a tile. Computing each may take as much memory as a point."""
+        """The number of entries in a tile. Each may take a point's memory to compute."""
         point = max(*(P.size // len(P) for P in (self.X, self._right)), 4)
         return max(target().tile // point, 64)
 

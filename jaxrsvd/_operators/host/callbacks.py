@@ -54,6 +54,8 @@ class Host:
 
 @dataclasses.dataclass(eq=False)
 class _Watch:
+    """A running `supervised` call, and the first exception of its callbacks."""
+
     hosts: set[Host]
     interrupted: Callable[[], bool]
     error: BaseException | None = None
@@ -125,7 +127,7 @@ def _call(*arguments: Array, function: Callable, types: tuple) -> list:
     return io_callback(function, list(types), *arguments)
 
 
-def _describe(first: Any, *_: Any, function: Callable, types: tuple) -> list:
+def _abstract(first: Any, *_: Any, function: Callable, types: tuple) -> list:
     unsplit = first.sharding.update(spec=jax.P())
     return [
         first.update(shape=t.shape, dtype=t.dtype, weak_type=False, sharding=unsplit)
@@ -147,7 +149,7 @@ def _has_host(node: Any) -> bool:
 _call_p = Primitive("jaxrsvd_call_host")
 _call_p.multiple_results = True
 _call_p.def_impl(_call)
-_call_p.def_abstract_eval(_describe)
+_call_p.def_abstract_eval(_abstract)
 mlir.register_lowering(_call_p, mlir.lower_fun(_call))
 define_vmap(_call_p, _batch)
 

@@ -81,7 +81,7 @@ class _SciPyHost(Host):
         try:
             return self.operator.rmatmat(Y)
         except (NotImplementedError, TypeError):
-            try:  # Only `rmatvec` reports a missing adjoint as such.
+            try:  # Only `rmatvec` tells a missing adjoint from other errors.
                 self.operator.rmatvec(Y[:, 0])
             except NotImplementedError as error:
                 raise TypeError(

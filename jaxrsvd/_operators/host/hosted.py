@@ -24,7 +24,7 @@ from jaxrsvd._operators.lifetimes import Borrow
 
 @pytree
 class Hosted(Operator):
-    """A constant matrix that a `Host` holds."""
+    """A constant matrix outside JAX. `host` is a `Host`, such as a file reader."""
 
     host: Any = static()
 
@@ -64,7 +64,7 @@ def _trace(X: Array, *, kind: type, host: Any, adjoint: bool) -> Array:
     return kind(host).multiply(X, adjoint)
 
 
-def _describe(X: Any, *, kind: type, host: Any, adjoint: bool) -> Any:
+def _abstract(X: Any, *, kind: type, host: Any, adjoint: bool) -> Any:
     return X.update(shape=(host.shape[adjoint], X.shape[1]), weak_type=False)
 
 
@@ -82,7 +82,7 @@ def _batch(blocks: tuple, axes: tuple, **parameters: Any) -> tuple[Array, int]:
 
 _product = Primitive("jaxrsvd_host_product")
 _product.def_impl(_evaluate)
-_product.def_abstract_eval(_describe)
+_product.def_abstract_eval(_abstract)
 ad.deflinear2(_product, _transpose)
 define_vmap(_product, _batch)
 mlir.register_lowering(_product, mlir.lower_fun(_trace, multiple_results=False))

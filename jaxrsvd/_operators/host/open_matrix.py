@@ -17,7 +17,7 @@ from jaxrsvd._operators.host.stored import Stored
 
 # Entries in a block. A smaller block stays in cache; a larger one amortizes its callback.
 BLOCK_ENTRIES = 2**22
-# A block grows by up to this factor to hold a whole chunk, which is then decoded once.
+# A block grows by up to this factor to hold a whole storage chunk, to decode it once.
 MAX_GROWTH = 16
 # Sparse density is estimated from the first rows, and is at least 1 / MAX_SPARSITY.
 SAMPLE_ROWS, MAX_SPARSITY = 64, 100

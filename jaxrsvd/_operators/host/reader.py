@@ -1,4 +1,4 @@
-"""The host's side of a pass over stored rows: read each block while the last is in use."""
+"""The host's side of a pass over stored rows: read one block ahead of its use."""
 
 import contextlib
 import itertools

@@ -1,4 +1,4 @@
-"""A stored matrix that is centred as it is read."""
+"""A matrix from `open_matrix` (a stored matrix) that is centred as it is read."""
 
 import abc
 import functools
@@ -49,7 +49,7 @@ class Shifted(Wrapper):
         return differentiate_as(lambda A, Y: A._lazy().rmatmat(Y), fast, self, Y)
 
     def _lazy(self) -> Operator:
-        """Return the same matrix, shifted after each product."""
+        """Return the same matrix as a differentiable sum, shifted after each product."""
         (m, n), ones = self.shape, functools.partial(jnp.ones, dtype=self.shift.dtype)
         if by_rows := self.shift.shape == (1, n):
             shifted = self.operator - LowRank(ones((m, 1)), self.shift)

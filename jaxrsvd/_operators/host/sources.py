@@ -19,7 +19,7 @@ from jaxrsvd._jax.dtypes import is_numeric
 from jaxrsvd._operators.lifetimes import Borrow, Reference
 
 # Seconds after which a read of one row counts as waiting for a lock.
-PATIENCE = 2
+LOCK_TIMEOUT = 2
 
 
 class Source(abc.ABC):
@@ -54,7 +54,7 @@ class Source(abc.ABC):
         """Return a context that raises if the matrix is known to change within it."""
         return contextlib.nullcontext()
 
-    def _describe(self, shape: Any, dtype: np.dtype, name: str) -> None:
+    def _set_shape_and_dtype(self, shape: Any, dtype: np.dtype, name: str) -> None:
         if len(shape) != 2 or min(shape) < 1:
             raise ValueError(
                 f"{name} must hold a matrix, with 2 axes and at least 1 row and 1 column, "
@@ -82,7 +82,7 @@ class NpyFile(Source):
             offset = file.tell()
             file.seek(0)
             self._header = file.read(offset)
-        self._describe(shape, dtype, self.path)
+        self._set_shape_and_dtype(shape, dtype, self.path)
         self.identity = self.path, self._header
         if os.path.getsize(self.path) < offset + math.prod(shape) * dtype.itemsize:
             raise self._truncated()
@@ -138,7 +138,7 @@ class Sliceable(Source):
         else:
             self.is_sparse = scipy.sparse.issparse(_sample(array))
             self.transposed = self.is_sparse and getattr(array, "format", "") == "csc"
-        self._describe(array.shape, np.dtype(array.dtype), "`source`")
+        self._set_shape_and_dtype(array.shape, np.dtype(array.dtype), "`source`")
         self._array, self._lock = Reference(array), threading.Lock()
         self.identity = self._array, self.shape, self.dtype
         with contextlib.suppress(NotImplementedError):  # From Zarr, if chunks differ.
@@ -167,7 +167,7 @@ class Sliceable(Source):
             return isinstance(array, np.ndarray)
         thread = threading.Thread(target=self.read, args=(0, 1), daemon=True)
         thread.start()
-        thread.join(PATIENCE)
+        thread.join(LOCK_TIMEOUT)
         return not thread.is_alive()
 
     def borrowed(self, borrow: Borrow) -> Source:

@@ -1,4 +1,4 @@
-"""A stored matrix whose rows come sparse.
+"""A matrix from `open_matrix` whose blocks of rows are SciPy sparse arrays.
 
 A block's number of entries is not known ahead, so it has no static shape for a device.
 SciPy multiplies each block on the host, and one callback makes a whole pass. Sums are in
@@ -190,7 +190,7 @@ def _block_moments(block: Any, weights: np.ndarray, shift: np.ndarray) -> tuple:
     own, total = np.repeat(weights, np.diff(block.indptr)), weights.sum()
     sizes = sums(own * np.abs(block.data)) / total
     sizes = np.where(sizes == 0, 1, sizes)  # In these units no square overflows.
-    # The weight on each column's implicit zeros. `own` is that of each stored entry.
+    # The weight on each column's implicit zeros. `own` has each stored entry's weight.
     implicit = np.where(
         sums(own > 0) < np.count_nonzero(weights), total - sums(own), 0
     ).clip(0)

@@ -50,10 +50,10 @@ class _ReadInBlocks(Operator):
 
         def add(pair: tuple[Array, Array], start: Array, rows: Array) -> tuple:
             Y = _add_image(pair[0], start, rows, X)
-            return Y, pair[1] + _times_rows(rows_beside(Y, start, rows), rows)
+            return Y, pair[1] + _adjoint_term(rows_beside(Y, start, rows), rows)
 
         Y, Z = _rows(self, X.dtype).fold(add, (others, jnp.zeros_like(X.T)))
-        return Y, _from_rows(Z)
+        return Y, _adjoint_of(Z)
 
     def _cost(self) -> Cost:
         return Cost(dear_pass=True, fused=True, column=self.shape[0] * self.shape[1])
@@ -130,12 +130,12 @@ def _add_image(Y: Array, start: Array, rows: Array, X: Array) -> Array:
     return add_rows(Y, start, matmul(rows, X))
 
 
-def _times_rows(Y: Array, rows: Array) -> Array:
+def _adjoint_term(Y: Array, rows: Array) -> Array:
     """Return the block's term of YᴴA. Forming AᴴY would transpose the block."""
     return matmul(target().transpose(Y.conj()), rows)
 
 
-def _from_rows(Z: Array) -> Array:
+def _adjoint_of(Z: Array) -> Array:
     return target().transpose(Z).conj()
 
 
@@ -144,18 +144,18 @@ def _product(A: _ReadInBlocks, X: Array, transpose: bool) -> Array:
         return _rows(A, X.dtype).map(lambda rows: matmul(rows, X))
 
     def add(Z: Array, start: Array, rows: Array) -> Array:
-        return Z + _times_rows(rows_beside(X, start, rows), rows)
+        return Z + _adjoint_term(rows_beside(X, start, rows), rows)
 
     zeros = jnp.zeros((X.shape[1], A.shape[1]), X.dtype)
-    return _from_rows(_rows(A, X.dtype).fold(add, zeros))
+    return _adjoint_of(_rows(A, X.dtype).fold(add, zeros))
 
 
 def _both_products(A: _ReadInBlocks, X: Array, Y: Array) -> tuple[Array, Array]:
     def add(pair: tuple[Array, Array], start: Array, rows: Array) -> tuple:
-        term = _times_rows(rows_beside(Y, start, rows), rows)
+        term = _adjoint_term(rows_beside(Y, start, rows), rows)
         return _add_image(pair[0], start, rows, X), pair[1] + term
 
     m, n = A.shape
     zeros = jnp.zeros((m, X.shape[1]), X.dtype), jnp.zeros((Y.shape[1], n), X.dtype)
     image, Z = _rows(A, X.dtype).fold(add, zeros)
-    return image, _from_rows(Z)
+    return image, _adjoint_of(Z)

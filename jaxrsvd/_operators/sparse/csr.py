@@ -1,6 +1,6 @@
 """Products of a sparse pattern and its values with a block, as a JAX primitive.
 
-Under `vmap` and `grad`, JAX's own CSR product makes an array of entries × width, and
+Under `vmap` and `grad`, JAX's own CSR product makes an nnz × width array, and
 scatters. This primitive always uses the kernel tuned for the device, and its transpose rule
 runs the same kernel on the transposed pattern.
 """
@@ -92,8 +92,7 @@ def _transpose(
         return [None, None, gradient] + [None] * 6
 
     def sample(rows: Array, columns: Array) -> Array:
-        """Return entries of Y Xᵀ."""
-        return (Y[rows] * X[columns]).sum(axis=1)
+        return (Y[rows] * X[columns]).sum(axis=1)  # Entries of Y Xᵀ.
 
     gradient = map_tiles(sample, target.block // X.shape[1], own.rows, own.columns)
     if len(own.positions):

@@ -21,10 +21,10 @@ from jaxrsvd._operators.sparse.csr import Pattern, csr_product
 from jaxrsvd._target.choice import target
 
 T = TypeVar("T")
-Order = tuple[Array, Pattern]
+Order = tuple[Array, Pattern]  # Values, and a pattern that indexes them.
 
 MAX_INDEX = np.iinfo(np.int32).max
-# `presorted` keeps two more copies of the values. Above this count they crowd a device.
+# `presorted` keeps two more copies of the values. Above this nnz they take too much memory.
 MAX_PRESORTED = 2**27
 # Indexing options for a permutation. They spare XLA a copy of the indices.
 _PERMUTATION: dict[str, Any] = {
@@ -102,6 +102,7 @@ class Sparse(Operator):
             values, is_first = (
                 x[order[pattern.positions]] for x in (values.conj(), is_first)
             )
+        # `pattern` is that of the transpose, so its rows are the columns to measure.
         columns, count = pattern.rows, len(pattern.pointers) - 1
         own, total = jnp.where(is_first, weights[pattern.columns, 0], 0), weights.sum()
 
@@ -164,7 +165,7 @@ class Sparse(Operator):
 
 @pytree
 class _Presorted(Sparse):
-    """A `Sparse` that holds its values in the order of each product too."""
+    """A `Sparse` that also holds its values sorted by rows and by columns."""
 
     in_rows: Array
     in_columns: Array
