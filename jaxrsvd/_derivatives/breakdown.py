@@ -22,7 +22,7 @@ from jaxrsvd._derivatives.recorder import (
     gathers_outer_products,
 )
 from jaxrsvd._derivatives.spans import Spectrum, no_errors, wanted_span
-from jaxrsvd._derivatives.sylvester import Map, conjugate_gradients, solve_across
+from jaxrsvd._derivatives.sylvester import Map, conjugate_gradients, solve_sylvester
 from jaxrsvd._jax.dtypes import NOISE_LEVEL, epsilon
 from jaxrsvd._jax.rules import push_forward, with_jvp, with_zeros
 from jaxrsvd._jax.skipping import if_needed
@@ -41,8 +41,9 @@ from jaxrsvd._operators.base import Operator
 
 # A residual below this many eps of the largest value counts as converged.
 CONVERGED = 2 * NOISE_LEVEL
-# The gap to a Ritz value is unreliable if its squared residual exceeds VAGUE × the gap.
-VAGUE = 0.01
+# The gap to a Ritz value with residual r is unreliable if the error estimate r²/gap exceeds
+# this share of the largest value.
+MAX_RITZ_ERROR = 0.01
 
 
 class _Problem(NamedTuple):
@@ -51,7 +52,7 @@ class _Problem(NamedTuple):
     Q: Array
     spectrum: Spectrum
     unit: Array
-    converged: Array
+    converged: Array  # Which wanted vectors take their tangents from the equation.
     ties: Array  # Gaps up to this count as zero: the equation is singular there.
     inside: Array  # The preconditioner in the span of Q: inverse gaps of Ritz values.
     outside: Array  # The preconditioner outside that span. Zero for negligible values.
@@ -84,10 +85,10 @@ def ritz_vectors(
         return *with_span_tangents(no_errors(Z)), no_errors(Z)
 
     near = _is_near_breakdown(Q, Z, spectrum.values, singular, block)
-    # A Krylov basis holds no more copies of a value than a block has columns.
-    copies = min(rank + (block or Z.shape[1]), Z.shape[1])
+    # A Krylov basis holds at most a block of copies, so a tie at the rank ends within one.
+    checked = min(rank + (block or Z.shape[1]), Z.shape[1])
     measured = convergence(
-        A.constant, Q, Z, spectrum, used, near, count=copies, which=which
+        A.constant, Q, Z, spectrum, used, near, count=checked, which=which
     )
     pair = with_span_tangents(measured.errors)
     pair = _with_exact_tangents(A, Q, pair, spectrum, measured, used, which, near)
@@ -132,7 +133,7 @@ def converged_vectors(
 def _is_near_breakdown(
     Q: Array, Z: Array, values: Array, singular: bool, width: int | None
 ) -> Array:
-    """Tell whether the finder divided by something small enough to spoil a tangent."""
+    """Tell whether the finder normalized a column so small that it spoils a tangent."""
     Q, Z = lax.stop_gradient((Q, Z))
     unit, limit = relative_unit(values), epsilon(Z.dtype) ** (1 / 3)
     small = jnp.abs(values) * unit < limit
@@ -176,9 +177,9 @@ def _with_exact_tangents(
     else:
         # Once a vector has half its digits, the exact tangent beats the iteration's.
         limit = noise + epsilon(Q.dtype) ** 0.5 * jnp.abs(values)
-        is_settled = measured.cuts_tie & (errors[:rank] > 0)
+        is_tied = measured.cuts_tie & (errors[:rank] > 0)
         near_breakdown |= measured.cuts_tie
-        eligible &= near_breakdown & ((measured.residuals[:rank] <= limit) | is_settled)
+        eligible &= near_breakdown & ((measured.residuals[:rank] <= limit) | is_tied)
     # Count a vector only if all before it have converged, so that the system is definite.
     converged = jnp.all(eligible[None] | ~upper_mask(rank).T, axis=1)
 
@@ -186,8 +187,8 @@ def _with_exact_tangents(
     ties *= 2 * values if singular else 1
     inside = spectrum.inverse_gaps(converged, measured.errors, singular)
     # An unreliable gap may be a tie, where its inverse would distort the preconditioner.
-    is_vague = jnp.abs(inside) * measured.residuals[:, None] ** 2 > VAGUE
-    inside = jnp.where(is_vague, outside[None], inside)
+    is_unreliable = jnp.abs(inside) * measured.residuals[:, None] ** 2 > MAX_RITZ_ERROR
+    inside = jnp.where(is_unreliable, outside[None], inside)
     problem = _Problem(
         Q, spectrum, unit, converged, ties, inside, outside, near_breakdown
     )
@@ -200,7 +201,7 @@ def _with_exact_tangents(
 
 
 def _ritz_pair_jvp(primals: tuple, tangents: tuple, *, singular: bool) -> tuple:
-    (A, offsets, iterated, _, problem), (_, _, *of_iteration, _) = primals, tangents
+    (A, offsets, iterated, _, problem), (_, _, *inherited, _) = primals, tangents
     X, W = _ritz_pair(*primals, singular=singular)
     unit, converged = problem.unit, problem.converged
 
@@ -212,12 +213,13 @@ def _ritz_pair_jvp(primals: tuple, tangents: tuple, *, singular: bool) -> tuple:
         Y = scale(image(A, offsets, X), unit)
         return scale(A.matmat(Y) + offsets[FORWARD], unit) if singular else Y
 
-    def correct(of_iteration: Array) -> tuple[Array, Array]:
+    def correct(d_iterated: Array) -> tuple[Array, Array]:
+        """Return dX and dW, given the tangent that the iteration gave X."""
         _, rhs = push_forward(
             lambda A, offsets: multiply(A, offsets, X), primals[:2], tangents[:2]
         )
         kept, images = scale(X, converged), scale(W, jnp.where(converged, unit, 0))
-        exact = solve_across(
+        exact = solve_sylvester(
             functools.partial(multiply, A, (0.0, 0.0)),
             kept,
             inner(images if singular else kept, images),
@@ -225,12 +227,12 @@ def _ritz_pair_jvp(primals: tuple, tangents: tuple, *, singular: bool) -> tuple:
             functools.partial(_solve, problem),
         )
         # Unconverged vectors keep the iteration's tangent, and stay orthogonal to the rest.
-        inexact = project_out(X, matmul(of_iteration, inner(iterated, X)))
+        inexact = project_out(X, matmul(d_iterated, inner(iterated, X)))
         dX = exact + scale(inexact, ~converged & (problem.outside != 0))
         dX -= matmul(X, inner(exact, X))
         return dX, push_forward(image, (A, offsets, X), (*tangents[:2], dX))[1]
 
-    pair = with_zeros(of_iteration)
+    pair = with_zeros(inherited)
     corrected = if_needed(problem.near_breakdown, functools.partial(correct, pair[0]))
     choose = functools.partial(jnp.where, problem.near_breakdown)
     return (X, W), tuple(map(choose, corrected, pair))

@@ -22,22 +22,22 @@ from jaxrsvd._linalg.scaling import reciprocal, scale, squared
 from jaxrsvd._operators.base import Operator
 
 # The *reach* of a Ritz value is its distance from the Rayleigh quotient of its residual r.
-# A step along r would improve the value by ‖r‖² / reach. Its error is taken as GAINS times
-# that.
-GAINS = 16
+# A step along r would improve the value by ‖r‖² / reach. Further steps would add to that,
+# so the value's error is taken to be SAFETY times as much.
+SAFETY = 16
 # As shares of the reach: the largest residual of a value that may tie, and the widest tie.
-SETTLED, WIDEST = 0.02, 3e-4
-# The gap at the rank is seldom small by chance. So a tie there allows a residual of ROUGH ×
-# the reach, and a width of SPACING × the mean spacing of the values beyond the rank.
-ROUGH, SPACING = 0.1, 0.05
+TIE_RESIDUAL, TIE_WIDTH = 0.02, 3e-4
+# The gap at the rank is seldom small by chance. So a tie there allows a residual of
+# CUT_RESIDUAL × the reach, and a width of CUT_WIDTH × the mean spacing of later values.
+CUT_RESIDUAL, CUT_WIDTH = 0.1, 0.05
 
 
 class Convergence(NamedTuple):
-    """Relative residuals, errors of the Ritz values, and whether the rank splits a tie."""
+    """How far each Ritz pair has converged."""
 
-    residuals: Array
-    errors: Array
-    cuts_tie: Array
+    residuals: Array  # In units of the largest value. If unmeasured, |value| / 8.
+    errors: Array  # The absolute distances within which values tie.
+    cuts_tie: Array  # Whether a wanted value ties with an unwanted one.
 
 
 def convergence(
@@ -62,7 +62,7 @@ def convergence(
     # Leave out the last value, which the `rtol` solver takes from the spectrum's far end.
     beyond, scores = ~kept & first(count - 1, count), scores_of(values, which)
     spread = jnp.where(beyond, scores[rank - 1] - scores, 0).max()
-    cut_width = SPACING * spread / jnp.maximum(beyond.sum(dtype=values.dtype), 1)
+    cut_width = CUT_WIDTH * spread / jnp.maximum(beyond.sum(dtype=values.dtype), 1)
 
     # Ranked by magnitude, zero values have no derivative. Ranked by sign they are ordinary
     # values, and every value has the same absolute rounding error.
@@ -84,16 +84,18 @@ def convergence(
         quotients = jnp.sqrt(column_dots(Y, Y)) if singular else column_dots(R, Y)
         reach = jnp.abs(values - quotients)
         ratio = residuals * reciprocal(reach)
-        errors = GAINS * residuals * ratio + noise * is_signed
-        narrow = jnp.where(ratio <= SETTLED, jnp.minimum(errors, WIDEST * reach), 0)
-        wide = jnp.where(ratio <= ROUGH, jnp.clip(cut_width, narrow, errors), 0)
+        errors = SAFETY * residuals * ratio + noise * is_signed
+        narrow = jnp.where(
+            ratio <= TIE_RESIDUAL, jnp.minimum(errors, TIE_WIDTH * reach), 0
+        )
+        wide = jnp.where(ratio <= CUT_RESIDUAL, jnp.clip(cut_width, narrow, errors), 0)
         is_cut, rest = cuts_tie(wide), jnp.abs(spectrum.values[count:]) * unit
         errors = jnp.where(is_cut, wide, narrow) * reciprocal(unit)
         return Convergence(
             jnp.append(residuals, rest / 8), jnp.append(errors, 0 * rest), is_cut
         )
 
-    is_close = ties((values if singular else 2) * WIDEST).any()
+    is_close = ties((values if singular else 2) * TIE_WIDTH).any()
     skipped = Convergence(no_errors(Z), no_errors(Z), jnp.bool_(False))
     return when(needed | is_close | cuts_tie(cut_width), measure, skipped)
 

@@ -52,8 +52,9 @@ def gathers_outer_products(
 class Recorder(Operator):
     """Multiplies by a constant `A`, keeps each block, and adds an offset to its product.
 
-    Inside a loop or a `jit` that began after it, it cannot record. There it multiplies by
-    `moving`, the same operator with its tangent.
+    Inside a loop or a `jit` that began after the recorder was made, it cannot record. There
+    it multiplies by `moving`, the same operator with its tangent. `offsets` is None in the
+    first trace, which only finds the shapes of the blocks.
     """
 
     def __init__(
@@ -80,7 +81,7 @@ class Recorder(Operator):
         return self._multiply(ADJOINT, Y)
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._moving, name)  # A user's finder may know its operator.
+        return getattr(self._moving, name)  # A user's finder may read custom fields.
 
     def offset(self, side: int) -> Any:
         """Return zeros whose tangent is dA, or dAᴴ, times the next block on this side."""

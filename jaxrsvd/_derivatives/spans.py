@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrsvd._derivatives.sylvester import solve_across
+from jaxrsvd._derivatives.sylvester import solve_sylvester
 from jaxrsvd._jax.control import vary, varying_axes
 from jaxrsvd._jax.dtypes import real_dtype
 from jaxrsvd._jax.rules import with_jvp
@@ -31,7 +31,10 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, M: Array, wanted: Array | int, which: str) -> Self:
-        """Take right singular vectors of M if `which` is "singular", else eigenvectors."""
+        """Take right singular vectors of M if `which` is "singular", else eigenvectors.
+
+        Only the first `wanted` singular values are fully accurate.
+        """
         M = lax.stop_gradient(M)
         return cls(
             *gram_svd(M, wanted) if which == "singular" else ordered_eigh(M, which)
@@ -97,7 +100,7 @@ def _span_jvp(primals: tuple, tangents: tuple, *, rank: int, singular: bool) -> 
     image, rhs = jax.jvp(lambda M: multiply(V, M), (M,), tangents[:1])
     kept = first(rank if count is None else count, rank)
     weights = spectrum.inverse_gaps(kept, errors, singular)
-    return V, solve_across(
+    return V, solve_sylvester(
         multiply,
         V,
         inner(V, image),
@@ -118,7 +121,7 @@ def wanted_span(
 ) -> Array:
     """Return the first `rank` vectors in the spectrum of `M`, differentiated as a span.
 
-    If `count` is given, columns from there on are zero. It may be traced.
+    Values tie within their `errors`. Columns from `count` on, which may be traced, are 0.
     """
     V = spectrum.vectors[:, :rank]
     return V if count is None else scale(V, first(count, rank))

@@ -21,47 +21,47 @@ from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, unscale
 
 Map = Callable[[Array], Array]
 
-# Most systems take a few steps. One whose gap is 1e-5 of the spectrum may take thousands.
+# Most systems take a few steps. One with a relative gap of 1e-5 may take thousands.
 MAX_STEPS = 5000
 
 
-def solve_across(
+def solve_sylvester(
     multiply: Map,
-    kept: Array,
-    compressed: Array,
-    force: Array,
+    V: Array,
+    projected: Array,
+    rhs: Array,
     solve: Callable[[Map, Array], Array],
 ) -> Array:
-    """Solve X (VᴴHV) - H X = `force` outside the span of V = `kept`.
+    """Solve X (VᴴHV) - H X = `rhs` for an X that is orthogonal to V.
 
     Higher derivatives differentiate the equation, and never the single eigenvectors that
     `solve` uses. So they stay right at repeated eigenvalues.
 
     Args:
         multiply: The product with a Hermitian matrix H.
-        kept: Eigenvectors of H, or columns of zeros.
-        compressed: The matrix VᴴHV.
-        force: A right-hand side, orthogonal to `kept`.
+        V: Eigenvectors of H, or columns of zeros.
+        projected: VᴴHV, which is diagonal up to rounding.
+        rhs: A right-hand side, orthogonal to `V`.
         solve: `solve(apply, B)` returns the X with apply(X) = B, for a map that acts on
             each column separately. It is never differentiated.
     """
 
-    def apply(X: Array, compressed: Array = compressed) -> Array:
-        X = project_out(kept, X)
-        return matmul(X, compressed) - project_out(kept, multiply(X))
+    def apply(X: Array, projected: Array = projected) -> Array:
+        X = project_out(V, X)
+        return matmul(X, projected) - project_out(V, multiply(X))
 
     def by_columns(X: Array) -> Array:
         # Each column is solved at a scale of its own. The rounding errors off the diagonal
         # of VᴴHV would mix them, and a small value would then spoil the largest.
-        eye = identity(len(compressed), X.dtype)
-        return apply(X, scale(eye, diagonal(compressed).real))
+        eye = identity(len(projected), X.dtype)
+        return apply(X, scale(eye, diagonal(projected).real))
 
-    # The solve ignores the span of `kept`, and so does its derivative: project it back.
-    X = self_adjoint_solve(apply, force, functools.partial(solve, by_columns))
-    return project_out(kept, X)
+    # The solve's tangent has no part along V. Differentiating the projection adds it.
+    X = self_adjoint_solve(apply, rhs, functools.partial(solve, by_columns))
+    return project_out(V, X)
 
 
-class _Descent(NamedTuple):
+class _CGState(NamedTuple):
     """The state of conjugate gradients. `mean` is the MINRES iterate."""
 
     X: Array
@@ -86,7 +86,7 @@ def conjugate_gradients(
     a tie.
     """
 
-    def step(state: _Descent) -> _Descent:
+    def step(state: _CGState) -> _CGState:
         update = precondition(state.residual)
         energy = column_dots(state.residual, update)
         beta = energy * reciprocal(state.energy)
@@ -108,12 +108,12 @@ def conjugate_gradients(
         unsolved = definite & (column_dots(residual, residual) > target)
         counts = unsolved.any(), state.steps + 1
         residual = scale(residual, unsolved)
-        return _Descent(X, residual, direction, energy, mean, weight, *counts)
+        return _CGState(X, residual, direction, energy, mean, weight, *counts)
 
     sizes = magnitude(B, axis=0)
     B = unscale(B, sizes)
     target = max(NOISE_LEVEL * epsilon(B.dtype), rtol) ** 2 * column_dots(B, B)
     panel, row = jnp.zeros_like(B), jnp.zeros_like(sizes)
-    start = _Descent(panel, B, panel, row, panel, row, jnp.bool_(True), jnp.int32(0))
+    start = _CGState(panel, B, panel, row, panel, row, jnp.bool_(True), jnp.int32(0))
     end = while_loop(lambda state: state.more & (state.steps < MAX_STEPS), step, start)
     return scale(end.X, sizes)

@@ -32,12 +32,12 @@ class Blocks(NamedTuple):
     W: Array
     R: Array
     blocks: Array
-    samples: Array | None
+    samples: Array | None  # The columns of AΩ drawn ahead, for a structured sketch.
 
 
 @dataclasses.dataclass(frozen=True)
 class Growth:
-    """A basis that grows in blocks to `size` columns. Unused columns cost little."""
+    """How a basis grows: in blocks of `width` columns, up to `size` columns in all."""
 
     size: int
     width: int

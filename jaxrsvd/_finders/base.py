@@ -79,7 +79,7 @@ class Finder(Strategy):
 class Method(Finder):
     """The internal form of a finder, whose `_subspace` returns a `Subspace`."""
 
-    # Whether it may be given Aᴴ, if a basis for the rows is cheaper.
+    # Whether the finder may be run on Aᴴ, where a basis for the row space is cheaper.
     _takes_either_side: ClassVar[bool] = False
     # Whether it finds both ends of a Hermitian spectrum, and not only large magnitudes.
     _finds_both_ends: ClassVar[bool] = False

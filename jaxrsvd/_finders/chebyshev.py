@@ -30,15 +30,16 @@ LANES = 16
 # The filter damps the squared values below this share of the least Rayleigh quotient.
 # A share nearer 1 would converge faster on a flat spectrum, but stall on a wide plateau.
 DAMPED = 0.7
-# Products may use TF32 while the mean Rayleigh quotient is at most MILD times the one at
-# the rank, and bfloat16 up to VERY_MILD. Rounding then moves no value by 1e-5 of itself.
-MILD, VERY_MILD = 300, 5
+# Products may use TF32 while the mean Rayleigh quotient is at most TF32_RATIO times the one
+# at the rank, and likewise bfloat16. Rounding then moves no value by 1e-5 of itself.
+TF32_RATIO, BFLOAT16_RATIO = 300, 5
 
 
 class _Block(NamedTuple):
     """The iterate Y, and the basis Q that it came from.
 
-    The Rayleigh quotient of each column of Q is in units of `size` squared.
+    `quotients` are the Rayleigh quotients of AAᴴ at the columns of Q, in units of `size`
+    squared. `size` is a rough ‖A‖. The first block has Q = Y, and only estimates of them.
     """
 
     Y: Array
@@ -68,14 +69,14 @@ def _careful_step(A: Operator, Q: Array, block: _Block, root: Array) -> _Block:
     With AᴴQ = WR, the product (AAᴴ - αI)Q is (AW - αQR⁻¹)R, and R changes no span.
     """
     W, R = orthonormalize(A.rmatmat(Q), loose=True)
-    shift, quotients = _shift_over(unscale(R, block.size), root)
+    shift, quotients = _shift_term(unscale(R, block.size), root)
     Y = unscale(A.matmat(W), block.size) - matmul(Q, shift)
     return _Block(Y, Q, quotients, block.size)
 
 
 # Recompute this in the backward pass: storing its small results would take more kernels.
 @functools.partial(jax.checkpoint, prevent_cse=False)
-def _shift_over(R: Array, root: Array) -> tuple[Array, Array]:
+def _shift_term(R: Array, root: Array) -> tuple[Array, Array]:
     """Return αR⁻¹ and the Rayleigh quotients."""
     # On a steep spectrum, a small column of R is mostly rounding error from the large ones.
     # So use only its diagonal entry.
@@ -92,7 +93,7 @@ def _is_steep(quotients: Array) -> Array:
 def _filter(A: Operator, Omega: Array, roots: Array, *, rank: int) -> _Block:
     """Apply the polynomial to AAᴴΩ, each step at the lowest precision that is safe."""
     lower = at_lower_precision(A)
-    candidates = [(lower and in_bfloat16(lower), VERY_MILD), (lower, MILD)]
+    candidates = [(lower and in_bfloat16(lower), BFLOAT16_RATIO), (lower, TF32_RATIO)]
     cheap = {limit: operator for operator, limit in candidates if operator}
 
     def step(block: _Block, root: Array) -> tuple[_Block, None]:
@@ -107,6 +108,7 @@ def _filter(A: Operator, Omega: Array, roots: Array, *, rank: int) -> _Block:
         needs_care = ~is_sound | _is_steep(quotients)
         ruled_out = jnp.append(quotients.mean() > limits, False) | needs_care
         steps = [functools.partial(_plain_step, B, Q) for B in (*cheap.values(), A)]
+        # Take the first step, from cheapest to most careful, that is not ruled out.
         index = any_in_batch(ruled_out).sum(dtype=jnp.int32)
         return lax.switch(index, [*steps, careful], block, root), None
 

@@ -25,13 +25,13 @@ LANES = 8
 # Up to this min(m, n), a wider block costs little, and often makes the result exact.
 SHORT_SIDE = 256
 MIN_OVERSAMPLE = 6
-# A basis that is a small share of the space needs a few more columns to be as accurate.
+# A basis of at most SMALL_SHARE × min(m, n) columns needs EXTRA more in each block.
 SMALL_SHARE, EXTRA = 1 / 4, 4
-# From this rank on, and from a tenth of the shorter side, the eigendecomposition of four
-# blocks costs more on a CPU than the products that they save.
+# From this rank on, and from a tenth of the shorter side, a CPU uses the Chebyshev filter:
+# decomposing four Krylov blocks would cost more than the products that they save.
 HIGH_RANK = 96
 # If the shorter side exceeds MOST_BLOCKS block widths, iterate RATE × log(side / width)
-# times. These rates find values at any height above a flat bulk to within 5%.
+# times. Then values above a flat bulk are found to within 5%, whatever their gap.
 MOST_BLOCKS, KRYLOV_RATE, CHEBYSHEV_RATE = 64, 0.9, 1.45
 
 
@@ -69,7 +69,9 @@ class TunedKrylov(IterativeFinder):
         is_large = (self.iterations + 1) * (rank + wider) <= SMALL_SHARE * side
         lanes = 2 * LANES if side <= SHORT_SIDE else LANES
         return min(
-            rank + _rounded(rank, wider if is_large else self.oversample, lanes), side
+            rank
+            + _aligned_oversample(rank, wider if is_large else self.oversample, lanes),
+            side,
         )
 
     def basis(self, key: Array, A: Operator, rank: int) -> Array:
@@ -100,7 +102,7 @@ def default_finder(A: Operator, rank: int, which: str = "singular") -> Finder:
     """
     if A._cost().dense and not fills_a_side(A, rank, which):
         if target().filters:
-            return _lengthened(ChebyshevIteration(), A, rank, CHEBYSHEV_RATE)
+            return _with_iterations(ChebyshevIteration(), A, rank, CHEBYSHEV_RATE)
         if which == "singular" and rank >= max(HIGH_RANK, min(A.shape) / 10):
             return ChebyshevIteration(iterations=4)
     return default_krylov(A, rank)
@@ -108,7 +110,7 @@ def default_finder(A: Operator, rank: int, which: str = "singular") -> Finder:
 
 def default_krylov(A: Operator, rank: int) -> Finder:
     """Return `TunedKrylov` with enough iterations for the size of `A`."""
-    return _lengthened(TunedKrylov(), A, rank, KRYLOV_RATE)
+    return _with_iterations(TunedKrylov(), A, rank, KRYLOV_RATE)
 
 
 def fills_a_side(A: Operator, rank: int, which: str) -> bool:
@@ -117,7 +119,9 @@ def fills_a_side(A: Operator, rank: int, which: str) -> bool:
     return blocks * TunedKrylov().width(A, rank) >= min(A.shape)
 
 
-def _lengthened(finder: IterativeFinder, A: Operator, rank: int, rate: float) -> Finder:
+def _with_iterations(
+    finder: IterativeFinder, A: Operator, rank: int, rate: float
+) -> Finder:
     """Let the iterations grow with log(side / width), where side = min(m, n).
 
     A random block's squared overlap with a singular vector is about width / side. If its
@@ -130,11 +134,14 @@ def _lengthened(finder: IterativeFinder, A: Operator, rank: int, rate: float) ->
 
 
 def default_sampler(rank: int) -> Finder:
-    """Return the default for a basis that only has to pick columns."""
-    return SubspaceIteration(1, _rounded(rank, MIN_OVERSAMPLE, 2 * LANES), Hashed())
+    """Return the default for a basis that only guides the choice of columns of A."""
+    return SubspaceIteration(
+        1, _aligned_oversample(rank, MIN_OVERSAMPLE, 2 * LANES), Hashed()
+    )
 
 
-def _rounded(rank: int, oversample: int, lanes: int) -> int:
+def _aligned_oversample(rank: int, oversample: int, lanes: int) -> int:
+    """Raise `oversample` until `rank + oversample` is a multiple of `lanes`."""
     return oversample + -(rank + oversample) % lanes
 
 

@@ -28,6 +28,7 @@ def search_hermitian(
     large = method._subspace(large_key, A, rank, hermitian=False)
     if 2 * large.Q.shape[1] >= len(large.Q):
         return large.widened(A)
+    # This is minus the projector off Q. It is applied on both sides, so the sign cancels.
     outside = LowRank(large.Q, adjoint(large.Q)).plus_identity(-1)
     radius = MARGIN * _rough_norm(norm_key, outside @ A @ outside)
     shifted = A.plus_identity(radius if which == "largest" else -radius)

@@ -95,7 +95,7 @@ def block_lanczos(
 
 
 def _krylov_by_passes(A: Operator, state: Krylov, blocks: int) -> Krylov:
-    """Build the blocks of `krylov_step`, with one pass over a file for both products."""
+    """Build the blocks of `krylov_step`, reading A from its file once for both products."""
 
     def step(A: Operator, carry: tuple[Krylov, Array]) -> tuple[Krylov, Array]:
         state, unit = carry

@@ -34,11 +34,11 @@ def probe_range(
     constant = lax.stop_gradient(A)
 
     def sample(indices: Array) -> tuple[Array, Array]:
-        Omega = _vectors(key, A, indices)
+        Omega = _gaussian_columns(key, A, indices)
         Y = constant.matmat(Omega)
         return Y, (column_norms(Y) / column_norms(Omega)).max()
 
-    def errors(state: _State) -> tuple[Array, Array]:
+    def bound_and_goal(state: _State) -> tuple[Array, Array]:
         return SAFETY * column_norms(state.Y).max(), jnp.maximum(
             atol, rtol * state.norm
         )
@@ -51,22 +51,22 @@ def probe_range(
         return _State(Q, Y, jnp.maximum(state.norm, norm))
 
     def more(state: _State) -> Array:
-        return jnp.greater(*errors(state)) & (state.Q.width < max_rank)
+        return jnp.greater(*bound_and_goal(state)) & (state.Q.width < max_rank)
 
     empty = Prefix(jnp.zeros((A.shape[0], max_rank), A.dtype), jnp.int32(0))
     start = _State(empty, *sample(jnp.arange(probes, dtype=jnp.int32)))
     state = while_loop(more, step, start)
 
     def by_one_qr(key: Array, A: Operator, rank: Array) -> Array:
-        Y = A.matmat(_vectors(key, A, jnp.arange(max_rank, dtype=jnp.int32)))
+        Y = A.matmat(_gaussian_columns(key, A, jnp.arange(max_rank, dtype=jnp.int32)))
         kept = first(rank, max_rank)
         return scale(orthonormalize(scale(Y, kept))[0], kept)
 
     Q, rank = state.Q
-    return with_derivative_of(by_one_qr, Q, key, A, rank), rank, *errors(state)
+    return with_derivative_of(by_one_qr, Q, key, A, rank), rank, *bound_and_goal(state)
 
 
-def _vectors(key: Array, A: Operator, indices: Array) -> Array:
+def _gaussian_columns(key: Array, A: Operator, indices: Array) -> Array:
     def draw(index: Array) -> Array:
         own = jax.random.fold_in(key, index)
         return Gaussian().draw(own, (A.shape[1], 1), A.dtype)[:, 0]

@@ -15,7 +15,7 @@ from jaxrsvd._solver.info import Info
 
 @pytree
 class Basis:
-    """The result of Stage A, with A ≈ QZᴴ.
+    """The result of range finding (Stage A of Halko et al.), with A ≈ QZᴴ.
 
     Only results that depend on the span of Q, not on its columns, have exact tangents.
 

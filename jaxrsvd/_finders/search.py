@@ -3,7 +3,7 @@
 When many wanted values stand just above a wide bulk, a random block is nearly orthogonal to
 one of their vectors, which then needs about twice the usual iterations. Paying for that on
 every matrix would double the time. Normally the wanted Ritz vectors converge before the
-block's others, but this one is still *emerging*: the last step changes it more than the
+block's others, but that vector is still *emerging*: the last step changes it more than the
 others. A default finder tests for that, and if so restarts from its Ritz vectors.
 """
 
@@ -29,13 +29,13 @@ from jaxrsvd._operators.base import Operator
 from jaxrsvd._sketches.base import Sketch
 
 # The least squared cosine between a random block and the span of `rank` vectors is about
-# (√width - √rank)² / min(m, n). From 1 / SAFE_RATIO up, one run is always enough.
+# (√width - √rank)² / min(m, n). If that is at least 1 / SAFE_RATIO, one run is enough.
 SAFE_RATIO = 50
 # A Ritz vector's *share* is its squared norm outside the basis before the last step. A
-# wanted vector is emerging if its share exceeds FASTER times the mean share of the block's
-# other vectors, plus SETTLED. Lower limits would restart on neural network weights whose
-# values are already within 1%. Twice SETTLED would miss errors of 5%.
-FASTER, SETTLED = 1.3, 0.01
+# wanted vector is emerging if its share exceeds SHARE_RATIO times the mean share of the
+# block's other vectors, plus SHARE_SLACK. Lower limits would restart on neural network
+# weights whose values are already within 1%. Twice the slack would miss errors of 5%.
+SHARE_RATIO, SHARE_SLACK = 1.3, 0.01
 
 
 class Search(NamedTuple):
@@ -110,7 +110,7 @@ def _restarted(finder: Any, key: Array, A: Operator, rank: int, which: str) -> S
     # The second run also happens under a derivative, or if another matrix of the batch
     # needs it. A matrix that needs no restart then repeats its first run, with the same Ω.
     def run(A: Operator, last: _Run) -> _Run:
-        given = dataclasses.replace(finder, sketch=_Given(last.Omega))
+        given = dataclasses.replace(finder, sketch=_FixedSketch(last.Omega))
         found, spectrum, hermitian, _ = search(given, key, A, rank, which)
         Q, Z, products = found.image(A)
 
@@ -147,13 +147,13 @@ def _is_emerging(found: Subspace, spectrum: Spectrum, rank: int, width: int) -> 
     P, Q = found.earlier, found.Q
     overlaps = V[:P] if isinstance(P, int) else matmul(inner(P, Q), V)
     shares = 1 - small_sum(squared(overlaps), axis=0)
-    limit = FASTER * small_sum(shares[rank:]) / (width - rank) + SETTLED
+    limit = SHARE_RATIO * small_sum(shares[rank:]) / (width - rank) + SHARE_SLACK
     is_live = values[:rank] > NOISE_LEVEL * epsilon(V.dtype) * values[0]
     return small_max(jnp.where(is_live, shares[:rank] - limit, 0)) > 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Given(Sketch):
+class _FixedSketch(Sketch):
     Omega: Array
 
     def draw(self, key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:

@@ -75,7 +75,7 @@ class SubspaceIteration(IterativeFinder):
         if not self.shift:
             return A.matmat(W)
         # (AAᴴ - αI)Q = (AW - αQR⁻¹)R, and this form never squares the values.
-        return A.matmat(W) - matmul(Q, _shift_over(R))
+        return A.matmat(W) - matmul(Q, _shift_term(R))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,7 +113,7 @@ def _last_iterate(
     return Subspace(orthonormalize(Y)[0], None, (2 * q + 1) * width, width)
 
 
-def _shift_over(R: Array) -> Array:
+def _shift_term(R: Array) -> Array:
     """Return αR⁻¹, for α just below half the least squared singular value of R.
 
     A Schatten norm of R⁻¹ stands in for the spectral one, which is not smooth at a tie.

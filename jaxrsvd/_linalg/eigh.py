@@ -27,7 +27,7 @@ SPLIT, MOST_GAPS = 1 / 4, 16
 
 
 def relative_unit(values: Array) -> Array:
-    """Return one over the largest magnitude of sorted values, as a constant."""
+    """Return one over the largest magnitude of sorted values, with no derivative."""
     ends = jnp.abs(lax.stop_gradient(values))
     largest = jnp.minimum(
         jnp.maximum(ends[0], ends[-1]), 1 / jnp.finfo(ends.dtype).tiny
@@ -36,7 +36,7 @@ def relative_unit(values: Array) -> Array:
 
 
 def tie_width(values: Array) -> Array:
-    """Return the distance within which values tie. They are in units of the largest.
+    """Return the distance within which `values` tie, all in units of the largest.
 
     Rounding in the largest value may split a tie. But values that differ in their leading
     digits are distinct, however large another one is.
@@ -139,6 +139,7 @@ def diagonal_eigh(
     """Return the eigenpairs of `H`, which is diagonal up to rounding, with their tangents.
 
     `values` begins with its eigenvalues. Further entries give the scale of the spectrum.
+    If `in_derivative`, tied values are `pushed_apart`.
     """
     own, unit = values[: len(H)], relative_unit(values)
     V = scale(identity(len(H), H.dtype), 1 + 0 * own)  # NaN stays NaN.
@@ -164,7 +165,7 @@ def graded_eigh(T: Array, count: int, span: Array) -> tuple[Array, Array]:
         values, V, locked, _ = state
         rest = scale(V, index >= locked)
         S = hermitian_part(inner(rest, matmul(T, rest)))
-        # Diagonal entries above all the rest keep the locked vectors first, and in order.
+        # Sentinels larger than any eigenvalue keep the locked vectors first, and in order.
         bound = jnp.abs(diagonal(S)).sum() + limits.eps**2.5 * values[0]
         sentinels = bound * np.linspace(3, 2, size, dtype=limits.dtype)
         S += scale(eye, jnp.where(index < locked, sentinels, 0))

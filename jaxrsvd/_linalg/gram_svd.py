@@ -43,7 +43,7 @@ PASSES = 3
 
 
 class _Level(NamedTuple):
-    """Values and vectors, of which the first `locked` are final."""
+    """Values and vectors, the first `locked` final, and whether `more` levels follow."""
 
     S: Array
     V: Array
@@ -76,7 +76,7 @@ def gram_svd(Z: Array, wanted: Array | int) -> tuple[Array, Array]:
 
 
 def _deflated_gram(Z: Array, level: _Level) -> tuple[Array, Array]:
-    """Return the Gram matrix of ZV / size for the vectors not yet locked, and the size.
+    """Return the Gram matrix of the unlocked columns of ZV / s, and the scale s.
 
     Rounding in V leaks large singular directions into the columns of small ones. While that
     shows in the Gram matrix, the locked columns are projected out of the others. A locked
@@ -101,7 +101,7 @@ def _deflated_gram(Z: Array, level: _Level) -> tuple[Array, Array]:
 
     start = Z, level.V / size.astype(Z.dtype), eye, size, jnp.int32(0), jnp.bool_(True)
     _, _, G, trace, *_ = while_loop(lambda state: state[-1], project, start)
-    # Diagonal entries above all the rest keep the locked vectors first, and in order.
+    # Sentinels larger than any eigenvalue keep the locked vectors first, and in order.
     sentinels = scale(eye, trace * np.linspace(3, 2, width, dtype=limits.dtype))
     return jnp.where(is_locked[:, None] | is_locked[None], sentinels, G), size
 

@@ -29,12 +29,12 @@ SHARP, FAIR = 1.02, 1.25
 
 
 class _Lanczos(NamedTuple):
-    """The last two vectors and polynomial values of each probe, and the last norm."""
+    """For each probe: its last two vectors, their pⱼ on the grid, and the last norm."""
 
     vectors: tuple[Array, Array]
     values: tuple[Array, Array]
     norms: Array
-    above: Array  # Points known to exceed σ₁, unless the probe failed.
+    above: Array  # Grid points that exceed σ₁, unless |vᴴω| < 1/SAFETY.
     below: Array  # Points below a root of a polynomial, and hence below σ₁.
 
 

@@ -125,7 +125,7 @@ def _householder_qr(Y: Array) -> tuple[Array, Array]:
 
 
 class _Round(NamedTuple):
-    """The state Y = X @ R."""
+    """The factors Y = XR after `number` rounds, and whether `more` rounds follow."""
 
     X: Array
     R: Array
@@ -147,7 +147,7 @@ def normalize_orthogonal(Y: Array) -> tuple[Array, Array]:
         return Q, identity(len(R), R.dtype), diagonal(R).real
 
     # Multiply by R⁻¹ after the branch, which saves a panel. So the fallback returns I.
-    R, inverse, is_sound = _last_factor(Y)
+    R, inverse, is_sound = _unshifted_factor(Y)
     Y, inverse, lengths = when(~is_sound, factor, (Y, inverse, diagonal(R).real))
     return matmul(Y, inverse), lengths
 
@@ -164,7 +164,7 @@ def cholesky_qr(
     else:
         X, first, is_sound = loose_round(outside(Y), WELL_CONDITIONED)
         X = outside(X)
-        second, inverse, is_orthonormal = _last_factor(X)
+        second, inverse, is_orthonormal = _unshifted_factor(X)
         # If the second projection shrank a column much, it may not yet be orthogonal.
         is_sound &= is_orthonormal & jnp.all(diagonal(second).real ** 2 >= 1 / 2)
         Q, R = matmul(X, inverse), matmul(second, first)
@@ -172,7 +172,10 @@ def cholesky_qr(
 
 
 def loose_round(Y: Array, limit: float = LOOSE) -> tuple[Array, Array, Array]:
-    """Return a loose QR and whether it is usable. An accelerator tries only one round."""
+    """Return Q and R as for `loose=True`, and whether they are usable.
+
+    An accelerator tries one round, which fails above the squared condition number `limit`.
+    """
     if not target().waits_at_branches:
         return *_repeated_rounds(Y, None, loose=True), jnp.bool_(True)
     G = inner(Y, Y)
@@ -180,7 +183,7 @@ def loose_round(Y: Array, limit: float = LOOSE) -> tuple[Array, Array, Array]:
     return matmul(Y, inverse), R, is_sound
 
 
-def _last_factor(Y: Array) -> tuple[Array, Array, Array]:
+def _unshifted_factor(Y: Array) -> tuple[Array, Array, Array]:
     """Return R without a shift, R⁻¹, and whether YR⁻¹ is orthonormal to rounding."""
     return _factor(inner(Y, Y), squared(Y).sum(axis=0), 1 + NEAR_IDENTITY / Y.shape[1])
 
@@ -253,9 +256,7 @@ def _repeated_rounds(
         condition = (squared(inverse) * squares[:, None]).sum() / width
         if loose:
             done |= ~failed & (condition <= LOOSE)
-        elif (
-            basis is None
-        ):  # A Krylov block needs no refining: later products correct it.
+        elif basis is None:  # Later products correct a Krylov block, so it is exempt.
             # A triangular solve is four times slower than a product with the inverse, and
             # gathers a sharded panel. One refinement makes the product as accurate.
             refine = any_in_batch(condition > WELL_CONDITIONED)

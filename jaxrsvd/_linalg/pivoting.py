@@ -50,6 +50,7 @@ def pivot_columns(B: Array, count: int) -> Array:
         Q = lax.dynamic_update_slice_in_dim(Q, q, step, axis=1)
         return (Q, squares, last_max), pivot
 
+    # `last_max` is the largest square when last recomputed. Zeros force that in step 0.
     Q, zeros = (
         jnp.zeros((len(B), count), B.dtype),
         jnp.zeros(B.shape[1], B.real.dtype),

@@ -20,7 +20,7 @@ def first(count: Array | int, length: int) -> Array:
 
 
 class Prefix(NamedTuple):
-    """A panel that is zero from column `width` on. Some devices skip the zeros."""
+    """A panel that is zero from column `width` on. Products may skip those columns."""
 
     panel: Array
     width: Any = None  # None if all columns are in use.
@@ -63,7 +63,7 @@ class Prefix(NamedTuple):
         return self._fold(remove, X, X.shape[1])
 
     def is_deep(self, width: int) -> bool:
-        """Tell whether the panel is large, and holds many narrow blocks of this `width`."""
+        """Tell whether reading the panel is the main cost for a block of this `width`."""
         return self.width is not None and target().is_deep(self.panel, width)
 
     def last(self, count: int) -> Array:

@@ -41,7 +41,7 @@ def rescale(X: Array) -> Array:
 
 
 def equilibrate(X: Array) -> Array:
-    """Divide each column by its largest magnitude, floored at eps times that of X."""
+    """Divide each column by its largest magnitude, or by eps max|X| if that is more."""
     return unscale(X, _floored_sizes(X))
 
 

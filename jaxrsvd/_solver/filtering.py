@@ -47,14 +47,14 @@ FIRST_DEGREE, GROWTH, LAST_DEGREE = 8, 3, 1944
 MARGIN = 0.2
 # A filter must amplify each wanted value by at least cosh(LEAST_GAIN).
 LEAST_GAIN = 0.5
-# A growth rate arccosh(x) below TIED √eps may be rounding error, and counts as a tie.
+# A wanted value ties with the cut if its growth rate arccosh(x) is below TIED √eps.
 TIED = 8
 # Where products are not cheap, a filter begins only after this many plain steps.
 LATE = 24
 
 
 class Polynomial(NamedTuple):
-    """The Chebyshev polynomial that is bounded by 1 between `cut` and `far`."""
+    """The Chebyshev polynomial bounded by 1 from `cut` to the unwanted end, `far`."""
 
     degree: Array
     cut: Array
@@ -107,7 +107,7 @@ def solve_eigenproblem(
     start: Array | None = None,
 ) -> Solution:
     """Like `lanczos.solve`, with a filter if that pays. The problem must not be squared."""
-    if (delay := _delay(problem, plan)) is None:
+    if (delay := _steps_before_filter(problem, plan)) is None:
         return solve(key, problem, plan, rtol, max_steps, start)
     plain = Lanczos(key, problem, plan, rtol, max_steps)
 
@@ -120,10 +120,14 @@ def solve_eigenproblem(
 
         # Choose the next filter from the Ritz values of a basis that had no restart.
         is_filtered = polynomial.degree > 1
-        sharper = _sharpened(polynomial.degree, proposal.far, problem, state, plan.rank)
-        proposal = _select(is_filtered | (state.steps == 1), sharper, proposal)
+        candidate = _next_filter(
+            polynomial.degree, proposal.far, problem, state, plan.rank
+        )
+        proposal = _select(is_filtered | (state.steps == 1), candidate, proposal)
         # Once half the digits are correct, plain restarts are cheaper than a new basis.
-        is_due = is_filtered | ((state.steps == delay) & _is_far(state, rtol))
+        is_due = is_filtered | (
+            (state.steps == delay) & _lacks_half_its_digits(state, rtol)
+        )
         drop = is_due & (proposal.degree > 1) & state.more & ~state.history.probing
         # A probe for missed values keeps only converged vectors, so the filter can stay.
         degree = jnp.where(state.verdict.finished, polynomial.degree, 1)
@@ -142,28 +146,28 @@ def solve_eigenproblem(
     )
 
 
-def _delay(problem: Problem, plan: Plan) -> int | None:
+def _steps_before_filter(problem: Problem, plan: Plan) -> int | None:
     """Return the steps after which to begin filtering, or None for never."""
     n, cost = problem.A.shape[0], problem.A._cost()
     if n >= FILTERED_SIZE and 2 * cost.column <= n * plan.size:
         return 1  # A block costs far less to multiply than to orthogonalize.
     # Eigenvalues may cluster so tightly at one end that restarts alone never resolve them.
-    is_dear = cost.dear_pass or cost.by_column
-    return None if problem.has_two_ends or is_dear else LATE
+    is_costly = cost.dear_pass or cost.by_column
+    return None if problem.has_two_ends or is_costly else LATE
 
 
 def _select(flag: Array, tree: T, other: T) -> T:
     return jax.tree.map(lambda *pair: jnp.where(flag, *pair), tree, other)
 
 
-def _is_far(state: State, rtol: Array) -> Array:
+def _lacks_half_its_digits(state: State, rtol: Array) -> Array:
     """Tell whether some wanted value has fewer than half the digits that it needs."""
     errors = state.verdict.errors
     sizes = jnp.abs(state.values[: len(errors)]) * relative_unit(state.values)
     return jnp.any(errors**2 > sizes * allowed_errors(sizes, rtol))
 
 
-def _sharpened(
+def _next_filter(
     degree: Array, far: Array, problem: Problem, state: State, rank: int
 ) -> Polynomial:
     """Return the next filter, given the last `degree`. Degree 1 means that none helps.
@@ -179,7 +183,7 @@ def _sharpened(
     x = jnp.abs(new.mapped(1 + 0 * wanted, wanted))[0]
     # At x beyond the interval, the polynomial is cosh(degree × growth).
     first_growth, last_growth = jnp.arccosh(jnp.maximum(x, 1))
-    # Limit the degree: the first value must neither overflow nor swamp the last wanted.
+    # Limit the degree: p(λ₁) must neither overflow nor swamp p at the last wanted value.
     log_precision = -math.log(epsilon(values.dtype))
     spread = jnp.maximum(3 * (first_growth - last_growth), first_growth / 2)
     limit = jnp.minimum(log_precision / jnp.maximum(spread, 1e-6), LAST_DEGREE)

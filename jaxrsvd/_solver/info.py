@@ -87,7 +87,8 @@ def report(
     """Build the `Info` from scores and errors, both in units of the largest value.
 
     A score is the value, its negative or its magnitude, so that higher is more wanted. The
-    score of a Ritz value is a lower bound on the true one.
+    score of a Ritz value is a lower bound on the true one. `stalled` says that more steps
+    would not reduce the errors.
     """
     sizes, eps = jnp.abs(scores), epsilon(scores.dtype)
     is_zero = jnp.maximum(sizes, errors) <= ROUNDINGS * eps

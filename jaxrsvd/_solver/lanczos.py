@@ -38,10 +38,10 @@ from jaxrsvd._solver.stopping import (
 )
 from jaxrsvd._target.choice import target
 
-# The basis has PER_VALUE columns for each wanted value, and SPARE more, by the bits of the
-# type. Double precision goes with tighter tolerances.
+# The basis has PER_VALUE columns for each wanted value, and SPARE[bits of precision] more.
+# Double precision gets more, since it is used with tighter tolerances.
 PER_VALUE, SPARE = 2, {32: 40, 64: 64}
-# The narrowest block that can reveal a repeated value. One column always needs a probe.
+# The narrowest block that can reveal a repeated value. With one column, only a probe can.
 PAIR = 2
 
 
@@ -53,7 +53,7 @@ class Plan(NamedTuple):
         checked: The Ritz vectors whose residuals are measured.
         keep: The most Ritz vectors that a restart keeps.
         least: The fewest Ritz vectors that a restart keeps.
-        size: The full basis. It has to be less than the side of the matrix.
+        size: The full basis. It must have fewer columns than the matrix.
         width: One block.
     """
 
@@ -205,7 +205,7 @@ class Lanczos:
 
         hermitian = jnp.bool_(True) if problem.is_squared else is_hermitian(T)
         steps = state.steps + 1
-        more = (~verdict.finished | verdict.doubtful) & (
+        more = (~verdict.finished | verdict.needs_probe) & (
             steps < jnp.int32(self.max_steps)
         )
         more &= hermitian & ~jnp.isnan(residuals.norms).any()
@@ -222,7 +222,7 @@ class Lanczos:
         """Return the best Ritz pairs of the last step."""
         rank, verdict = self.plan.rank, state.verdict
         scores = self.problem.scores(state.values[:rank] * relative_unit(state.values))
-        stalled = verdict.finished & ~verdict.doubtful
+        stalled = verdict.finished & ~verdict.needs_probe
         info = report(
             scores, verdict.errors, self.rtol, state.columns, state.hermitian, stalled
         )
@@ -243,7 +243,7 @@ class Lanczos:
         """Keep the best Ritz vectors and go on from their residuals, or start a probe."""
         plan, (Q, W, _), probe = self.plan, state.basis, state.verdict.finished
 
-        # Vary the number kept. A fixed number stagnates, at several times the products.
+        # Vary the number kept. A fixed number stagnates, and needs far more products.
         choices = (plan.keep - plan.least) // plan.width + 1
         count = plan.keep - lax.rem(state.steps - 1, np.int32(choices)) * plan.width
         # A probe must find the next value afresh, so it keeps only the wanted vectors. The
@@ -257,23 +257,24 @@ class Lanczos:
         V = 1.5 * V - matmul(V, inner(V, matmul(gram, V))) / 2
 
         fresh = random_block(self.key, self.problem, plan, state.steps)
-        X = jnp.where(probe, fresh, self._combined(residuals, state.verdict))
+        X = jnp.where(probe, fresh, self._residual_block(residuals, state.verdict))
         Q, W = (self._padded(matmul(part.panel, V), count) for part in (Q, W))
         return state._replace(basis=KrylovBasis(Q, W, X))
 
-    def _combined(self, residuals: Residuals, verdict: Verdict) -> Array:
+    def _residual_block(self, residuals: Residuals, verdict: Verdict) -> Array:
         """Combine the unconverged residuals, at equal norms, into the next block.
 
         In exact arithmetic all of them lie in the span of one block.
         """
-        (R, norms, _), rank, unsettled = residuals, self.plan.rank, verdict.unsettled
-        floor = jnp.where(unsettled, norms[:rank], norms[rank]).min()
-        is_used = jnp.pad(unsettled, (0, len(norms) - rank), constant_values=True)
+        R, norms, _ = residuals
+        rank, unconverged = self.plan.rank, verdict.unconverged
+        floor = jnp.where(unconverged, norms[:rank], norms[rank]).min()
+        is_used = jnp.pad(unconverged, (0, len(norms) - rank), constant_values=True)
         weights = reciprocal(jnp.maximum(norms, floor), is_used & (norms > 0))
         return matmul(R, scale(_mixing(R, self.plan.width).T, weights).T)
 
     def _with_new_images(self, state: State, needed: Array) -> State:
-        """Recompute the kept vectors' images, which cancellation has made inaccurate."""
+        """Recompute the kept vectors' images if `needed`, as it is after cancellation."""
         if not self.problem.is_squared:
             return state
         (Q, W, X), width = state.basis, self.plan.width

@@ -113,13 +113,13 @@ class SingularProblem(Problem):
         return gram_product(self.A.H, X, self.unit)[1]
 
     def begin(self, Omega: Array) -> tuple[Self, Array]:
-        # One product grades the first block, and shows the size of A.
+        # One product with AAᴴ grades the first block, and estimates ‖A‖ for `unit`.
         Z = self.A.rmatmat(Omega)
         unit = gram_unit(Z)
         return dataclasses.replace(self, unit=unit), self.A.matmat(scale(Z, unit))
 
     def ritz_pairs(self, T: Array, count: int, rtol: Array) -> tuple[Array, Array]:
-        # Limit the ratio of eigenvalues found together, since rounding grows with it.
+        # Rounding grows with the ratio of the eigenvalues locked together, so limit it.
         return graded_eigh(T, count, jnp.clip(rtol / epsilon(T.dtype) / 64, 16, 1e6))
 
     def values(self, eigenvalues: Array) -> Array:

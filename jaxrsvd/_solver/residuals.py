@@ -70,7 +70,7 @@ def ritz_values(
     rank: int,
     rtol: Array,
 ) -> RitzValues:
-    """Convert eigenvalues of T and their residuals, to singular values if `is_squared`."""
+    """Package the Ritz values of T and their residuals, unsquared if `is_squared`."""
     values, (_, norms, noise) = problem.values(eigenvalues), residuals
     if not problem.is_squared:
         return RitzValues(values, norms, noise, jnp.bool_(False))
@@ -79,7 +79,7 @@ def ritz_values(
     sizes = jnp.sqrt(jnp.maximum(eigenvalues[: len(norms)] * unit, eps**2))
     # A Ritz vector's image combines the images of the basis, and inherits their rounding.
     # The image of a column q has an error of about eps (‖AAᴴq‖ + √share ‖Aᴴq‖), where
-    # those are the norm of its column of T and the root of its diagonal entry.
+    # share = columns / rows of the basis. The two norms come from the column of T for q.
     T, share = scale(T, unit), len(T) / len(residuals.R)
     variances = squared(T).sum(axis=0) + share * jnp.abs(diagonal(T))
     rounding = eps * jnp.sqrt(matmul(variances[None], squared(V[:, :rank]))[0])

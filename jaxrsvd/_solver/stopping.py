@@ -25,16 +25,16 @@ from jaxrsvd._solver.residuals import RitzValues
 
 # The fewest Ritz vectors past the rank whose residuals are measured.
 GUARDS = 8
-# A gap is measured to the value this many places on, or fewer if a block is narrow.
+# The gap of value i is measured to value i + WINDOW, or a nearer one in a narrow block.
 WINDOW = 6
-# A missed value is taken to exceed a cluster of Ritz values that is wider than a block by
-# at most this many times the cluster's extent.
+# The *spread* of a Ritz value is its distance to an unwanted one that lies more than a
+# block past the rank. Its error is taken to be at most this many spreads.
 SPREADS = 4
 # In multiples of eps × the largest value: the error that is not worth reducing, the
 # residual that cannot be reduced, and the rounding error that restarts may accumulate.
-NEGLIGIBLE, EXACT, RESTART_NOISE = 0.25, 4, 4 * ROUNDINGS
-# Steps without progress before stopping: PATIENCE if the errors meet the tolerance with
-# rounding-level residuals at face value, LONG_PATIENCE if only with those taken as zero.
+NEGLIGIBLE, IRREDUCIBLE, RESTART_NOISE = 0.25, 4, 4 * ROUNDINGS
+# Steps without progress before stopping: PATIENCE if the `face_value` errors meet the
+# tolerance, LONG_PATIENCE if only the `denoised` ones do. `_estimates` defines both.
 PATIENCE, LONG_PATIENCE = 2, 20
 # A step makes progress if it cuts the least error so far to this fraction.
 PROGRESS = 0.75
@@ -61,15 +61,15 @@ class Verdict(NamedTuple):
 
     Attributes:
         errors: A cautious error estimate for each value.
-        unsettled: Whether each vector is still unconverged.
-        finished: More steps from these vectors would be of no use.
-        doubtful: Values may be missing, so a probe is due.
+        unconverged: Whether each value's own error estimate is still above its goal.
+        finished: The values have converged or stalled, so only a probe could change them.
+        needs_probe: A value may be missing, which would put the errors above `rtol`.
     """
 
     errors: Array
-    unsettled: Array
+    unconverged: Array
     finished: Array
-    doubtful: Array
+    needs_probe: Array
 
 
 def judge(
@@ -126,9 +126,9 @@ def _estimates(
 ) -> Array:
     """Return three rows of error estimates, which differ on residuals at rounding level.
 
-    Such a residual hides no eigenvalue, so it needs no safety factor. Row 0 drops the
-    factor only where a residual cannot be reduced. Row 1 drops it for every residual at
-    rounding level, and row 2 counts those residuals as zero.
+    Such a residual hides no eigenvalue, so it needs no safety factor. Row `cautious` drops
+    the factor only where a residual cannot be reduced. Row `face_value` drops it for every
+    residual at rounding level, and row `denoised` counts those residuals as zero.
     """
     residuals, eps = ritz.residuals, epsilon(ritz.values.dtype)
     rank, checked = len(history.before), len(residuals)
@@ -141,7 +141,7 @@ def _estimates(
     # A small residual that survives many restarts is noise, and hardly moves its value.
     is_stuck = is_small & (history.idle >= LONG_PATIENCE)
     plain = jnp.where(is_stuck, plain * (ROUNDINGS / RESTART_NOISE), plain)
-    cautious = jnp.where(residuals <= EXACT * eps, plain, safe)
+    cautious = jnp.where(residuals <= IRREDUCIBLE * eps, plain, safe)
     face_value, denoised = (
         jnp.where(is_noise, plain, safe),
         jnp.where(is_noise, 0, safe),
@@ -190,7 +190,7 @@ def _missing_values(
 
 def rough_errors(scores: Array, residuals: Array) -> Array:
     """Estimate errors as r²/gap with no safety factor, from the wanted residuals alone."""
-    gaps = scores - _further(scores, 2 * WINDOW)
+    gaps = scores - _ahead(scores, 2 * WINDOW)
     return _over_gap(residuals, gaps[: len(residuals)], 1)
 
 
@@ -212,7 +212,7 @@ def _ritz_errors(
     """Return r²/gap where the gap is resolved, and otherwise r times a safety factor.
 
     A block separates as many values as it has columns, so the gap is measured to the value
-    a window further on, less that value's own residual. With no gap, a Ritz vector may mix
+    `_window` places on, less that value's own residual. With no gap, a Ritz vector may mix
     a whole cluster. A higher eigenvalue with a small weight w in it then adds only √w times
     its distance to the residual r, hence the safety factor.
 
@@ -222,12 +222,12 @@ def _ritz_errors(
     """
     # Any one direction has a component of only about √(width / rows) in a random block.
     bounds, safety = SPREADS * spreads, 2 * math.sqrt(rows / width)
-    gaps = scores - _further(scores + jnp.minimum(residuals, bounds), _window(width))
+    gaps = scores - _ahead(scores + jnp.minimum(residuals, bounds), _window(width))
     return jnp.minimum(_over_gap(residuals, gaps, safety), bounds)
 
 
 def _spreads(problem: Problem, values: Array, rank: int, count: int) -> Array:
-    """Return each score's distance to the `count`-th unwanted one at its end."""
+    """Return each score's distance to the `count`-th unwanted one at the same end."""
     scores = problem.scores(values)
     if not problem.has_two_ends:
         return jnp.abs(scores - scores[rank + count - 1])
@@ -247,8 +247,8 @@ def _first_of_each_sign(values: Array, rank: int) -> Array:
 
 def _is_crowded(scores: Array, residuals: Array, allowed: Array, width: int) -> Array:
     """Mark where a window of Ritz values is one cluster, which may hide more copies."""
-    uncertainty = 4 * (residuals + _further(residuals, _window(width))) + allowed / 4
-    return scores - _further(scores, _window(width)) <= uncertainty
+    uncertainty = 4 * (residuals + _ahead(residuals, _window(width))) + allowed / 4
+    return scores - _ahead(scores, _window(width)) <= uncertainty
 
 
 def _over_gap(residuals: Array, gaps: Array, most: float) -> Array:
@@ -260,7 +260,7 @@ def _window(width: int) -> int:
     return min(WINDOW, width - 1)
 
 
-def _further(x: Array, places: int) -> Array:
+def _ahead(x: Array, places: int) -> Array:
     """Return x[i + places] for each i, with the index clamped to the last entry."""
     places = min(places, len(x) - 1)
     return jnp.concatenate([x[places:], jnp.broadcast_to(x[-1], (places,))])
