@@ -23,8 +23,8 @@ from jaxrsvd._operators.base import Operator
 
 # The *reach* of a Ritz value is its distance from the Rayleigh quotient of its residual r.
 # A step along r would improve the value by ‖r‖² / reach. Further steps would add to that,
-# so the value's error is taken to be SAFETY times as much.
-SAFETY = 16
+# so the value's error is taken to be ERROR_FACTOR times as much.
+ERROR_FACTOR = 16
 # As shares of the reach: the largest residual of a value that may tie, and the widest tie.
 TIE_RESIDUAL, TIE_WIDTH = 0.02, 3e-4
 # The gap at the rank is seldom small by chance. So a tie there allows a residual of
@@ -84,7 +84,7 @@ def convergence(
         quotients = jnp.sqrt(column_dots(Y, Y)) if singular else column_dots(R, Y)
         reach = jnp.abs(values - quotients)
         ratio = residuals * reciprocal(reach)
-        errors = SAFETY * residuals * ratio + noise * is_signed
+        errors = ERROR_FACTOR * residuals * ratio + noise * is_signed
         narrow = jnp.where(
             ratio <= TIE_RESIDUAL, jnp.minimum(errors, TIE_WIDTH * reach), 0
         )

@@ -69,9 +69,7 @@ class TunedKrylov(IterativeFinder):
         is_large = (self.iterations + 1) * (rank + wider) <= SMALL_SHARE * side
         lanes = 2 * LANES if side <= SHORT_SIDE else LANES
         return min(
-            rank
-            + _aligned_oversample(rank, wider if is_large else self.oversample, lanes),
-            side,
+            rank + _aligned(rank, wider if is_large else self.oversample, lanes), side
         )
 
     def basis(self, key: Array, A: Operator, rank: int) -> Array:
@@ -135,12 +133,10 @@ def _with_iterations(
 
 def default_sampler(rank: int) -> Finder:
     """Return the default for a basis that only guides the choice of columns of A."""
-    return SubspaceIteration(
-        1, _aligned_oversample(rank, MIN_OVERSAMPLE, 2 * LANES), Hashed()
-    )
+    return SubspaceIteration(1, _aligned(rank, MIN_OVERSAMPLE, 2 * LANES), Hashed())
 
 
-def _aligned_oversample(rank: int, oversample: int, lanes: int) -> int:
+def _aligned(rank: int, oversample: int, lanes: int) -> int:
     """Raise `oversample` until `rank + oversample` is a multiple of `lanes`."""
     return oversample + -(rank + oversample) % lanes
 

@@ -125,9 +125,7 @@ def solve_eigenproblem(
         )
         proposal = _select(is_filtered | (state.steps == 1), candidate, proposal)
         # Once half the digits are correct, plain restarts are cheaper than a new basis.
-        is_due = is_filtered | (
-            (state.steps == delay) & _lacks_half_its_digits(state, rtol)
-        )
+        is_due = is_filtered | ((state.steps == delay) & _lacks_digits(state, rtol))
         drop = is_due & (proposal.degree > 1) & state.more & ~state.history.probing
         # A probe for missed values keeps only converged vectors, so the filter can stay.
         degree = jnp.where(state.verdict.finished, polynomial.degree, 1)
@@ -160,7 +158,7 @@ def _select(flag: Array, tree: T, other: T) -> T:
     return jax.tree.map(lambda *pair: jnp.where(flag, *pair), tree, other)
 
 
-def _lacks_half_its_digits(state: State, rtol: Array) -> Array:
+def _lacks_digits(state: State, rtol: Array) -> Array:
     """Tell whether some wanted value has fewer than half the digits that it needs."""
     errors = state.verdict.errors
     sizes = jnp.abs(state.values[: len(errors)]) * relative_unit(state.values)
