@@ -106,15 +106,15 @@ def adaptive_column_id(
         return AdaptiveColumnID(columns, X, rank, error, error <= tolerance)
 
     def widen(state: tuple) -> tuple:
-        rank = state[1]
+        rank = state[1]  # The state is the last attempt, and the next rank to try.
         return attempt(rank), jnp.minimum(rank + 1 + rank // 8, max_rank)
 
     def unmet(state: tuple) -> Array:
         return (state[0].error > tolerance) & (state[0].rank < max_rank)
 
-    X, largest = jnp.zeros((max_rank, A.shape[1]), A.dtype), jnp.finfo(norm.dtype).max
+    X, huge = jnp.zeros((max_rank, A.shape[1]), A.dtype), jnp.finfo(norm.dtype).max
     initial = AdaptiveColumnID(
-        pivots, X, jnp.int32(-1), largest + 0 * norm, jnp.bool_(False)
+        pivots, X, jnp.int32(-1), huge + 0 * norm, jnp.bool_(False)
     )
     least = _least_rank(B, pivots, tolerance / (1 + SLACK))
     columns, X, rank, error, converged = while_loop(unmet, widen, (initial, least))[0]
@@ -124,19 +124,19 @@ def adaptive_column_id(
 
 
 def _least_rank(B: Array, pivots: Array, tolerance: Array) -> Array:
-    """Find by bisection the fewest pivots that fit the sketch `B` to `tolerance`."""
+    """Find by bisection the fewest pivots that fit the sketch B = QᴴA to `tolerance`."""
     Q, _ = orthonormalize(select_columns(B, pivots))
 
-    def bisect(_: Array, ends: tuple) -> tuple:
-        middle = (ends[0] + ends[1]) // 2
+    def bisect(_: Array, bracket: tuple) -> tuple:
+        middle = (bracket[0] + bracket[1]) // 2
         residual = project_out(scale(Q, first(middle, len(pivots))), B)
-        enough = (_spectral_norm(residual) <= tolerance) | (ends[0] == ends[1])
-        return jnp.where(enough, ends[0], middle + 1), jnp.where(
-            enough, middle, ends[1]
+        enough = (_spectral_norm(residual) <= tolerance) | (bracket[0] == bracket[1])
+        return jnp.where(enough, bracket[0], middle + 1), jnp.where(
+            enough, middle, bracket[1]
         )
 
-    ends = jnp.int32(0), jnp.int32(len(pivots))
-    return fori_loop(len(pivots).bit_length(), bisect, ends)[1]
+    bracket = jnp.int32(0), jnp.int32(len(pivots))
+    return fori_loop(len(pivots).bit_length(), bisect, bracket)[1]
 
 
 def _spectral_norm(B: Array) -> Array:

@@ -31,8 +31,8 @@ from jaxrsvd._solver.problems import Problem, SingularProblem
 from jaxrsvd._solver.stopping import rough_errors
 
 # TIGHT and LOOSE are the tolerances used when neither `rtol` nor `finder` is given. If the
-# solver then fails to converge, a relative error up to PROMISE is still accepted.
-TIGHT, LOOSE, PROMISE = 1e-4, 1e-2, 0.05
+# solver then fails to converge, a relative error up to TOLERATED is still accepted.
+TIGHT, LOOSE, TOLERATED = 1e-4, 1e-2, 0.05
 
 
 class Options(TypedDict, total=False):
@@ -61,9 +61,9 @@ def find_basis(
 ) -> Basis:
     """Return a basis for the `rank` wanted singular vectors or eigenvectors of `A`.
 
-    The options are those of `svd`, `which` that of `rayleigh_ritz`, and `is_truncation`
-    that of `default_rtol`. If `may_converge` is False, the default never iterates to a
-    tolerance. Vectors whose values do not exceed a `floor` are zero. A failure gives NaN,
+    The options are as for `svd`. `which` is "singular" or as for `eigh`, and for
+    `is_truncation` see `default_rtol`. If `may_converge` is False, the default is always
+    fixed work. Vectors whose values do not exceed `floor` are zero. A failure gives NaN,
     except with `full_output`.
     """
     check_options(finder, rtol)
@@ -88,9 +88,9 @@ def find_basis(
     else:
         if rtol is not None:  # The solver's basis is as wide as min(m, n), so be exact.
             finder, warm, is_default = BlockKrylov(iterations=min(A.shape)), None, False
-        goal = tolerance if full_output else None
+        info_rtol = tolerance if full_output else None
         run = partial(_by_finder, finder=finder, rank=rank, which=which)
-        basis = run(A, key, warm, floor, goal, is_default=is_default)
+        basis = run(A, key, warm, floor, info_rtol, is_default=is_default)
     info = basis.info and basis.info._replace(products=basis.info.products + products)
     return dataclasses.replace(basis, info=info, of_rows=of_rows)
 
@@ -105,20 +105,20 @@ def default_rtol(
     if fills_a_side(A, rank, which):
         return None  # Fixed work is exact.
     if which in ("largest", "smallest"):
-        return TIGHT  # Fixed work can be off by any factor.
+        return TIGHT  # Fixed work may miss a small extreme value by any factor.
     if is_truncation and not A._cost().dear_pass:
         return TIGHT  # On a flat spectrum, fixed work depends on the key.
     return LOOSE if A._cost().converges else None
 
 
 def is_usable(info: Info, is_default: bool) -> Array:
-    """Tell whether the solver converged or, for a default, came within `PROMISE`."""
-    is_near = (info.error <= PROMISE) & (info.status < int(Status.NOT_FINITE))
+    """Tell whether the solver converged or, at a default `rtol`, is within `TOLERATED`."""
+    is_near = (info.error <= TOLERATED) & (info.status < int(Status.NOT_FINITE))
     return info.converged | (is_default & is_near)
 
 
 def as_tolerance(rtol: ArrayLike | None, A: Operator) -> Array:
-    """Return `rtol` as a constant of at least 0. A traced one has not been checked."""
+    """Return `rtol` as a constant of at least 0, since a traced `rtol` may be negative."""
     tolerance = jnp.asarray(0 if rtol is None else rtol, real_dtype(A.dtype))
     return lax.stop_gradient(jnp.where(tolerance > 0, tolerance, 0))
 
@@ -153,7 +153,7 @@ def _by_finder(
     """Run a finder and Rayleigh-Ritz. If `rtol` is given, add an `Info` judged by it."""
     run = search_by_default if is_default else search
     finder = warmed(finder, start, rank)
-    found, spectrum, hermitian, spent = run(finder, key, A, rank, which)
+    found, spectrum, hermitian, earlier_products = run(finder, key, A, rank, which)
     (Q, Z, products), block, is_whole = found.image(A), found.block, found.is_whole
     count = _count_above(floor, spectrum.values[:rank])
     basis = rayleigh_ritz(A, Q, Z, count, spectrum, rank=rank, which=which, block=block)
@@ -175,13 +175,13 @@ def _by_finder(
         errors = rough_errors(scores, residuals)
         if start is not None:
             degree = products // (block or rank)
-            errors = jnp.maximum(errors, _unseen(scores, rank, len(X), degree))
+            errors = jnp.maximum(errors, _miss_errors(scores, rank, len(X), degree))
         products += rank if which == "singular" else 0
-    info = report(scores[:rank], errors, rtol, spent + products, hermitian)
+    info = report(scores[:rank], errors, rtol, earlier_products + products, hermitian)
     return dataclasses.replace(basis, info=info)
 
 
-def _unseen(scores: Array, rank: int, rows: int, degree: Array | int) -> Array:
+def _miss_errors(scores: Array, rank: int, rows: int, degree: Array | int) -> Array:
     """Estimate how far above the wanted values a value missed by a warm start may lie.
 
     Only the random columns beside the warm start can find such a value. With a Krylov

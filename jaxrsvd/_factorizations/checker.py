@@ -76,11 +76,11 @@ def _discrepancies(key: Array, A: MatrixLike, hermitian: bool) -> tuple[Array, A
     )
     AX, AhY = A.matmat(X), (as_hermitian(A) if hermitian else A).rmatmat(Y)
     return (
-        _relative(A.matmat(matmul(X, mix)), matmul(AX, mix)),
-        _relative(inner(Y, AX), adjoint(inner(X, AhY))),
+        _discrepancy(A.matmat(matmul(X, mix)), matmul(AX, mix)),
+        _discrepancy(inner(Y, AX), adjoint(inner(X, AhY))),
     )
 
 
-def _relative(first: Array, second: Array) -> Array:
+def _discrepancy(first: Array, second: Array) -> Array:
     size = jnp.maximum(magnitude(first), magnitude(second))
     return jnp.abs(first - second).max() * reciprocal(size)

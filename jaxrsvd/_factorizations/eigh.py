@@ -140,7 +140,7 @@ def eigh(
     basis = find_basis(
         key, A, rank, finder, rtol, max_steps, earlier, full_output, which=which
     )
-    result = _separated(basis.Q, inner(basis.Q, basis.Z), basis.values)
+    result = _from_eigenvectors(basis.Q, inner(basis.Q, basis.Z), basis.values)
     return result if basis.info is None else (result, basis.info)
 
 
@@ -190,20 +190,20 @@ def projected_eigh(
     kept = wanted_span(H, spectrum, errors, None, rank=rank, singular=False)
     H = matmul(adjoint(kept), H, kept)
     values = spectrum.values if far is None else jnp.append(spectrum.values, far)
-    return _separated(matmul(Q, kept), H, values)
+    return _from_eigenvectors(matmul(Q, kept), H, values)
 
 
-def _separated(X: Array, H: Array, values: Array) -> Eigh:
-    """Return the `Eigh` of eigenvectors X, where H = XᴴAX.
+def _from_eigenvectors(X: Array, H: Array, values: Array) -> Eigh:
+    """Return the `Eigh` of eigenvectors X, whose eigenvalues come first in `values`.
 
-    The tangent of X moves only its span. H supplies the rotation within that span.
+    The tangent of X moves only its span. H = XᴴAX supplies the rotation within that span.
     """
     values, V = diagonal_eigh(hermitian_part(H), values)
     return normalized_eigh(values, times_identity(X, V))
 
 
 def normalized_eigh(values: Array, V: Array) -> Eigh:
-    """Return the `Eigh` with these vectors, in the convention for their phases."""
+    """Return the `Eigh` with these vectors, their phases normalized as `SVD` describes."""
     return Eigh(values, target().times_diagonal(V, phases(V)))
 
 

@@ -18,7 +18,7 @@ from jaxrsvd._linalg.lanczos_bound import lanczos_bound
 from jaxrsvd._operators.convert import MatrixLike
 from jaxrsvd._sketches.independent import Gaussian
 
-# Vectors iterated together. A single one might start nearly orthogonal to the leading one.
+# The block width. One random vector may be nearly orthogonal to the top singular vector.
 PROBES = 4
 
 

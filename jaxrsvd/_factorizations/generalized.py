@@ -44,7 +44,7 @@ from jaxrsvd._solver.stopping import rough_errors
 
 # The relative residual at which conjugate gradients stop solving with M. The eigensolver's
 # restarts correct the remaining error.
-REFINED = 1e-3
+CG_RTOL = 1e-3
 # How many products, of how many columns, estimate diag(M) to within a small factor.
 BALANCING_STEPS, BALANCING_PROBES = 4, 8
 
@@ -79,7 +79,7 @@ class _Inverse(Wrapper):
 
     def matmat(self, X: Array) -> Array:
         M, zeros = self.operator.matmat, jnp.zeros(X.shape[1], real_dtype(X.dtype))
-        Y = conjugate_gradients(M, self.preconditioner.matmat, X, zeros, REFINED)
+        Y = conjugate_gradients(M, self.preconditioner.matmat, X, zeros, CG_RTOL)
         rounding = 2 * NOISE_LEVEL * epsilon(X.dtype) * column_norms(Y)
         is_solved = column_norms(M(Y) - X) <= column_norms(X) / 2 + rounding
         return nan_unless(is_solved.all(), Y)
@@ -142,21 +142,21 @@ def generalized_eigh(
     if is_default := rtol is None and finder is None:
         rtol = TIGHT
     one = jnp.ones((), working_dtype(A.dtype, M.dtype, M_inverse.dtype))
-    units = _units(key, lax.stop_gradient(M * one))
+    scales = _balancing_scales(key, lax.stop_gradient(M * one))
     pencil = _balanced(
-        _Pencil(as_hermitian(A) * one, Hermitian(M), Hermitian(M_inverse)), units
+        _Pencil(as_hermitian(A) * one, Hermitian(M), Hermitian(M_inverse)), scales
     )
     A, M, M_inverse = lax.stop_gradient(pencil)
-    constant, units = _Pencil(A, M, _Inverse(M, M_inverse)), units.astype(one.dtype)
+    constant, scales = _Pencil(A, M, _Inverse(M, M_inverse)), scales.astype(one.dtype)
     earlier = Start.read(start, Eigh, A, right=lambda result: result.eigenvectors).right
-    earlier = None if earlier is None else earlier / units
+    earlier = None if earlier is None else earlier / scales
 
     tolerance, plan = as_tolerance(rtol, A), Plan.of(A, rank)
     if rtol is not None and plan.size < A.shape[0]:
         problem = GeneralizedProblem(A, which, M=M, M_inverse=constant.M_inverse)
         solution = solve_eigenproblem(key, problem, plan, tolerance, max_steps, earlier)
     else:
-        # `finder` is None only if the solver's basis would span the space. Then be exact.
+        # With no `finder`, the solver's basis would span the space, so solve exactly.
         finder = choose_finder(finder, BlockKrylov(A.shape[0]))
         method = method_of(warmed(finder, earlier, rank))
         solution = _by_finder(key, constant, method, rank, which, tolerance)
@@ -168,27 +168,27 @@ def generalized_eigh(
     if not full_output:
         is_sound = info.status < int(Status.NOT_FINITE)
         H = nan_unless(is_sound if rtol is None else is_usable(info, is_default), H)
-    result = GeneralizedEigh(*projected_eigh(units * V, H, rank, which, values[-1]))
+    result = GeneralizedEigh(*projected_eigh(scales * V, H, rank, which, values[-1]))
     info = info._replace(products=info.products + rank)
     return (result, info) if full_output else result
 
 
-def _units(key: Array, M: Operator) -> Array:
+def _balancing_scales(key: Array, M: Operator) -> Array:
     """Return a column of powers of two near 1/√diag(M), from a few products."""
     probes = Hashed().draw(independent(key), (M.shape[0], BALANCING_PROBES), M.dtype)
 
-    def step(_: Array, units: Array) -> Array:
-        sizes = column_norms(M.matmat(units.astype(M.dtype) * probes).T)[:, None]
-        return jnp.sqrt(units) * lax.rsqrt(sizes / (BALANCING_PROBES / 3) ** 0.5)
+    def step(_: Array, scales: Array) -> Array:
+        sizes = column_norms(M.matmat(scales.astype(M.dtype) * probes).T)[:, None]
+        return jnp.sqrt(scales) * lax.rsqrt(sizes / (BALANCING_PROBES / 3) ** 0.5)
 
     ones = jnp.ones((M.shape[0], 1), real_dtype(M.dtype))
-    units = fori_loop(BALANCING_STEPS, step, ones)
-    return lax.reduce_precision(units, jnp.finfo(units.dtype).nexp, mantissa_bits=0)
+    scales = fori_loop(BALANCING_STEPS, step, ones)
+    return lax.reduce_precision(scales, jnp.finfo(scales.dtype).nexp, mantissa_bits=0)
 
 
-def _balanced(pencil: _Pencil, units: Array) -> _Pencil:
-    """Scale the pencil to (DAD, DMD) with D = diag(units). Its vectors are D⁻¹V."""
-    D, inverse = Diagonal(units), Diagonal(1 / units)
+def _balanced(pencil: _Pencil, scales: Array) -> _Pencil:
+    """Scale the pencil to (DAD, DMD) with D = diag(scales). Its vectors are D⁻¹V."""
+    D, inverse = Diagonal(scales), Diagonal(1 / scales)
     A, M, M_inverse = pencil
     return _Pencil(
         *map(Hermitian, (D @ A @ D, D @ M @ D, inverse @ M_inverse @ inverse))
@@ -198,7 +198,7 @@ def _balanced(pencil: _Pencil, units: Array) -> _Pencil:
 def _by_finder(
     key: Array, pencil: _Pencil, method: Method, rank: int, which: str, rtol: Array
 ) -> Solution:
-    """Find a subspace for M⁻¹A by fixed work, and return its Ritz pairs as constants."""
+    """Find a subspace for M⁻¹A with a finder. Return its Ritz pairs, with no tangents."""
     A, M, M_inverse = pencil
     found = search_hermitian(method, key, Hermitian(M_inverse @ A), rank, which)
     Q, AQ, MQ = found.Q, A.matmat(found.Q), M.matmat(found.Q)
@@ -218,8 +218,8 @@ def _by_finder(
 def _with_tangents(which: str, pencil: _Pencil, V: Array) -> Array:
     """Return the constant eigenvectors V, with the tangents of their invariant subspace.
 
-    Two Newton steps correct V for R - stop_gradient(R), where R is the residual. That is
-    zero, so V keeps its value, but each step makes one more order of derivative right.
+    Two Newton steps correct V for R - stop_gradient(R), where R is the residual. The
+    difference is zero, so V keeps its value, but step k makes the k-th derivative exact.
     """
     (A, M, M_inverse), V0 = lax.stop_gradient(pencil), V
     MV0, values = M.matmat(V), column_dots(V, A.matmat(V))
@@ -237,7 +237,7 @@ def _with_tangents(which: str, pencil: _Pencil, V: Array) -> Array:
     def deflate(X: Array) -> Array:
         return X - matmul(V0, inner(MV0, X))
 
-    def dual(Y: Array) -> Array:
+    def dual(Y: Array) -> Array:  # The adjoint of `deflate`.
         return Y - matmul(MV0, inner(V0, Y))
 
     def apply(X: Array) -> Array:
@@ -246,7 +246,10 @@ def _with_tangents(which: str, pencil: _Pencil, V: Array) -> Array:
 
     def invert(B: Array) -> Array:
         return conjugate_gradients(
-            apply, lambda R: deflate(M_inverse.matmat(dual(R))), dual(B), 0 * values
+            apply,
+            lambda R: deflate(M_inverse.matmat(dual(R))),
+            dual(B),
+            0 * values,
         )
 
     for _ in range(2):

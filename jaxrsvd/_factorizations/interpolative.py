@@ -38,7 +38,7 @@ class ColumnID(NamedTuple):
 
     def as_operator(self, A: MatrixLike) -> LowRank:
         """Return the approximation of `A` without forming it."""
-        A = _matching(A, None, self.X.shape[-1])
+        A = _with_shape(A, None, self.X.shape[-1])
         return LowRank(_columns(A, self.columns), self.X)
 
 
@@ -57,7 +57,7 @@ class RowID(NamedTuple):
 
     def as_operator(self, A: MatrixLike) -> LowRank:
         """Return the approximation of `A` without forming it."""
-        A = _matching(A, self.X.shape[-2], None)
+        A = _with_shape(A, self.X.shape[-2], None)
         return LowRank(self.X, adjoint(_columns(A.H, self.rows)))
 
 
@@ -80,7 +80,7 @@ class TwoSidedID(NamedTuple):
     def as_operator(self, A: MatrixLike) -> LowRank:
         """Return the approximation of `A` without forming it."""
         C = _columns(
-            _matching(A, self.left.shape[-2], self.right.shape[-1]), self.columns
+            _with_shape(A, self.left.shape[-2], self.right.shape[-1]), self.columns
         )
         core = jnp.take_along_axis(C, self.rows[..., None], axis=-2)
         return LowRank(matmul(self.left, core), self.right)
@@ -215,7 +215,7 @@ def cur(key: Array, A: MatrixLike, rank: int, *, finder: Finder | None = None) -
     return CUR(columns, adjoint(live_solve(R, inner(W, adjoint(X)), live)), rows)
 
 
-def _matching(A: MatrixLike, m: int | None, n: int | None) -> Operator:
+def _with_shape(A: MatrixLike, m: int | None, n: int | None) -> Operator:
     A = as_operator(A)
     if m not in (None, A.shape[0]) or n not in (None, A.shape[1]):
         raise ValueError(

@@ -40,7 +40,7 @@ from jaxrsvd._solver.info import Info
 
 Left = Inexact[Array, "... m l"]
 Right = Inexact[Array, "... l n"]
-# A zero singular value is computed as less than this many eps of the largest.
+# Rounding raises a zero singular value to less than this many eps of the largest.
 ROUNDINGS = 8
 
 
@@ -108,7 +108,7 @@ def low_rank(
     left, W = smooth_factors(key, *basis.of_columns())
     right = adjoint(W)
     if rank == A.shape[1] < A.shape[0]:
-        left, right = differentiate_as(_as_whole, lambda _, *pair: pair, A, left, right)
+        left, right = differentiate_as(_as_exact, lambda _, *pair: pair, A, left, right)
     result = LowRank(left, right)
     return result if basis.info is None else (result, basis.info)
 
@@ -192,7 +192,7 @@ def column_id_from_factors(
     return ColumnID(*interpolate(A, adjoint(Z), rank))
 
 
-def _as_whole(A: Operator, left: Array, right: Array) -> tuple[Array, Array]:
+def _as_exact(A: Operator, left: Array, right: Array) -> tuple[Array, Array]:
     """Give the full-rank factors of a tall `A` tangents such that d(left right) = dA.
 
     If `right` is singular, no finite tangent of an orthonormal `left` satisfies that. So
@@ -203,9 +203,9 @@ def _as_whole(A: Operator, left: Array, right: Array) -> tuple[Array, Array]:
     floor = jnp.where(size > 0, ROUNDINGS * limits.eps * size, limits.tiny**0.25)
     right += scale(adjoint(V), floor)
     R = unscale(R + scale(identity(len(R), R.dtype), floor), size + floor)
-    inverse, whole = matmul(V, adjoint(triangular_inverse(R))), A.to_dense()
-    for _ in range(2):  # Each Newton step makes one more order of derivative right.
-        residual = unscale(whole - matmul(left, right), size + floor)
+    inverse, dense = matmul(V, adjoint(triangular_inverse(R))), A.to_dense()
+    for _ in range(2):  # Newton step k makes the k-th derivative exact.
+        residual = unscale(dense - matmul(left, right), size + floor)
         left += matmul(residual - lax.stop_gradient(residual), inverse)
     return left, right
 

@@ -67,9 +67,9 @@ def nystrom(
         return _nystrom(basis.Q, basis.Z, basis.errors[:rank], rank)
     run = search_by_default if finder is None else search
     Q, Y, _ = run(chosen, key, A, rank, "singular").found.image(A)
-    smooth = functools.partial(_without_negligible_columns, rank)
+    truncate = functools.partial(_without_negligible_columns, rank)
     Q, Y, errors = differentiate_as(
-        smooth, lambda _, Q, Y: (Q, Y, no_errors(Y)), A, Q, Y
+        truncate, lambda _, Q, Y: (Q, Y, no_errors(Y)), A, Q, Y
     )
     return _nystrom(Q, Y, errors, rank)
 
@@ -115,7 +115,7 @@ def _without_negligible_columns(
 
 
 def _without_zeros(spectrum: Spectrum, Q: Array, Y: Array, H: Array) -> tuple:
-    """Zero the numerical null space of H, whose tangents would be divided by the shift."""
+    """Zero the null vectors of H = QᴴY, whose tangents the tiny shift would divide."""
     sizes = jnp.abs(spectrum.values)
     count = (sizes > NOISE_LEVEL * epsilon(H.dtype) * sizes[0]).sum(dtype=jnp.int32)
     V = wanted_span(
@@ -125,6 +125,7 @@ def _without_zeros(spectrum: Spectrum, Q: Array, Y: Array, H: Array) -> tuple:
 
 
 def _nystrom(Q: Array, Y: Array, errors: Array, rank: int) -> Eigh:
+    """Factor Y (QᴴY)⁺ Yᴴ for Y = AQ. Derivatives treat values within `errors` as tied."""
     size = magnitude(Y)
     Y = unscale(Y, size)
     H = inner(Q, Y)

@@ -60,7 +60,7 @@ EXCESS = 1.25
 
 
 def _samples_in_rows(value: Any, name: str, call: Call) -> Operator:
-    """Check the data matrix, and that float32 does not round away its columns' spread."""
+    """Check the data, and that float32 keeps each column's variation about its mean."""
     X = a_matrix(value, name, call)
     if real_dtype(X.dtype) == np.float32 and (sample := host_sample(value)) is not None:
         is_scaled = call.given.get("scale", False) is not False
@@ -208,9 +208,10 @@ def pca(
     U, S, V = svd_in(basis)
     result = SVD(U, S, adjoint(V))
     correction, resolved = _resolve(centred, U, S, V)
+    # `mean_rest` is the part of the mean that is subtracted after products, not before.
     subtracted = mean_rest / divisors[None].astype(mean_rest.dtype)
     is_signal = _above_cancellation(S, V, subtracted, samples)
-    # Only trailing values become zero, so they stay sorted.
+    # Zero a value only if all later ones are noise too, so that S stays sorted.
     S = jnp.where((is_signal[None] & upper_mask(rank)).any(axis=1), S, 0 * S)
 
     # Relative to the largest value, so that no square overflows.
@@ -239,16 +240,16 @@ def _as_components(V: Array) -> Array:
     return target().times_diagonal(V, phases(V, TIE * epsilon(V.dtype))).T
 
 
-def _above_cancellation(S: Array, V: Array, row: Array, rows: Array | int) -> Array:
-    """Tell which values exceed the rounding from subtracting `row` after each product."""
-    S, V, row = lax.stop_gradient((S, V, row))
+def _above_cancellation(S: Array, V: Array, mean: Array, samples: Array | int) -> Array:
+    """Tell which values exceed the rounding of subtracting `mean` after each product."""
+    S, V, mean = lax.stop_gradient((S, V, mean))
     # Rounding errors may add up at random, or coherently: take the larger estimate.
-    size = jnp.maximum(column_norms(V * row.T), jnp.abs(matmul(row, V)[0])) * rows**0.5
-    return NOISE_LEVEL * epsilon(S.dtype) * size < S
+    size = jnp.maximum(column_norms(V * mean.T), jnp.abs(matmul(mean, V)[0]))
+    return NOISE_LEVEL * epsilon(S.dtype) * (size * samples**0.5) < S
 
 
 def _resolve(A: Operator, U: Array, S: Array, V: Array) -> tuple[Array, Array]:
-    """Return a correction to V, and which values are safe to whiten by, with no tangents.
+    """Return a correction to V, and which values are not rounding error, as constants.
 
     It takes two more products with `A`, but only if a value is near rounding level.
     """
@@ -265,7 +266,7 @@ def _resolve(A: Operator, U: Array, S: Array, V: Array) -> tuple[Array, Array]:
         correction = matmul(V, -leaks)
         # The correction rounds V again, so measure the scores by a new product.
         squares = squared(scale(A.matmat(V + correction), reciprocal(S[0]))).sum(axis=0)
-        # A component inherits rounding in A's entries from those that share its support.
+        # Components with overlapping supports share the rounding errors of A's entries.
         left, right = jnp.abs(U), jnp.abs(V)
         inherited = (inner(left, left) * inner(right, right) * values[None]).sum(axis=1)
         accurate = (squares < (EXCESS * values) ** 2) & (values > noise * inherited)

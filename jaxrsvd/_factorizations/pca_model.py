@@ -127,6 +127,7 @@ class ScaledPCA(NamedTuple):
 
 @functools.partial(compiled, static=("power",))
 def _rescaled(model: ScaledPCA, *, power: int) -> PCA:
+    """Fold the column divisors into the components: `power` -1 to project, 1 to expand."""
     return PCA(scale(model.components, model.scale**power), *model[1:-1])
 
 
@@ -146,8 +147,8 @@ def _first_row(X: Array) -> Array:
 
 
 @compiled
-def _whiten(scores: Array, spread: Array) -> Array:
-    factors = reciprocal(spread).astype(scores.dtype)
+def _whiten(scores: Array, deviation: Array) -> Array:
+    factors = reciprocal(deviation).astype(scores.dtype)
     return scores * jnp.broadcast_to(factors[..., None, :], scores.shape)
 
 

@@ -48,13 +48,13 @@ def find_range(
         >>> bool(jnp.allclose(Q @ (Q.T @ A), A, atol=1e-4))
         True
     """
-    return _whole_basis(
+    return _run_finder(
         A, key, finder=choose_finder(finder, default_krylov(A, rank)), rank=rank
     )
 
 
 @gathers_outer_products
-def _whole_basis(A: Operator, key: Array, *, finder: Finder, rank: int) -> Array:
+def _run_finder(A: Operator, key: Array, *, finder: Finder, rank: int) -> Array:
     return finder.basis(key, A, rank)
 
 

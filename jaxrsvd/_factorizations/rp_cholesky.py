@@ -59,7 +59,7 @@ SMALL, THRESHOLD = 64, 4
 # The number of probes. More measure inherited rounding better, and take longer.
 PROBES = 8
 # A negative residual up to this multiple of the inherited rounding is not indefiniteness.
-EXCUSED = 256
+TOLERATED = 256
 
 
 @serializable
@@ -97,12 +97,12 @@ class PivotedCholesky(NamedTuple):
 class _State(NamedTuple):
     F: Array
     pivots: Array
-    filled: Array
-    left: Array  # The diagonal of A - FFᴴ.
-    residuals: Array  # The same, with entries at noise level set to zero.
-    probes: Array  # A row's squared norm estimates the rounding error in `left`.
-    blocks: Array
-    valid: Array
+    filled: Array  # The number of pivots so far.
+    residual: Array  # The diagonal of A - FFᴴ.
+    weights: Array  # For drawing pivots: `residual`, but zero where it may be noise.
+    probes: Array  # A row's squared norm estimates the rounding error in `residual`.
+    blocks: Array  # The number of blocks drawn.
+    valid: Array  # Whether the entries read were finite, Hermitian and semidefinite.
 
 
 @driver(key=a_key, A=a_matrix, rank=a_rank)
@@ -127,14 +127,14 @@ def rp_cholesky(key: Array, A: MatrixLike, rank: int) -> PivotedCholesky:
         >>> print(factor[0])
         [2. 0.]
     """
-    as_hermitian(A)
+    as_hermitian(A)  # Only to check that A is square.
     F, pivots, count, *_, valid = _search(key, lax.stop_gradient(A), rank)
     live, pivots = first(count, rank), pivots[:rank]
     taken = (
         jnp.zeros(rank, bool).at[jnp.where(live, pivots, rank)].set(True, mode="drop")
     )
-    unused = jnp.roll(jnp.argsort(taken).astype(jnp.int32), count)
-    pivots = jnp.where(live, pivots, unused)
+    spare_indices = jnp.roll(jnp.argsort(taken).astype(jnp.int32), count)
+    pivots = jnp.where(live, pivots, spare_indices)
 
     def from_columns(A: Operator, F: Array, pivots: Array, live: Array) -> Array:
         return _with_tangents(A._entries(columns=pivots), F, pivots, live)
@@ -144,28 +144,28 @@ def rp_cholesky(key: Array, A: MatrixLike, rank: int) -> PivotedCholesky:
 
 
 def _search(key: Array, A: Operator, rank: int) -> _State:
-    n, entries = A.shape[0], A._diagonal().real
-    max_width, candidates = target().pivot_block
+    n, original = A.shape[0], A._diagonal().real
+    max_width, per_pivot = target().pivot_block
     width = min(-(-rank // 6), max_width)
     # Keep the candidates' submatrix small beside the n × width columns of a block.
-    draws = min(max(math.isqrt(n * width // 8), width), candidates * width)
+    draws = min(max(math.isqrt(n * width // 8), width), per_pivot * width)
 
     def block(state: _State) -> _State:
-        F, pivots, count, left, residuals, probes, blocks, valid = state
+        F, pivots, count, residual, weights, probes, blocks, valid = state
         words = jnp.append(jax.random.key_data(key), blocks.astype(jnp.uint32))
-        pick, coin = (hashed_uniform(words, (2, draws)).astype(left.dtype) + 1) / 2
-        totals = jnp.cumsum(rescale(residuals))
+        pick, coin = (hashed_uniform(words, (2, draws)).astype(residual.dtype) + 1) / 2
+        cumulative = jnp.cumsum(rescale(weights))
         drawn = jnp.searchsorted(
-            totals, pick * totals[-1], "right", method="compare_all"
+            cumulative, pick * cumulative[-1], "right", method="compare_all"
         )
         drawn = jnp.minimum(drawn, n - 1).astype(jnp.int32)
 
         submatrix = A._entries(drawn, drawn)
         H = submatrix - matmul(F[drawn], adjoint(F[drawn]))
-        bars = residuals[drawn]
-        bars = jnp.where(bars > 0, coin * bars, jnp.finfo(bars.dtype).max)
+        cutoffs = weights[drawn]
+        cutoffs = jnp.where(cutoffs > 0, coin * cutoffs, jnp.finfo(cutoffs.dtype).max)
         L, kept, found = _accept(
-            H, bars, entries[drawn], probes[drawn], drawn, width, rank - count
+            H, cutoffs, original[drawn], probes[drawn], drawn, width, rank - count
         )
 
         live = first(found, width)
@@ -175,69 +175,69 @@ def _search(key: Array, A: Operator, rank: int) -> _State:
         G = matmul(jnp.where(live[None], C, 0), inverse)
         probes -= matmul(G, matmul(adjoint(inverse), probes[drawn[kept]]))
         # Use the candidates' recomputed residuals, or stale noise could be drawn for ever.
-        left = left.at[drawn].min(diagonal(H).real) - squared(G).sum(axis=1)
-        left = left.at[new].set(0, mode="drop")
-        allowed = INDEFINITE * entries + EXCUSED * squared(probes).sum(axis=1)
-        allowed = jnp.minimum(allowed, INDEFINITE * entries.max())
+        residual = residual.at[drawn].min(diagonal(H).real) - squared(G).sum(axis=1)
+        residual = residual.at[new].set(0, mode="drop")
+        allowed = INDEFINITE * original + TOLERATED * squared(probes).sum(axis=1)
+        allowed = jnp.minimum(allowed, INDEFINITE * original.max())
         return _State(
             lax.dynamic_update_slice_in_dim(F, G, count, axis=1),
             lax.dynamic_update_slice_in_dim(pivots, new, count, axis=0),
             count + found,
-            left,
-            jnp.where(left > _noise(left, entries, probes), left, 0),
+            residual,
+            jnp.where(residual > _noise(residual, original, probes), residual, 0),
             probes,
             blocks + 1,
-            valid & is_hermitian(submatrix) & (left >= -allowed).all(),
+            valid & is_hermitian(submatrix) & (residual >= -allowed).all(),
         )
 
     def more(state: _State) -> Array:
-        unfinished = (state.filled < rank) & state.residuals.any()
-        return unfinished & state.valid & (state.blocks < rank + candidates)
+        unfinished = (state.filled < rank) & state.weights.any()
+        return unfinished & state.valid & (state.blocks < rank + per_pivot)
 
     F, zero = jnp.zeros((n, rank + width), A.dtype), jnp.int32(0)
     valid = (
-        jnp.isfinite(entries)
-        & (entries >= -ROUNDINGS * epsilon(A.dtype) * entries.max())
+        jnp.isfinite(original)
+        & (original >= -ROUNDINGS * epsilon(A.dtype) * original.max())
     ).all()
-    entries = jnp.maximum(entries, 0)
-    pivots, probes = jnp.zeros(rank + width, jnp.int32), _probes(key, entries, A.dtype)
-    start = _State(F, pivots, zero, entries, entries, probes, zero, valid)
+    original = jnp.maximum(original, 0)
+    pivots, probes = jnp.zeros(rank + width, jnp.int32), _probes(key, original, A.dtype)
+    start = _State(F, pivots, zero, original, original, probes, zero, valid)
     return while_loop(more, block, start)
 
 
-def _probes(key: Array, entries: Array, dtype: DTypeLike) -> Array:
-    """Return random rows whose squared norms are about eps times the diagonal `entries`."""
-    uniform = hashed_uniform(jax.random.key_data(key), (len(entries), PROBES))
-    sizes = jnp.sqrt(entries) * math.sqrt(3 * epsilon(dtype) / PROBES)
+def _probes(key: Array, original: Array, dtype: DTypeLike) -> Array:
+    """Return random rows whose squared norms are about eps times the diagonal of A."""
+    uniform = hashed_uniform(jax.random.key_data(key), (len(original), PROBES))
+    sizes = jnp.sqrt(original) * math.sqrt(3 * epsilon(dtype) / PROBES)
     return (uniform.astype(sizes.dtype) * sizes[:, None]).astype(dtype)
 
 
 def _accept(
     H: Array,
-    bars: Array,
-    entries: Array,
+    cutoffs: Array,
+    original: Array,
     probes: Array,
     drawn: Array,
     width: int,
-    most: Array,
+    limit: Array,
 ) -> tuple[Array, Array, Array]:
-    """Eliminate in turn each candidate whose residual exceeds its random level in `bars`.
+    """Eliminate in turn each candidate whose residual exceeds its random cutoff.
 
-    H is the residual on the candidates, of which no more than `most` are accepted. Return
-    the Cholesky columns, the indices of the accepted candidates, and their number.
+    H and `original` are the residual and A's diagonal on the candidate rows `drawn`. Return
+    the Cholesky columns, the indices in H of up to `limit` pivots, and their number.
     """
     index, small = jnp.arange(len(H), dtype=jnp.int32), SMALL * epsilon(H.dtype) ** 0.5
 
     def step(_: Array, state: tuple) -> tuple:
         L, kept, found, is_pending, probes = state
-        left = diagonal(H).real - squared(L).sum(axis=1)
-        fraction = jnp.minimum((left * reciprocal(entries)).max() / THRESHOLD, small)
-        floor = jnp.maximum(fraction * entries, _noise(left, entries, probes))
-        is_large = left > jnp.maximum(bars, floor)
-        passes = is_pending & is_large & (found < most)
+        residual = diagonal(H).real - squared(L).sum(axis=1)
+        ratio = jnp.minimum((residual * reciprocal(original)).max() / THRESHOLD, small)
+        floor = jnp.maximum(ratio * original, _noise(residual, original, probes))
+        is_large = residual > jnp.maximum(cutoffs, floor)
+        passes = is_pending & is_large & (found < limit)
         j = jnp.argmax(passes).astype(jnp.int32)
         column = H[:, j] - matmul(L, L[j].conj())
-        unit = jnp.where(passes[j], lax.rsqrt(jnp.where(passes[j], left[j], 1)), 0)
+        unit = jnp.where(passes[j], lax.rsqrt(jnp.where(passes[j], residual[j], 1)), 0)
         is_pending &= passes[j] & (index > j) & (drawn != drawn[j])
         column *= unit.astype(H.dtype)
         probes -= column[:, None] * (probes[j] * unit.astype(H.dtype))[None]
@@ -248,12 +248,14 @@ def _accept(
     return fori_loop(width, step, (L, kept, jnp.int32(0), index >= 0, probes))[:3]
 
 
-def _noise(left: Array, entries: Array, probes: Array) -> Array:
+def _noise(residual: Array, original: Array, probes: Array) -> Array:
     """Return the level below which each entry of the residual diagonal may be noise."""
-    inherited, own = squared(probes).sum(axis=1), epsilon(left.dtype) * entries
+    inherited, own = squared(probes).sum(axis=1), epsilon(residual.dtype) * original
     # Negative residuals reveal errors in A's entries. Elimination amplifies those errors
     # as much as the rounding, so divide by the inherited rounding to undo that growth.
-    deficits = (-left - ROUNDINGS * inherited) * reciprocal(jnp.maximum(inherited, own))
+    deficits = (-residual - ROUNDINGS * inherited) * reciprocal(
+        jnp.maximum(inherited, own)
+    )
     return jnp.maximum(jnp.maximum(ROUNDINGS, MARGIN * deficits.max()) * own, inherited)
 
 

@@ -22,7 +22,7 @@ from jaxrsvd._operators.hermitian import as_hermitian
 from jaxrsvd._sketches.base import Sketch
 from jaxrsvd._sketches.independent import Gaussian
 
-# By default the basis has twice the rank plus this many columns: no second pass refines it.
+# By default the basis has 2 × rank + EXTRA columns, as no second pass will refine it.
 EXTRA = 10
 
 
@@ -166,7 +166,7 @@ def _eigh_from_sample(Omega: Array, Y: Array, kept: int, rank: int, which: str) 
 
 
 def _leading_basis(Y: Array, kept: int) -> Array:
-    """Return a basis for the leading left singular vectors. Only its span counts."""
+    """Return any orthonormal basis for the `kept` leading left singular vectors of Y."""
 
     def by_vectors(Y: Array) -> Array:
         return orthonormalize(matmul(Y, leading_subspace(Y, kept, no_errors(Y))))[0]

@@ -38,7 +38,7 @@ class _Choice(NamedTuple):
     X: Array
     proposal: Array
     improvable: Array
-    fits: Array
+    fits: Array  # The number of least-squares fits so far.
 
 
 def interpolate(
@@ -52,7 +52,7 @@ def interpolate(
 
     Pivoted QR on B = QᴴA picks the columns, unless `pivots` are given. While swapping one
     for another would more than double the volume that they span, as on Kahan's matrix, the
-    best swap is made. If `used` is given, the rows of X from there on are zero.
+    best swap is made. If `used` is given, only that many rows of X are non-zero.
     """
     constant, B = lax.stop_gradient((A, B))
     unit = reciprocal(magnitude(B))
@@ -61,7 +61,7 @@ def interpolate(
     def try_proposal(choice: _Choice) -> _Choice:
         columns = choice.proposal
         X, inverse, size = fit(constant, columns, used)
-        # `gains[i, j]` is the squared growth in volume if column j replaces choice i.
+        # `gains[i, j]` is the squared growth in volume if column j replaces columns[i].
         # Distances within the sketch are at most the true ones, so no gain is overstated.
         distances = squared(B - matmul(select_columns(B, columns), X)).sum(axis=0)
         # These are the squared row norms of R⁻¹, with R in the units of the scaled B.
@@ -84,6 +84,7 @@ def interpolate(
 
 
 def interpolate_panel(B: Array, rank: int) -> tuple[Array, Array]:
+    """Return columns and X with B ≈ B[:, columns] @ X, for a dense `B`."""
     return interpolate(as_operator(B), B, rank)
 
 

@@ -126,9 +126,9 @@ def svd(
 
 def svd_in(basis: Basis) -> tuple[Array, Array, Array]:
     """Return U, S and V of QZᴴ (of ZQᴴ for a basis of the rows), from the SVD of Z."""
-    of_Z, S, rotation = thin_svd(basis.Z, is_ritz=True)
+    Z_vectors, S, rotation = thin_svd(basis.Z, is_ritz=True)
     # The columns of Z are already orthogonal, so `rotation` is I. Only its tangent matters.
-    U, V = basis.sides(times_identity(basis.Q, rotation), of_Z)
+    U, V = basis.sides(times_identity(basis.Q, rotation), Z_vectors)
     return U, S, V
 
 
@@ -164,7 +164,7 @@ def projected_svd(Q: Array, Z: Array, rank: int) -> SVD:
 
 
 def normalized_svd(U: Array, S: Array, V: Array) -> SVD:
-    """Return the `SVD` with these vectors, in the convention for their phases."""
+    """Return the `SVD` with these vectors, their phases normalized as `SVD` describes."""
     factors = phases(U)
     U, V = (target().times_diagonal(X, factors) for X in (U, V))
     return SVD(U, S, adjoint(V))

@@ -30,18 +30,18 @@ PROBES, ITERATIONS = 32, 24
 # The rounding level, in eps × ‖A‖. No smaller value is kept, and no smaller error claimed.
 ROUNDING = 4
 # The spectral bound is not exact, so singular values up to this fraction below the
-# tolerance are kept too. Each failed attempt widens the margin.
+# tolerance are kept too. Each failed attempt raises the fraction.
 SLACK = 0.03
 
 
 class Attempt(NamedTuple):
     """The padded SVD of a basis, a rank to cut it at, and a bound on the error there."""
 
-    factors: tuple[Array, ...]
+    factors: tuple[Array, ...]  # U, S and V.
     rank: Array
     error: Array
     converged: Array
-    uncut: Array  # Whether no larger rank is left to try with this basis.
+    at_limit: Array  # Whether no larger rank is left to try with this basis.
 
 
 class Search(NamedTuple):
@@ -72,7 +72,9 @@ class Search(NamedTuple):
             else:
                 result = self._cut_frobenius(factors, basis.blocks, probes, exact_norm)
             done = (
-                result.converged | (stuck & result.uncut) | ~jnp.isfinite(result.error)
+                result.converged
+                | (stuck & result.at_limit)
+                | ~jnp.isfinite(result.error)
             )
             min_blocks = jnp.where(stuck, 0, basis.blocks + -(-basis.blocks // 4))
             slack = jnp.where(stuck, 3 * slack, slack + SLACK / 2)
@@ -87,12 +89,12 @@ class Search(NamedTuple):
         return result, basis.blocks
 
     def _grow(
-        self, basis: Blocks, size: Array, least: Array, probes: tuple | None
+        self, basis: Blocks, norm: Array, min_blocks: Array, probes: tuple | None
     ) -> tuple[Blocks, Array, Array]:
-        """Add blocks, to `least` blocks or more, until the estimated residual is small.
+        """Add blocks until there are `min_blocks` and the estimated residual is small.
 
-        Return the basis, the updated estimate `size` of ‖A‖, and whether the basis is full
-        or its residual is at rounding level.
+        Return the basis, the updated estimate `norm` of ‖A‖, and whether the basis is full
+        or its residual is at rounding level. `probes` is (Ω, AΩ), for the Frobenius norm.
         """
         growth, rounding = self.growth, ROUNDING * epsilon(self.A.dtype)
 
@@ -106,26 +108,26 @@ class Search(NamedTuple):
             return basis, probed_norm(Y), probed_norm(Q.project_out(Y))
 
         def should_grow(state: tuple) -> Array:
-            basis, size, residual = state
-            goal = jnp.maximum(self._tolerance(size), rounding * size)
-            more = (basis.blocks < least) | (residual > goal)
+            basis, norm, residual = state
+            goal = jnp.maximum(self._tolerance(norm), rounding * norm)
+            more = (basis.blocks < min_blocks) | (residual > goal)
             return more & (basis.blocks < growth.max_blocks)
 
-        basis, size, residual = while_loop(should_grow, extend, (basis, size, 0 * size))
-        stuck = (basis.blocks == growth.max_blocks) | (residual <= rounding * size)
-        return basis, size, stuck
+        basis, norm, residual = while_loop(should_grow, extend, (basis, norm, 0 * norm))
+        stuck = (basis.blocks == growth.max_blocks) | (residual <= rounding * norm)
+        return basis, norm, stuck
 
     def _cut_spectral(self, factors: tuple, slack: Array) -> Attempt:
         S = factors[1]
         tolerance, rounding = self._tolerance(S[0]), ROUNDING * epsilon(S.dtype) * S[0]
-        rank_limit = self._count(rounding < S)
-        rank = jnp.minimum(self._count(S * (1 + slack) > tolerance), rank_limit)
+        rank_limit = self._capped_count(rounding < S)
+        rank = jnp.minimum(self._capped_count(S * (1 + slack) > tolerance), rank_limit)
         error = rounding + self._bound(factors, rank, tolerance - rounding)
-        uncut = (rank == rank_limit) | ~jnp.isfinite(slack)
-        return Attempt(factors, rank, error, error <= tolerance, uncut)
+        at_limit = (rank == rank_limit) | ~jnp.isfinite(slack)
+        return Attempt(factors, rank, error, error <= tolerance, at_limit)
 
     def _cut_frobenius(
-        self, factors: tuple, blocks: Array, probes: tuple, exact: Array | None
+        self, factors: tuple, blocks: Array, probes: tuple, exact_norm: Array | None
     ) -> Attempt:
         (U, S, V), filled = factors, self.growth.filled(blocks)
         largest = jnp.where(S[0] == 0, 1, S[0])
@@ -136,22 +138,22 @@ class Search(NamedTuple):
         Omega, Y = probes
         residual = Y - _times(U, S, V, filled, Omega)
         mean = (probed_norm(residual) / largest) ** 2
-        spread = self._bound(factors, filled, float(jnp.finfo(S.dtype).max)) / largest
-        spread *= math.sqrt(CONFIDENCE * math.log(10) / PROBES)
-        upper = (spread + jnp.sqrt(spread**2 + mean)) ** 2
-        lower = jnp.maximum(jnp.sqrt(jnp.maximum(mean - spread**2, 0)) - spread, 0) ** 2
+        margin = self._bound(factors, filled, float(jnp.finfo(S.dtype).max)) / largest
+        margin *= math.sqrt(CONFIDENCE * math.log(10) / PROBES)
+        upper = (margin + jnp.sqrt(margin**2 + mean)) ** 2
+        lower = jnp.maximum(jnp.sqrt(jnp.maximum(mean - margin**2, 0)) - margin, 0) ** 2
         total = squares.sum() + lower
-        if exact is not None:  # With the exact norm the bound is sharper, down to √eps.
-            total = (exact / largest) ** 2
+        if exact_norm is not None:  # Then the bound is sharper, down to √eps.
+            total = (exact_norm / largest) ** 2
             rounding = (32 + math.sqrt(max(self.A.shape)) / 2) * eps * total
             upper = jnp.minimum(upper, jnp.maximum(total - squares.sum(), 0) + rounding)
 
         norm = jnp.sqrt(total) * largest
         tails = jnp.append(jnp.cumsum(squares[::-1])[::-1], 0 * largest)
         errors = jnp.sqrt(upper + tails) * largest + ROUNDING * eps * norm
-        rank_limit = self._count(squares > (ROUNDING * eps) ** 2)
+        rank_limit = self._capped_count(squares > (ROUNDING * eps) ** 2)
         tolerance = self._tolerance(norm)
-        rank = jnp.minimum(self._count(~(errors <= tolerance)), rank_limit)
+        rank = jnp.minimum(self._capped_count(~(errors <= tolerance)), rank_limit)
         return Attempt(
             factors, rank, errors[rank], errors[rank] <= tolerance, rank == rank_limit
         )
@@ -170,7 +172,7 @@ class Search(NamedTuple):
     def _tolerance(self, norm: Array) -> Array:
         return jnp.maximum(self.atol, self.rtol * norm)
 
-    def _count(self, flags: Array) -> Array:
+    def _capped_count(self, flags: Array) -> Array:
         return jnp.minimum(flags.sum(), self.max_rank).astype(jnp.int32)
 
     def _key(self, index: int) -> Array:

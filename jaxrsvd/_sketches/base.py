@@ -1,4 +1,4 @@
-"""The interface of a random test matrix, and what those with a fast product share."""
+"""The interface of a random test matrix, and a base class for those with a fast product."""
 
 import abc
 import functools

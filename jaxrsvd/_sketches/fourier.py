@@ -34,7 +34,7 @@ class SRFT(StructuredSketch):
 
     def _transform(self, key: Array, n: int, width: int, dtype: DTypeLike) -> Transform:
         keys = jax.random.split(key, 3)
-        return _in_turn(
+        return _composed(
             random_phases(keys[0], n, dtype),
             random_permutation(keys[1], n),
             _subsampled_fourier(keys[2], n, width),
@@ -57,7 +57,7 @@ class GivensSRFT(StructuredSketch):
 
     def _transform(self, key: Array, n: int, width: int, dtype: DTypeLike) -> Transform:
         keys = jax.random.split(key, 8)
-        return _in_turn(
+        return _composed(
             random_phases(keys[0], n, dtype),
             random_permutation(keys[1], n),
             givens_chain(keys[2], n, dtype),
@@ -69,7 +69,7 @@ class GivensSRFT(StructuredSketch):
         )
 
 
-def _in_turn(*transforms: Transform) -> Transform:
+def _composed(*transforms: Transform) -> Transform:
     return lambda X: functools.reduce(lambda X, apply: apply(X), transforms, X)
 
 
@@ -145,7 +145,7 @@ def _recurrence(a: Array, b: Array) -> Array:
         x = jnp.pad(x, ((0, -n % steps), (0, 0)))
         return x.reshape(-1, steps, x.shape[1]).swapaxes(0, 1)
 
-    def in_turn(a: Array, b: Array) -> Array:
+    def solve(a: Array, b: Array) -> Array:
         def step(x: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
             x = terms[0] * x + terms[1]
             return x, x
@@ -153,6 +153,7 @@ def _recurrence(a: Array, b: Array) -> Array:
         return scan(step, jnp.zeros_like(b[0]), (a, b))[1]
 
     a, b = runs(a), runs(b)
-    within, decay = in_turn(a, b), lax.cumprod(a)
-    entering = jnp.pad(in_turn(decay[-1], within[-1])[:-1], ((1, 0), (0, 0)))
+    # Solve each run from zero, then add the decayed value that enters from the run before.
+    within, decay = solve(a, b), lax.cumprod(a)
+    entering = jnp.pad(solve(decay[-1], within[-1])[:-1], ((1, 0), (0, 0)))
     return (within + decay * entering[None]).swapaxes(0, 1).reshape(-1, b.shape[2])[:n]

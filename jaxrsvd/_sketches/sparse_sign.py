@@ -14,7 +14,7 @@ from jaxrsvd._operators.capabilities import Transform
 from jaxrsvd._operators.sparse.matrix import cyclic_diagonals
 from jaxrsvd._sketches.base import StructuredSketch
 
-# Magnitudes lie within this fraction of their mean. Any spread rules out exact
+# Non-zeros' magnitudes lie within this fraction of their mean. Any spread rules out exact
 # cancellation. A wide spread makes near cancellation rare, but weights the rows unevenly.
 SPREAD = 0.5
 

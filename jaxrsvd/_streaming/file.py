@@ -23,7 +23,7 @@ VERSION = 1
 # The arrays, with a letter for the length of each axis.
 AXES = {"Omega": "nk", "Psi": "ml", "Theta": "nq", "Y": "mk", "Z": "nl", "W": "mq"}
 DTYPES = ("float32", "float64", "complex64", "complex128")
-# What `zipfile` raises, depending on which byte is wrong.
+# The exceptions that reading a damaged archive can raise.
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
 
 
@@ -46,20 +46,20 @@ def read_sketch(path: str | os.PathLike[str]) -> tuple[int, dict[str, np.ndarray
 
 def _read(file: IO[bytes]) -> tuple[int, dict[str, np.ndarray]]:
     foreign = ValueError("it is not a file from `StreamingSketch.save`")
-    if not b"PK".startswith(file.read(2)):
+    if not b"PK".startswith(file.read(2)):  # A cut zip signature counts as damage.
         raise foreign
     with _reporting_damage():
         archive = zipfile.ZipFile(file)
     has_format = "format.npy" in archive.namelist()
     if not has_format or _array(archive, "format").tolist() != FORMAT:
         raise foreign
-    version = _count(archive, "version")
+    version = _integer(archive, "version")
     if version > VERSION:
         raise ValueError(
             f"it has format version {version}, and this release reads up to {VERSION}. "
             "Upgrade jaxrsvd"
         )
-    rank, arrays = _count(archive, "rank"), {n: _array(archive, n) for n in AXES}
+    rank, arrays = (_integer(archive, "rank"), {n: _array(archive, n) for n in AXES})
     if not _fit_together(rank, arrays):
         found = ", ".join(f"{n} {X.dtype}{list(X.shape)}" for n, X in arrays.items())
         raise ValueError(f"its arrays do not form a sketch of rank {rank}: {found}")
@@ -75,7 +75,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return X if X.dtype.isnative else X.astype(X.dtype.newbyteorder("="))
 
 
-def _count(archive: zipfile.ZipFile, name: str) -> int:
+def _integer(archive: zipfile.ZipFile, name: str) -> int:
     value = _array(archive, name)
     if value.ndim or value.dtype.kind not in "iu" or value < 1:
         raise ValueError(f"its `{name}` must be a positive integer, but is {value!r}")

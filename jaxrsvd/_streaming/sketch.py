@@ -119,7 +119,7 @@ class StreamingSketch:
                 f"`other` must be a StreamingSketch, but got a {type(other).__name__}. "
                 "To add a matrix, call `add`."
             )
-        first, second = self._usable(), other._usable()
+        first, second = self._checked_panels(), other._checked_panels()
         if len({(s.shape, s.rank, s.dtype) for s in (self, other)}) > 1:
             raise ValueError(
                 f"Cannot merge {self} and {other}. Create both with the same shape, "
@@ -128,7 +128,7 @@ class StreamingSketch:
         if all(a.shape == b.shape for a, b in zip(first, second, strict=True)):
             samples, same = merged(first, second)
             if isinstance(same, jax.core.Tracer) or jax.device_get(same):
-                return self._with(*samples)
+                return self._with_samples(*samples)
         raise ValueError(
             "Cannot merge sketches with different test matrices. Create both from the "
             "same key, with the same versions and PRNG settings, or start both from "
@@ -137,7 +137,7 @@ class StreamingSketch:
 
     def svd(self) -> SVD:
         """Return `U`, `S` and `Vh` of the matrix so far, by `single_pass_svd`'s method."""
-        return factored(self._usable(), rank=self.rank)
+        return factored(self._checked_panels(), rank=self.rank)
 
     def frobenius_error(self) -> Float[Array, ""]:
         """Estimate the Frobenius norm of A - U diag(S) Vh, for the factors from `svd`.
@@ -147,7 +147,7 @@ class StreamingSketch:
         is within a factor of 2 with probability over 99.8%, and far closer when the
         error is spread over many directions.
         """
-        return estimated_error(self._usable(), self.svd())
+        return estimated_error(self._checked_panels(), self.svd())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to a `.npz` file that every later release can load.
@@ -160,7 +160,7 @@ class StreamingSketch:
                 "A traced sketch has no values to save. Return it from the transformed "
                 "function, and call `save` on the result."
             )
-        write_sketch(path, self.rank, jax.device_get(self._single())._asdict())
+        write_sketch(path, self.rank, jax.device_get(self._unbatched())._asdict())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "StreamingSketch":
@@ -188,7 +188,7 @@ class StreamingSketch:
         self, start: Any, block: MatrixLike, name: str, axis: int | None
     ) -> "StreamingSketch":
         """Add a block of the matrix's full size, except along `axis`."""
-        panels = self._usable()
+        panels = self._checked_panels()
         block = block if hasattr(block, "shape") else as_named_operator(block, name)
         shape = (*getattr(block, "batch_shape", ()), *block.shape)
         _check_block(shape, self.shape, name, axis)
@@ -203,14 +203,14 @@ class StreamingSketch:
                 "lose the imaginary part. Create it with a complex `dtype`."
             )
         corner = (0, start) if axis else (start, 0)
-        return self._with(*updated(panels, block, corner))
+        return self._with_samples(*updated(panels, block, corner))
 
-    def _with(self, Y: Array, Z: Array, W: Array) -> "StreamingSketch":
+    def _with_samples(self, Y: Array, Z: Array, W: Array) -> "StreamingSketch":
         # Assembled outside `jit`, since returning the test matrices would copy them.
         panels = snapshot(self._panels._replace(Y=Y, Z=Z, W=W))
         return StreamingSketch(panels, self.rank)
 
-    def _single(self) -> Panels:
+    def _unbatched(self) -> Panels:
         if self._panels.Y.ndim != 2:
             raise ValueError(
                 f"This is a stack of {self._panels.Y.shape[:-2]} sketches. Map over it "
@@ -218,9 +218,9 @@ class StreamingSketch:
             )
         return self._panels
 
-    def _usable(self) -> Panels:
+    def _checked_panels(self) -> Panels:
         _check_precision(self.dtype, "The sketch")
-        return self._single()
+        return self._unbatched()
 
 
 def _check_block(

@@ -65,11 +65,11 @@ def deterministic_error(
         raise ValueError(
             f"`rank` must be at most the {Omega.shape[-1]} columns of `Omega`, but got {k}."
         )
-    return _weigh_sketch(S, Vh, Omega, k, norm, power, truncated)
+    return _batched_bound(S, Vh, Omega, k, norm, power, truncated)
 
 
 @functools.partial(jax.jit, static_argnames=("rank", "norm"))
-def _weigh_sketch(
+def _batched_bound(
     S: Array,
     Vh: Array,
     Omega: Array,
@@ -80,16 +80,16 @@ def _weigh_sketch(
 ) -> Array:
     """Evaluate Theorem 9.1, with the power iteration of Theorem 9.2, over a batch."""
     dtype = np.result_type(S.dtype, Vh.dtype, Omega.dtype)
-    info = jnp.finfo(dtype)
+    limits = jnp.finfo(dtype)
 
-    def weigh(S: Array, Vh: Array, Omega: Array) -> Array:
+    def one_bound(S: Array, Vh: Array, Omega: Array) -> Array:
         order = jnp.argsort(jnp.abs(S), descending=True)
-        optimal, tail = relative_tail(jnp.abs(S)[order], rank, power)
+        sigma, tail = relative_tail(jnp.abs(S)[order], rank, power)
         W = jnp.matmul(Vh[order], Omega, precision=lax.Precision.HIGHEST)
         finite = jnp.isfinite(S).all() & jnp.isfinite(W).all()
         W = jnp.where(finite, W, 0)  # LAPACK may never return from an infinity.
         _, values, Zh = jnp.linalg.svd(W[:rank], full_matrices=False)
-        full_rank = values[-1] > info.eps * jnp.abs(W).max() * W.shape[1]
+        full_rank = values[-1] > limits.eps * jnp.abs(W).max() * W.shape[1]
         # F becomes Σ₂Ω₂Ω₁⁺ / σₖ₊₁ up to a unitary factor, with k rows of zeros on top.
         F = jnp.matmul(W, Zh.conj().T, precision=lax.Precision.HIGHEST)
         F *= (tail[:, None] / jnp.where(full_rank, values, 1)[None]).astype(dtype)
@@ -97,10 +97,10 @@ def _weigh_sketch(
             factor = jnp.hypot(jnp.linalg.norm(tail), jnp.linalg.norm(F))
         else:
             factor = jnp.hypot(1, jnp.linalg.norm(jnp.where(finite, F, 0), 2))
-        bound = optimal * (factor ** (1 / power) + truncated.astype(info.dtype))
+        bound = sigma * (factor ** (1 / power) + truncated.astype(limits.dtype))
         return jnp.where(finite, jnp.where(full_rank, bound, jnp.inf), jnp.nan)
 
     with jax.numpy_rank_promotion("allow"):  # Many sketches may share one matrix.
-        return jnp.vectorize(weigh, signature="(r),(r,n),(n,l)->()")(
-            S.astype(info.dtype), Vh.astype(dtype), Omega.astype(dtype)
+        return jnp.vectorize(one_bound, signature="(r),(r,n),(n,l)->()")(
+            S.astype(limits.dtype), Vh.astype(dtype), Omega.astype(dtype)
         )

@@ -87,7 +87,7 @@ def weigh_tail(
     The bound is applied to S^power, and its root is taken (Halko et al., Theorem 9.2).
     If `truncated`, σₖ₊₁ is added to the result.
     """
-    # Use logarithms: a and b may overflow float32 though their roots fit. Zero gives -inf.
+    # Use logarithms: a and b may overflow float32 even if the bound fits. Zero gives -inf.
     with np.errstate(divide="ignore"):
         logs = np.log(np.column_stack([a, b])).astype(S.dtype)
     return _weigh_tail_by_logs(S, rank, logs, power, truncated)
@@ -107,7 +107,7 @@ def _weigh_tail_by_logs(
 
 
 def relative_tail(S: Array, rank: int | Array, power: Array) -> tuple[Array, Array]:
-    """Return σₖ₊₁, and (σⱼ/σₖ₊₁)^power with zeros for j ≤ k, which cannot overflow."""
+    """Return σₖ₊₁ of a descending S, and (σⱼ/σₖ₊₁)^power ≤ 1 with zeros for j ≤ k."""
     tail = jnp.where(jnp.arange(len(S)) >= rank, S, 0)
     largest = tail.max()
     return largest, (tail / jnp.where(largest > 0, largest, 1)) ** power

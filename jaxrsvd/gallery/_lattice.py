@@ -23,10 +23,10 @@ from jaxrsvd.gallery._arguments import check_dtype
 
 
 class Ring(NamedTuple):
-    """Cosine modes on a square ring. Each half has a horizontal, then a vertical side."""
+    """Cosine modes on a square ring, in two halves: top and right, bottom and left."""
 
     along: Any  # At the nodes of a side: (half, node, mode).
-    across: Any  # At the coordinate that a side keeps fixed: (half, direction, mode).
+    across: Any  # At the coordinate that a side keeps fixed: (half, side, mode).
 
 
 def resistor_lattice(
@@ -65,17 +65,17 @@ def resistor_lattice(
     eigenvalues = 4 * np.sin(np.pi * np.arange(nodes) / (2 * nodes)) ** 2
     spectrum = np.add.outer(eigenvalues, eigenvalues)
     spectrum[0, 0] = np.inf  # Currents fix the potentials only up to a constant.
-    gains = 1 / spectrum
+    reciprocals = 1 / spectrum  # The Laplacian's pseudoinverse, in the cosine basis.
 
     # The unknowns are the currents, which sum to zero, and that constant.
     einsum = functools.partial(np.einsum, optimize=True)
-    green = _potentials(einsum, gains, inner, inner, np.eye(4 * side))
+    green = _potentials(einsum, reciprocals, inner, inner, np.eye(4 * side))
     system = np.pad(green, (0, 1), constant_values=1)
     system[-1, -1] = 0
     capacitance = np.linalg.inv(system)[:, :-1]
 
     arrays = jax.tree.map(
-        lambda array: jnp.asarray(array, dtype), (capacitance, gains, inner, outer)
+        lambda x: jnp.asarray(x, dtype), (capacitance, reciprocals, inner, outer)
     )
     solve = jax.tree_util.Partial(_solve, *arrays)
     return jaxrsvd.LinearOperator((12 * side, 4 * side), solve, dtype=dtype)
@@ -88,28 +88,28 @@ def _ring(modes: np.ndarray, low: int, high: int) -> Ring:
 
 
 def _solve(
-    capacitance: Array, gains: Array, inner: Ring, outer: Ring, x: Array
+    capacitance: Array, reciprocals: Array, inner: Ring, outer: Ring, x: Array
 ) -> Array:
     einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
     unknowns = einsum("ij,j->i", capacitance, x)
     currents, constant = unknowns[None, :-1], unknowns[-1]
-    return _potentials(einsum, gains, inner, outer, currents)[0] + constant
+    return _potentials(einsum, reciprocals, inner, outer, currents)[0] + constant
 
 
 def _potentials(
-    einsum: Callable, gains: Any, source: Ring, target: Ring, currents: Any
+    einsum: Callable, reciprocals: Any, source: Ring, target: Ring, currents: Any
 ) -> Any:
     """Return the potentials on ring `target` for each row of currents into ring `source`.
 
     The cosine transform of currents along one side has rank one, so no array of the grid's
-    size is needed per row. The indices are the row k, halves s and t, direction d, node j,
-    and modes a and b.
+    size is needed per row. The indices are the row k, halves s and t, side d of a half,
+    node j, and modes a and b.
     """
     count = len(currents)
-    fed = einsum("sja,ksdj->ksda", source.along, currents.reshape(count, 2, 2, -1))
-    coupling = einsum("tda,sda,ab->tsdb", target.across, source.across, gains)
-    parallel = einsum("tsdb,ksdb->ktdb", coupling, fed)
-    crossed = einsum("tda,ksda->ktsda", target.across, fed[:, :, ::-1])
-    crossed = einsum("ktsda,ab->ktsdb", crossed, gains)
+    spectra = einsum("sja,ksdj->ksda", source.along, currents.reshape(count, 2, 2, -1))
+    coupling = einsum("tda,sda,ab->tsdb", target.across, source.across, reciprocals)
+    parallel = einsum("tsdb,ksdb->ktdb", coupling, spectra)
+    crossed = einsum("tda,ksda->ktsda", target.across, spectra[:, :, ::-1])
+    crossed = einsum("ktsda,ab->ktsdb", crossed, reciprocals)
     crossed = einsum("ktsdb,sdb->ktdb", crossed, source.across[:, ::-1])
     return einsum("tjb,ktdb->ktdj", target.along, parallel + crossed).reshape(count, -1)

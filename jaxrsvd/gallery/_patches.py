@@ -79,7 +79,7 @@ def _nearest_patches(
     padded = np.pad(pixels, size // 2, mode="symmetric")
     patches = sliding_window_view(padded, (size, size)).reshape(pixels.size, -1)
     distances, chosen = scipy.spatial.KDTree(patches).query(patches, count)
-    # Copies of a patch can crowd out the pixel itself.
+    # Identical patches tie at distance 0, so a pixel may be missing from its own list.
     missing = np.flatnonzero((chosen != np.arange(pixels.size)[:, None]).all(axis=1))
     chosen[missing, 0] = missing
     return distances, chosen

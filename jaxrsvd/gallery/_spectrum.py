@@ -105,7 +105,7 @@ def _draw(
 
 
 def _haar(key: Array, heights: tuple[int, ...], width: int, dtype: np.dtype) -> Array:
-    """Stack random orthonormal panels of these heights, padded with rows of zeros."""
+    """Stack Haar-distributed orthonormal bases of these heights, padded with zero rows."""
     tallest, count = max(heights), len(heights)
     G = jaxrsvd.Gaussian().draw(key, (count * tallest, width), dtype)
     inside = np.greater.outer(heights, np.arange(tallest))[..., None]
