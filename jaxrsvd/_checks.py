@@ -68,7 +68,7 @@ def check_share(value: Any, name: str) -> float:
 
 
 def check_steps(value: Any) -> Any:
-    """Return a number of steps, which may be traced."""
+    """Return `max_steps` as an int32, or unchanged if it is a traced integer."""
     if (
         isinstance(value, jax.core.Tracer)
         and value.dtype.kind in "iu"
@@ -151,7 +151,7 @@ class Strategy(abc.ABC):  # noqa: B024
 def check_strategy(value: Any, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         if isinstance(value, type) and issubclass(value, kind):
-            example = f"{value.__name__}()"  # Only the brackets are missing.
+            example = f"{value.__name__}()"  # The class was not instantiated.
         raise TypeError(
             f"`{kind.__name__.lower()}` must be an instance of `{kind.__name__}`, such "
             f"as `{example}`, but got {value!r}."

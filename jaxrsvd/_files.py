@@ -38,9 +38,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
 
 
 def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """Return the shape, whether the order is Fortran's, and the type. The data follow."""
+    """Return (shape, fortran_order, dtype), and leave the file at the start of the data."""
     try:
-        old = npy.read_magic(file) == (1, 0)
-        return (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+        is_v1 = npy.read_magic(file) == (1, 0)
+        return (npy.read_array_header_1_0 if is_v1 else npy.read_array_header_2_0)(file)
     except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
         raise ValueError(f"has a damaged or incomplete NumPy header: {error}") from None

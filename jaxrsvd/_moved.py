@@ -1,4 +1,4 @@
-"""Keep pickles opening. They name the module that held each class when they were made."""
+"""Keep pickles loadable when classes move: a pickle names each class by its module."""
 
 import importlib
 import inspect
@@ -24,7 +24,7 @@ MOVED = {
 
 
 def publish(package: str) -> None:
-    """Make a public module the home of its classes and functions, which pickles name."""
+    """Set each export's `__module__` to the public `package`, for pickles to record."""
     module = sys.modules[package]
     for exported in (getattr(module, name) for name in module.__all__):
         # Doctest skips a method whose module is not that of its class.

@@ -148,8 +148,8 @@ def error_by_rank(
 
     ax = _axes(ax, "Rank", "Spectral norm")
     (line,) = ax.plot(ranks, errors, "o", markersize=5, label=_name(label, "error"))
-    floor = _name(label, "largest value dropped")
-    ax.plot(dropped, color=line.get_color(), linewidth=1, label=floor)
+    curve_label = _name(label, "largest value dropped")
+    ax.plot(dropped, color=line.get_color(), linewidth=1, label=curve_label)
     return _finish(ax)
 
 

@@ -80,7 +80,7 @@ class PCA(decomposition.PCA):
             )
         is_share = not isinstance(wanted, numbers.Integral)
         is_automatic = self.svd_solver == "auto" and not is_sparse
-        if is_automatic and n <= 1000 and m >= 10 * n:
+        if is_automatic and n <= 1000 and m >= 10 * n:  # scikit-learn's own rule.
             return self._fit_by_covariance(X)
 
         rank = min(FIRST_RANK, m, n) if is_share else wanted
@@ -92,7 +92,7 @@ class PCA(decomposition.PCA):
                 count = (
                     np.searchsorted(shares, wanted, "right") + 1 if is_share else rank
                 )
-                return self._keep(found, int(min(count, rank)), X)
+                return self._store_components(found, int(min(count, rank)), X)
             # No later component explains more than the last, which bounds the rank needed.
             least = rank + (wanted - shares[-1]) / max(
                 found.explained_variance_ratio[-1], 1e-30
@@ -165,7 +165,7 @@ class PCA(decomposition.PCA):
         largest = self.explained_variance_[0] + np.sum(self.mean_.astype(float) ** 2)
         return bool(4 * limits.eps * largest + limits.tiny < RTOL * least)
 
-    def _keep(self, found: Any, count: int, X: Any) -> Self:
+    def _store_components(self, found: Any, count: int, X: Any) -> Self:
         self.components_, self.mean_ = found.components[:count], found.mean
         self.explained_variance_ = variances = found.explained_variance[:count]
         self.explained_variance_ratio_ = shares = found.explained_variance_ratio[:count]
@@ -184,7 +184,7 @@ class PCA(decomposition.PCA):
     def _deviations(self) -> np.ndarray:
         """Return each score's standard deviation, or its rounding error if that is more.
 
-        scikit-learn's floor is absolute, and so shrinks data in small units.
+        scikit-learn's floor is an absolute eps, which fails to whiten data of tiny scale.
         """
         limits, variances = np.finfo(self.mean_.dtype), self.explained_variance_
         deviations = np.sqrt(variances, dtype=float)
@@ -240,6 +240,7 @@ def _validated(estimator: Any, X: Any, **options: Any) -> Any:
 
 
 def _finder(iterations: Any, oversample: int, default: Any) -> dict[str, Any]:
+    """Return no options at scikit-learn's defaults, and else subspace iteration."""
     if (iterations, oversample) == (default, 10):
         return {}
     return {"finder": jaxrsvd.SubspaceIteration(iterations, oversample=oversample)}
@@ -271,10 +272,10 @@ def _squares_outside(X: Any, components: np.ndarray) -> float:
     """Return the sum of squares of the centred data outside the components' span."""
     Q = np.linalg.qr(components.T.astype(float))[0]
     if scipy.sparse.issparse(X):  # The residual would be dense, so subtract variances.
-        rest = _total_variance(X.astype(float)) - (X @ Q).var(axis=0).sum()
-        return max(rest, 0) * X.shape[0]
-    rests = (block - block @ Q @ Q.T for block in _centred_blocks(X, Q.dtype))
-    return sum(float(np.vdot(rest, rest)) for rest in rests)
+        residual = _total_variance(X.astype(float)) - (X @ Q).var(axis=0).sum()
+        return max(residual, 0) * X.shape[0]
+    residuals = (block - block @ Q @ Q.T for block in _centred_blocks(X, Q.dtype))
+    return sum(float(np.vdot(residual, residual)) for residual in residuals)
 
 
 def _centred_blocks(X: np.ndarray, dtype: np.dtype) -> Iterator[np.ndarray]:

@@ -23,6 +23,7 @@ _is_quantity = re.compile(
 
 
 def _grammar(decimal: str, other: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal mark. `other` groups digits."""
     groups = rf"[1-9]\d{{0,2}}(?:,\d\d(?=[{other}]))*(?:[{other} {GROUPING}]\d{{3}})+"
     fraction = r"\.\d*" if decimal == "." else r",\d+"
     real = rf"(?:(?:\d+|{groups})(?:{fraction})?|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?"

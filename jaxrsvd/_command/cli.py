@@ -108,7 +108,7 @@ def _run(args: argparse.Namespace) -> Iterator[str]:
     else:
         A, notes = np.asarray(gallery.laplace()), []
     rank, rtol, key = _choose_rank(A, args.rank), args.rtol, jax.random.key(args.seed)
-    operator, columns = _prepared(jaxrsvd.as_operator(A), args.center, args.scale)
+    operator, statistics = _prepared(jaxrsvd.as_operator(A), args.center, args.scale)
     on_disk = isinstance(A, jaxrsvd.Operator)
 
     start = time.perf_counter()
@@ -132,9 +132,9 @@ def _run(args: argparse.Namespace) -> Iterator[str]:
         bound, risk = jaxrsvd.bound_error(key, operator, result)
 
     yield from (f"matrix: {args.file or _EXAMPLE}", output.describe_matrix(A), *notes)
-    if columns:
+    if statistics:
         steps = {"mean": "centered", "scale": "divided by their standard deviations"}
-        yield f"columns: {' and '.join(steps[name] for name in columns)}"
+        yield f"columns: {' and '.join(steps[name] for name in statistics)}"
     yield f"rank: {rank} (seed {args.seed})"
     yield from output.describe_values(S, info, rtol)
     yield f"error estimate: {error:#.7g} (spectral norm of A - U S Vh)"
@@ -146,8 +146,8 @@ def _run(args: argparse.Namespace) -> Iterator[str]:
         yield f"optimal error:  {least:#.7g} (the least for any matrix of rank {rank})"
     yield f"time: {seconds:.2f} s for the SVD, including compiling"
     if args.out is not None:
-        output.write_factors(args.out, U=U, S=S, Vh=Vh, **columns)
-        yield f"saved {', '.join(['U', 'S', 'Vh', *columns])}: {args.out}"
+        output.write_factors(args.out, U=U, S=S, Vh=Vh, **statistics)
+        yield f"saved {', '.join(['U', 'S', 'Vh', *statistics])}: {args.out}"
 
 
 def _prepared(
@@ -157,10 +157,10 @@ def _prepared(
     if not (center or scale):
         return A, {}
     centred, shift, correction, divisors, *_ = standardize(A, None, scale)
-    columns = {"scale": np.asarray(divisors)} if scale else {}
+    statistics = {"scale": np.asarray(divisors)} if scale else {}
     if not center:
-        return A @ Diagonal(1 / divisors[:, None]), columns
-    return centred, {"mean": np.asarray(shift + correction)[0]} | columns
+        return A @ Diagonal(1 / divisors[:, None]), statistics
+    return centred, {"mean": np.asarray(shift + correction)[0]} | statistics
 
 
 def _choose_rank(A: Matrix, rank: int | None) -> int:

@@ -34,24 +34,25 @@ def check_first_row(
     X = A[:GLANCE, :GLANCE]
     n, steps = X.shape[1], np.diff(X)
     is_ordered: Any = (steps > 0).all(axis=1) | (steps < 0).all(axis=1)
-    is_even = is_ordered & np.isclose(steps, steps[:, :1]).all(axis=1)
+    is_equispaced = is_ordered & np.isclose(steps, steps[:, :1]).all(axis=1)
     is_years = np.isin(X, range(1800, 2101)).all(axis=1)
-    is_range = (X[0] == np.arange(n)).all()
-    is_whole = all(map(is_integer, columns.glance(first)))
-    differs = (is_whole and (X[1:] % 1).all()) or X[0].min() > X[1:].max()
+    counts_from_0 = (X[0] == np.arange(n)).all()
+    is_integral = all(map(is_integer, columns.glance(first)))
+    differs = (is_integral and (X[1:] % 1).all()) or X[0].min() > X[1:].max()
 
     def stands_out(matches: Any) -> bool:
+        """Tell whether the first row matches, and fewer than half of the others do."""
         return matches[0] and matches[1:].mean() < 1 / 2
 
     strong = (
         stands_out(is_years)
         or (stands_out(is_ordered) and n >= _LONG_RUN)
-        or (is_range and differs and n > 2)
+        or (counts_from_0 and differs and n > 2)
     )
     weak = (  # Signs that are common in data, so they count only without a header.
-        (is_range and is_whole and (n > 1 or columns.width == 1))
+        (counts_from_0 and is_integral and (n > 1 or columns.width == 1))
         or (is_ordered[0] and differs and n > (1 if len(X) >= _LONG_RUN else 2))
-        or (stands_out(is_even) and (n > 3 or (n == 3 and abs(steps[0, 0]) >= 5)))
+        or (stands_out(is_equispaced) and (n > 3 or (n == 3 and abs(steps[0, 0]) >= 5)))
     )
     if strong or (weak and not header):
         other = f"--skip {first.number}" if header else "--no-header"
@@ -59,7 +60,7 @@ def check_first_row(
         raise first.error(next(columns.numeric()), cause)
 
 
-def check_last_row(A: np.ndarray, line: str, was_cut: bool) -> None:
+def check_last_row(A: np.ndarray, line: str, dropped: bool) -> None:
     """Refuse a last row that is labelled as a summary, or sums most of the columns."""
     # Allow 1%, since the totals may have been rounded.
     is_sum = abs(np.einsum("ij->j", A[:-1]) - A[-1]) < 0.01 * abs(A[-1])
@@ -67,7 +68,7 @@ def check_last_row(A: np.ndarray, line: str, was_cut: bool) -> None:
     limit = A[[0, -1]].any(axis=0).sum() / 2 if len(A) > 3 else max(A.shape[1] - 1, 2)
     if sums > limit or re.match(_SUMMARY, line):
         way_out = "give --totals to leave it out, or --no-totals if it is data"
-        way_out = "--totals drops only one row, so remove it" if was_cut else way_out
+        way_out = "--totals drops only one row, so remove it" if dropped else way_out
         raise ValueError(f"the last row, {line[:30]!r}, may hold totals; {way_out}")
 
 
@@ -82,19 +83,19 @@ def check_columns(
         column, is_first = A[:, place], place == 0 and not has_labels
         may_count = len(A) > 2 if is_first else len(A) > 4 and column[0] in (0, 1)
         may_rise = is_first and len(A) >= _LONG_RUN and has_decimals.any()
-        heads_numbers = is_first and any(is_number(row.cell(j + 1)) for row in header)
+        number_header = is_first and any(is_number(row.cell(j + 1)) for row in header)
         names = [row.cell(j) for row in header]
         if may_count and (np.diff(column) == 1).all():
-            sign = "counts the rows"
+            evidence = "counts the rows"
         elif may_rise and (np.diff(column) > 0).all():
-            sign = "has rising integers"
-        elif any(map(is_word if heads_numbers else _is_id_name, names)):
-            sign = f"is named {names[0][:20]!r}"
+            evidence = "has rising integers"
+        elif any(map(is_word if number_header else _is_id_name, names)):
+            evidence = f"is named {names[0][:20]!r}"
         else:
             continue
         drop = f"--skip-columns {j + 1}" if j else "--labels or --skip-columns N"
         keep = f"--skip-columns {columns.labels}" if j else "--no-labels"
         raise ValueError(
-            f"column {j + 1} {sign}, so it may be an id; give {drop} to leave out "
+            f"column {j + 1} {evidence}, so it may be an id; give {drop} to leave out "
             f"the columns up to there, or {keep} if it is data"
         )

@@ -113,17 +113,17 @@ def _first_lines(lines: Lines) -> Lines:
 
 
 def _find_delimiter(sample: Lines, decimal: str | None) -> str:
-    """Return the first delimiter that suits at least half as many lines as the best."""
+    """Return the first delimiter that splits at least half as many lines as the best."""
     lines = [line[:500] for _, line in sample if re.search(r"(?i)\d|true|false", line)]
     lines = [line for line in lines if not has_comment_mark(line)] or lines
     is_quoted = any('",' in line or ',"' in line for line in lines)
     scores = {mark: 0 for mark in DELIMITERS if mark != decimal or is_quoted}
     for mark, line in product(scores, lines[:: len(lines) // 50 + 1]):
         for row in split_rows([(0, line)], mark):
-            whole = row.cells[: -1 if len(line) == 500 else None]
-            is_joined = any(_is_joined(cell, mark) for cell in whole)
+            uncut = row.cells[: -1 if len(line) == 500 else None]
+            is_joined = any(_is_joined(cell, mark) for cell in uncut)
             is_split = (mark == " " or row.length > 1) and not is_joined
-            scores[mark] += is_split and any(map(is_number, whole))
+            scores[mark] += is_split and any(map(is_number, uncut))
     return next(mark for mark in scores if 2 * scores[mark] >= max(scores.values()))
 
 
@@ -159,7 +159,7 @@ def _usual_columns(rows: list[Row], delimiter: str, labels: int) -> Columns:
 def _split_top(rows: list[Row], columns: Columns) -> tuple[list[Row], list[Row]]:
     """Split the rows into the titles and header, and the rest, which may be data."""
 
-    def is_clean(row: Row) -> bool:
+    def is_all_numbers(row: Row) -> bool:
         return row.fits(columns.width) and all(map(is_number, columns.glance(row)))
 
     def is_prose(row: Row) -> bool:
@@ -171,31 +171,31 @@ def _split_top(rows: list[Row], columns: Columns) -> tuple[list[Row], list[Row]]
         is_named = len(names) > 1 if any(values) else is_word(row.cell(0))
         return is_named and not any(map(is_number, values))
 
-    start = next((i for i, row in enumerate(rows) if is_clean(row)), len(rows))
+    start = next((i for i, row in enumerate(rows) if is_all_numbers(row)), len(rows))
     # Try two rows, since pandas may put the name of its index below the header.
     for i, row in list(enumerate(rows[:start]))[-2:]:
-        if rows[start:] and _lacks_corner(row, rows[start:], columns):
+        if rows[start:] and _lacks_corner_cell(row, rows[start:], columns):
             rows[i] = row._replace(cells=["", *row.cells], length=columns.width)
     while start and not is_prose(rows[start - 1]):
         start -= 1
     bare = (i for i in range(start) if all(map(is_number, rows[i].cells)))
-    start = next(bare, start)  # Numbers alone are no title, but may be another table.
+    start = next(bare, start)  # A row of only numbers is no title: it may be data.
     return rows[:start], rows[start:]
 
 
-def _lacks_corner(row: Row, body: list[Row], columns: Columns) -> bool:
+def _lacks_corner_cell(row: Row, body: list[Row], columns: Columns) -> bool:
     """Tell whether a row is a header with no cell above the labels, as R writes it."""
     line, index = body[0].line, [below.cell(0) for below in body]
     is_indented = row.line.startswith(" " * (line.find(index[0]) + len(index[0]) + 1))
     is_aligned = is_indented and len(row.line.rstrip()) == len(line.rstrip())
-    is_counter = len(index) > 2 and (_counts(index, 0) or _counts(index, 1))
+    is_counter = len(index) > 2 and (_counts_from(index, 0) or _counts_from(index, 1))
     is_labelled = 0 not in columns.numeric(1) or line[0] == '"' or is_counter
     is_mixed = len(set(map(is_number, row.cells[:GLANCE]))) > 1
     is_short = row.length == columns.width - 1
     return is_short and not is_mixed and (is_labelled or is_aligned)
 
 
-def _counts(texts: list[str], start: int) -> bool:
+def _counts_from(texts: list[str], start: int) -> bool:
     return texts == list(map(str, range(start, start + len(texts))))
 
 
@@ -233,26 +233,26 @@ def _has_levels(header: list[Row]) -> bool:
     return any(len(set(row.cells)) < len(row.cells) for row in header)
 
 
-def _is_numeric_header(names: list[Row], rows: list[Row], columns: Columns) -> bool:
+def _is_numeric_header(header: list[Row], rows: list[Row], columns: Columns) -> bool:
     """Tell whether the numbers in the first row are column names, such as years."""
-    top, index = rows[0].cells[:GLANCE], [row.cell(0) for row in rows[1:4]]
-    has_gap = any(map(is_missing, dropwhile(_is_unnamed, top)))
-    is_whole = len(rows[0].cells) == columns.width and not has_gap
-    if not (index and is_whole) or (names and not _has_levels(names)):
+    top_cells, index = rows[0].cells[:GLANCE], [row.cell(0) for row in rows[1:4]]
+    has_gap = any(map(is_missing, dropwhile(_is_unnamed, top_cells)))
+    is_complete = len(rows[0].cells) == columns.width and not has_gap
+    if not (index and is_complete) or (header and not _has_levels(header)):
         return False
-    numeric = [j for j, cell in enumerate(top) if is_number(cell)]
+    numeric = [j for j, cell in enumerate(top_cells) if is_number(cell)]
     first, *below = [[row.cell(j) for j in numeric] for row in rows[:GLANCE]]
     is_labelled = 0 in columns.text or index == ["0", "1", "2"]
-    labels_are_unnamed = is_labelled and not any(row.cell(0) for row in names)
-    if index[0] and not top[0] and (labels_are_unnamed or _counts(first, 0)):
+    labels_are_unnamed = is_labelled and not any(row.cell(0) for row in header)
+    if index[0] and not top_cells[0] and (labels_are_unnamed or _counts_from(first, 0)):
         return True  # The corner above the labels is empty.
     if _are_years(first) and not _are_years(below[0]):
         return True
     # pandas numbers its columns from 0. R quotes names, and no numbers.
     over_decimals = not any(is_integer(cell) for row in below for cell in row)
-    is_numbered = len(first) > 1 and _counts(first, 0) and over_decimals
+    is_numbered = len(first) > 1 and _counts_from(first, 0) and over_decimals
     quoted = [row for row in rows if re.search(r'"[-\d.]+"\s*$', row.line[-40:])]
-    return not names and (is_numbered or quoted == rows[:1])
+    return not header and (is_numbered or quoted == rows[:1])
 
 
 def _are_years(texts: list[str]) -> bool:

@@ -22,6 +22,7 @@ _NUMBERS_IN_A_VALUE = {
     "complex": 2,
     "pattern": 0,
 }
+# For each symmetry, A[j, i] as a function of A[i, j].
 _MIRRORS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "symmetric": np.positive,
     "skew-symmetric": np.negative,
@@ -133,7 +134,7 @@ def _read_table(lines: _Lines, header: _Header) -> np.ndarray:
     names = ["ROW", "COLUMN"] if header.sparse else []
     names += [[], ["VALUE"], ["REAL", "IMAGINARY"]][_NUMBERS_IN_A_VALUE[header.field]]
     body = itertools.islice(lines, header.entries)
-    padded = itertools.chain(["0 " * len(names)], body)  # Fixes the number of columns.
+    padded = itertools.chain(["0 " * len(names)], body)  # A dummy row sets the width.
     try:
         table = np.loadtxt(padded, comments=None, ndmin=2)[1:]
     except ValueError:

@@ -76,7 +76,8 @@ def read_npz(file: IO[bytes], array: str | None) -> np.ndarray | scipy.sparse.sp
     except (ValueError, KeyError, TypeError, NotImplementedError) as error:
         message = f"is not a valid sparse matrix ({error}); {_SAVE_AGAIN}"
         raise ValueError(message) from None
-    A.data = A.data.astype(dtype)  # `A.astype` would add duplicates as small integers.
+    # `A.astype` would sum duplicate entries in the stored type, which may overflow.
+    A.data = A.data.astype(dtype)
     return A
 
 

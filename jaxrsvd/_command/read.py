@@ -95,7 +95,7 @@ def _unwrap(file: IO[bytes]) -> IO[bytes]:
 
 
 def _head(file: IO[bytes]) -> bytes:
-    """Return the first bytes, up to the end of a character in any encoding."""
+    """Return the first 64 KiB or so, without splitting a character of any encoding."""
     file.seek(0)
     head = file.read(2**16)
     while not head[-2:].isascii() and len(head) < 2**17 and (more := file.read(4)):

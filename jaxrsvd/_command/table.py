@@ -14,7 +14,7 @@ from jaxrsvd._command import cells, doubts, memory
 from jaxrsvd._command.cells import Row, has_comment_mark, is_number, to_number
 from jaxrsvd._command.layout import DELIMITERS, Columns, TableFlags, find_layout
 
-# Smaller blocks need more NumPy calls, but one odd line sends less text to the slow parser.
+# Smaller blocks need more NumPy calls, but send less text to `_convert` if NumPy fails.
 _BLOCK_CHARACTERS = 2**18
 
 
@@ -25,7 +25,7 @@ def read_table(text: IO[str], flags: TableFlags) -> tuple[np.ndarray, list[str]]
         text.seek(0)
         return islice(enumerate(text, 1), skip, stop - 1)
 
-    skip, stop = flags.skip or 0, sys.maxsize
+    skip, stop = flags.skip or 0, sys.maxsize  # Reading ends before line `stop`.
     if flags.totals:
         stop = max((n for n, line in numbered(skip, stop) if _is_row(line)), default=1)
     columns, header, body = find_layout(numbered(skip, stop), flags)
@@ -43,7 +43,7 @@ def read_table(text: IO[str], flags: TableFlags) -> tuple[np.ndarray, list[str]]
         del lines[min(len(lines) - chunk.endswith("\n"), stop - end) :]  # No copy.
         records = cells.split_rows(enumerate(lines, end), columns.delimiter, text)
         end, last = end + len(lines), next(filter(_is_row, reversed(lines)), last)
-        if (block := _load(chunk, lines, columns, decimal, dtype)) is None:
+        if (block := _parse_fast(chunk, lines, columns, decimal, dtype)) is None:
             rows = [row for row in records if not columns.is_comment(row)]
             end = max([end, *(row.end for row in rows)])  # A quoted cell may overrun.
             doubts.check_labels(rows, columns, flags)
@@ -72,18 +72,18 @@ def _is_row(line: str) -> bool:
 
 def _find_decimal(rows: list[Row], columns: Columns) -> str | None:
     """Return the first decimal mark that a cell shows, or None if no cell has a mark."""
-    doubt = None
+    ambiguous = None
     for row, j in ((row, j) for row in rows for j in columns.numeric()):
         if "." in (cell := row.cell(j)) or "," in cell:
             marks = [mark for mark in ".," if to_number(cell, mark) is not None]
             if len(marks) == 1:
                 return marks[0]
-            doubt = doubt or (marks and (row, j))
-    if not doubt:
+            ambiguous = ambiguous or (marks and (row, j))
+    if not ambiguous:
         return None
-    row, j = doubt  # 1.234 is a decimal, except where a spreadsheet may mean 1234.
-    is_mixed = any(cells.is_integer(other.cell(j)) for other in rows)
-    if "," in row.cell(j) or columns.delimiter in (";\t" if is_mixed else ";"):
+    row, j = ambiguous  # 1.234 is a decimal, except where a spreadsheet may mean 1234.
+    has_integers = any(cells.is_integer(other.cell(j)) for other in rows)
+    if "," in row.cell(j) or columns.delimiter in (";\t" if has_integers else ";"):
         cause = ", and no cell shows whether that mark is decimal or groups digits"
         raise row.error(j, f"{cause}; give --decimal point or --decimal comma")
     return "."
@@ -122,7 +122,7 @@ def _fault(cell: str, column: int, value: complex | None, decimal: str | None) -
     return f", not a number; correct it, or give {flag} if it is a label"
 
 
-def _load(
+def _parse_fast(
     chunk: str, lines: list[str], columns: Columns, decimal: str | None, dtype: np.dtype
 ) -> np.ndarray | None:
     """Parse a block fast with NumPy, or return None if it needs the slower `_convert`."""

@@ -1,4 +1,4 @@
-"""Find the weights of a pytree, and decide which to factor and how to read them."""
+"""Find the weights of a pytree, and decide which to factor and along which axes."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -100,6 +100,7 @@ def list_weights(
     leaves, entries = list_leaves(params, is_leaf), {}
     for place, leaf in enumerate(leaves):
         if isinstance(W := leaf.value, LowRank) or (is_floating(W) and W.size):
+            # The node that holds the leaf, skipping a Flax variable or box.
             owner = (None, None, *leaf.holders)[-1 - _is_boxed(leaf)]
             shape = Layout.of(W).shape if isinstance(W, LowRank) else W.shape
             entries[place] = Entry(tuple(re.split("[/.]", path_of(leaf))), shape, owner)

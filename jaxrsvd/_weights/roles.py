@@ -18,7 +18,7 @@ from jaxrsvd._jax.modules import is_from
 from jaxrsvd._operators.low_rank import LowRank
 from jaxrsvd._weights.layout import Layout, Shape
 
-# Patterns for snake-case names without digits. The first match decides; None is a matrix.
+# Patterns for snake-case names without digits. The first match decides. None: a kernel.
 NAMES = {
     None: r"(kernel|proj|projection|dense|linear|head)(_w|_weight)?$",
     "vector": r"(^|_)(bias(es)?|scales?|gain|gamma|beta|slope|ln|bn|mean|var)(_|$)"
@@ -47,13 +47,14 @@ class Roles:
 
     def __init__(self, entries: list[Entry]) -> None:
         self.shapes = {entry.names: entry.shape for entry in entries}
+        # For each prefix of a path, all the arrays under it.
         self.below: dict[tuple, list[Entry]] = collections.defaultdict(list)
         for entry in entries:
             for depth in range(len(entry.names)):
                 self.below[entry.names[:depth]].append(entry)
 
     def layouts(self, entry: Entry) -> list[Layout]:
-        """Return one layout for a matrix, none for another array, and more if in doubt."""
+        """Return one layout for a kernel, none for a non-kernel, several if in doubt."""
         names, shape, owner = entry
         if isinstance(owner, LowRank):
             return [Layout.plain(shape)]
@@ -66,7 +67,7 @@ class Roles:
             return []
         if len(shape) == 2:
             return [Layout.plain(shape)]
-        readings, bias = list(_readings(shape)), self.shapes.get(self._bias(entry))
+        readings, bias = list(_flax_layouts(shape)), self.shapes.get(self._bias(entry))
         viable = [L for L in readings if bias in (None, _bias_shape(L))]
         if not viable or getattr(owner, "transpose_kernel", False):
             swapped = (_transposed(L) for L in readings if len(L.outputs) == 1)
@@ -87,7 +88,7 @@ class Roles:
         if re.search(r"(dense|linear|fc)_?\d+$", layer):
             yield lambda L: len(L.inputs) == len(L.outputs) == 1
         if re.search(r"(^|_)conv(transpose|_?\d+d?)*$", layer):
-            may_be_stacked = _share(self.below[block], entry.shape, (0,))
+            may_be_stacked = _agree(self.below[block], entry.shape, (0,))
             yield lambda L: not (may_be_stacked or L.stack) and _window(L)
         yield lambda L: len(_window(L)) > 1 and len({*_window(L)}) == 1  # k × k window
         yield lambda L: "conv" in layer and _window(L)
@@ -125,10 +126,10 @@ class Roles:
     def _stacked_with(self, entry: Entry, stack: Shape) -> list[Entry]:
         """Return the arrays that may be stacked along the same axes as this one."""
         scope = entry.names[:-1]
-        while scope and _share(self.below[scope[:-1]], entry.shape, stack):
+        while scope and _agree(self.below[scope[:-1]], entry.shape, stack):
             scope = scope[:-1]
         return [
-            other for other in self.below[scope] if _share([other], entry.shape, stack)
+            other for other in self.below[scope] if _agree([other], entry.shape, stack)
         ]
 
     def _has_stacked_vectors(self, entry: Entry, stack: Shape) -> bool:
@@ -159,7 +160,7 @@ class Roles:
         )
 
 
-def _readings(shape: Shape) -> Iterator[Layout]:
+def _flax_layouts(shape: Shape) -> Iterator[Layout]:
     """Yield each layout that has its inputs before its outputs, as Flax's kernels do."""
     for stack in STACKS:
         axes = tuple(axis for axis in range(len(shape)) if axis not in stack)
@@ -191,7 +192,7 @@ def _fits_module(layout: Layout, layer: Any) -> bool:
     return sizes == (inputs, tuple(np.ravel(layer.out_features)))
 
 
-def _share(entries: list[Entry], shape: Shape, axes: Shape) -> bool:
+def _agree(entries: list[Entry], shape: Shape, axes: Shape) -> bool:
     """Tell whether all the arrays have the lengths of `shape` along these axes."""
     return all(
         entry.shape[a : a + 1] == shape[a : a + 1] for entry in entries for a in axes

@@ -88,9 +88,9 @@ def extract_adapters(
                 raise ValueError(
                     f"The factors at {path!r} changed, so choose them too."
                 )
-            row = Layout(layout.shape, (), tuple(range(change.ndim)))
-            adapters[place] = row.weight(
-                jnp.ones((1, 1), change.dtype), row.matrices(change)
+            one_row = Layout(layout.shape, (), tuple(range(change.ndim)))
+            adapters[place] = one_row.weight(
+                jnp.ones((1, 1), change.dtype), one_row.matrices(change)
             )
     return patch_nnx_for(replace(base, adapters, keep_others=False))
 
@@ -157,17 +157,17 @@ def combine_adapters(
 def _change(W: Any, tuned: Any) -> Array:
     dtype = working_dtype(W.dtype, tuned.dtype)
     before, after = (decompress(X.astype(dtype)) for X in (W, tuned))
-    return jnp.where(after == before, 0, after - before)  # A mask may hold infinities.
+    return jnp.where(after == before, 0, after - before)  # Avoid inf - inf in a mask.
 
 
 @functools.partial(compiled, static=("rank",))
 def _weighted_sum(
-    terms: tuple[LowRank, ...], factors: tuple, *, rank: int | None
+    terms: tuple[LowRank, ...], scales: tuple, *, rank: int | None
 ) -> LowRank:
     dtype = working_dtype(*(term.dtype for term in terms))
     terms = tuple(term.astype(dtype) for term in terms)
     rows = [
-        scale(term.right, factor) for term, factor in zip(terms, factors, strict=True)
+        scale(term.right, factor) for term, factor in zip(terms, scales, strict=True)
     ]
     left, right = (
         jnp.concatenate([term.left for term in terms], -1),

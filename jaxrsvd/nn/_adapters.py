@@ -95,7 +95,7 @@ def init_adapters(
         options: Any = {"layout": weight.layout, "rank": weight.rank}
         if start == "zero":
             dtype = working_dtype(W.dtype)
-            adapters[place] = _zero(
+            adapters[place] = _zero_start(
                 jax.random.fold_in(key, place), dtype=dtype, **options
             )
         else:
@@ -126,7 +126,7 @@ def attach_adapters(adapters: Any, frozen: Any) -> Any:
     """
 
     def attach(W: Any, adapter: LowRank) -> Any:
-        if not Layout.of(adapter).inputs:  # One row: a bias's or table's full change.
+        if not Layout.of(adapter).inputs:  # The whole change to a bias or a table.
             return _add(W, adapter)
         matrices = W if is_operator(W) else Layout.of(adapter).matrices(W)
         return as_operator(matrices) + adapter
@@ -159,7 +159,7 @@ def merge_adapters(
     if dtype is not None and not jnp.issubdtype(dtype, jnp.inexact):
         raise TypeError(f"`dtype` must be a floating type, but got {dtype}.")
 
-    widened = [0]  # The bits of each real type to which a weight is widened.
+    widened = [0]  # For each weight that is widened, the bits of its new real type.
 
     def merge(W: Any, adapter: LowRank) -> Any:
         if dtype is not None and jnp.iscomplexobj(W) and jnp.dtype(dtype).kind != "c":
@@ -179,7 +179,7 @@ def merge_adapters(
 
 
 @functools.partial(jax.jit, static_argnames=("layout", "rank", "dtype"))
-def _zero(key: Array, *, layout: Layout, rank: int, dtype: Any) -> LowRank:
+def _zero_start(key: Array, *, layout: Layout, rank: int, dtype: Any) -> LowRank:
     *stack, m, n = layout.matrix_shape
     left = jax.random.normal(key, (*stack, m, rank), dtype) / math.sqrt(m)
     return layout.weight(left, jnp.zeros((*stack, rank, n), dtype))
@@ -229,6 +229,8 @@ def _add(W: Any, adapter: LowRank) -> Any:
 
 
 def _combine(join: Callable[[Any, LowRank], Any], adapters: Any, frozen: Any) -> Any:
+    """Call `join(weight, adapter)` at each adapter, after checking that the two fit."""
+
     def combine(path: tuple, leaf: Any, adapter: Any) -> Any:
         if adapter is None:
             return leaf

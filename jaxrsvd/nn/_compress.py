@@ -109,7 +109,7 @@ def compress(
             budget -= weight.value.size * weight.chosen
         else:
             pending.append(weight)
-    if fraction and budget < sum(map(_cost, pending)):
+    if fraction and budget < sum(map(_size_per_rank, pending)):
         raise ValueError(
             f"`fraction` is {fraction}, but the chosen weights need more than that even at "
             "rank 1. Raise it, or leave out small weights with `where`."
@@ -130,7 +130,7 @@ def compress(
         error = _error(weight, factors, kept)
         reports[weight.place] = _report(weight, _verdict(error, rtol), kept, error)
         if reports[weight.place].status == "compressed":
-            new[weight.place] = _leaf(weight, factors, kept)
+            new[weight.place] = _cut_factors(weight, factors, kept)
 
     compressed = patch_nnx_for(replace(params, new))
     entries = tuple(reports[weight.place] for weight in weights)
@@ -191,14 +191,15 @@ def _check_goal(
     return rtol and float(rtol), fraction and float(fraction)
 
 
-def _cost(weight: Weight) -> int:
+def _size_per_rank(weight: Weight) -> int:
     """Return how many parameters each unit of rank adds to the factors."""
     *stack, m, n = weight.layout.matrix_shape
     return math.prod(stack) * (m + n)
 
 
 def _largest_useful_rank(weight: Weight) -> int:
-    return (weight.value.size - 1) // _cost(weight)
+    """Return the largest rank at which the factors are smaller than the weight."""
+    return (weight.value.size - 1) // _size_per_rank(weight)
 
 
 def _reason_to_skip(weight: Weight, is_fixed: bool) -> Status | None:
@@ -206,7 +207,8 @@ def _reason_to_skip(weight: Weight, is_fixed: bool) -> Status | None:
         return "not chosen"
     if (weight.rank if is_fixed and weight.rank else 1) > _largest_useful_rank(weight):
         return "would not shrink"
-    # Any NaN or infinity reaches the fingerprint, which compiles faster than `isfinite(W)`.
+    # The fingerprint combines all rows, so it shows any NaN or infinity. It compiles
+    # faster than `isfinite(W)`.
     current = np.asarray(fingerprint(weight.value, layout=weight.layout))
     check_fingerprint(weight, current)
     return None if np.isfinite(current).all() else "not finite"
@@ -220,7 +222,7 @@ def _highest_rank(weight: Weight) -> int:
 def _error(weight: Weight, found: Truncation, rank: int) -> float:
     value, moment, layout = weight.value, weight.moment, weight.layout
     if moment is not None and stored_dtype(value) == found.factors.dtype:
-        # A calibrated error is costly to measure. Without rounding, the spectrum gives it.
+        # The factors are not rounded, so the singular values give the error cheaply.
         return math.sqrt(found.losses()[:, rank - 1].max())
     return float(relative_errors(value, moment, found, rank, layout=layout))
 
@@ -239,7 +241,7 @@ def _equal_shares(budget: float, weights: list[Weight]) -> list[int]:
     """
     ranks, steps = [1] * len(weights), []
     for i, weight in enumerate(weights):
-        cost, size = _cost(weight), weight.value.size
+        cost, size = _size_per_rank(weight), weight.value.size
         budget -= cost
         dense_rank = _largest_useful_rank(weight) + 1
         for rank in range(2, min(weight.rank or dense_rank, dense_rank) + 1):
@@ -251,7 +253,7 @@ def _equal_shares(budget: float, weights: list[Weight]) -> list[int]:
     return ranks
 
 
-def _leaf(weight: Weight, found: Truncation, rank: int) -> LowRank:
+def _cut_factors(weight: Weight, found: Truncation, rank: int) -> LowRank:
     def cut(X: Array, index: Any) -> Array:
         # Slice on the host if possible, since XLA would compile a slice for each rank.
         part = (np.asarray(X) if X.is_fully_addressable else X)[index]
@@ -273,7 +275,7 @@ def _report(
     weight: Weight, status: Status, rank: int | None = None, error: float | None = None
 ) -> WeightReport:
     before = weight.value.size
-    after = rank * _cost(weight) if rank and status == "compressed" else before
+    after = rank * _size_per_rank(weight) if rank and status == "compressed" else before
     return WeightReport(weight.path, weight.shape, status, before, after, rank, error)
 
 

@@ -81,14 +81,14 @@ def formed_weights(f: Callable[..., Any], *args: Any, **kwargs: Any) -> dict[str
     found: dict[str, list] = {}
 
     def run() -> None:
-        _run(functools.partial(_Log, found), f, args, kwargs)
+        _run(functools.partial(_FormedLog, found), f, args, kwargs)
 
     jax.eval_shape(run)
     return found
 
 
 @dataclasses.dataclass(eq=False)
-class _Log(Observer):
+class _FormedLog(Observer):
     found: dict[str, list]
     path: str
 
@@ -113,7 +113,7 @@ def view_of(W: Any, observer: Observer) -> View:
         dense = layout.array(dense) if layout else dense
         if layout is None and is_operator(W):
             observer.formed("to_dense")
-    pairs = [_spread(layout, term, dtype) for term in factors]
+    pairs = [_as_parts(layout, term, dtype) for term in factors]
     lefts, rights = (tuple(pair[i] for pair in pairs) for i in (0, 1))
     return View(dense, lefts, rights, (), observer)
 
@@ -128,7 +128,7 @@ def _entries(W: Any) -> Array:
     return W.to_dense() if is_operator(W) else W
 
 
-def _spread(layout: Any, W: LowRank, dtype: np.dtype) -> tuple[Array, Array]:
+def _as_parts(layout: Any, W: LowRank, dtype: np.dtype) -> tuple[Array, Array]:
     """Reshape both factors to broadcast against the weight, as a `View` stores them."""
     stack, rows, columns = map(layout.sizes, (layout.stack, *layout[1:]))
     rank, axes = W.left.shape[-1], np.argsort(layout.order)
@@ -151,11 +151,11 @@ def _run(observe: Callable[[str], Observer], f: Any, args: tuple, kwargs: dict) 
     if not any(map(is_operator, jax.tree.leaves((f, args, kwargs), is_operator))):
         return f(*args, **kwargs)
     kwargs = {name: with_views(value) for name, value in kwargs.items()}
-    jaxpr, (written, is_constant, result) = trace(
+    jaxpr, (written, wrote_constant, result) = trace(
         _call, with_views(f), tuple(map(with_views, args)), kwargs
     )
     # NNX transforms write back even unchanged state, so warn only of new values.
-    if is_constant or computes_more(jaxpr, len(written)):
+    if wrote_constant or computes_more(jaxpr, len(written)):
         warnings.warn(
             "The function given to `factored` wrote to a copy of its argument, so any "
             "change is lost. Return the new state, such as that of BatchNorm or Dropout.",
@@ -165,7 +165,7 @@ def _run(observe: Callable[[str], Observer], f: Any, args: tuple, kwargs: dict) 
 
 
 def _call(f: Any, args: tuple, kwargs: dict) -> tuple[list, bool, Any]:
-    """Return (arrays that `f` wrote to its arguments, whether any is constant, result)."""
+    """Return (arrays that `f` wrote to its arguments, whether any is untraced, result)."""
     before = jax.tree.leaves((f, args, kwargs))
     result = f(*args, **kwargs)
     known = set(map(id, before + jax.tree.leaves(result)))

@@ -27,7 +27,7 @@ def _from_state(W: LowRank, state: Any) -> LowRank:
     parts = {"left": W.left, "right": W.right}
     if isinstance(state, dict) and state.keys() == parts.keys():
         saved = dataclasses.replace(W, **serialization.from_state_dict(parts, state))
-        if _outline(saved) == _outline(W):
+        if _shapes_without_rank(saved) == _shapes_without_rank(W):
             return saved
     raise ValueError(
         f"The checkpoint has no factors for a `LowRank` with parts of shapes {_shapes(W)}. "
@@ -35,8 +35,8 @@ def _from_state(W: LowRank, state: Any) -> LowRank:
     )
 
 
-def _outline(W: LowRank) -> list[Shape]:
-    """Return the shapes of the parts, without the rank if they are factors."""
+def _shapes_without_rank(W: LowRank) -> list[Shape]:
+    """Return the shape of the product if the leaves are factors, and else their shapes."""
     match _shapes(W):
         case [(*stack, m, rank), (*other, inner, n)] if (stack, rank) == (other, inner):
             return [(*stack, m, n)]

@@ -52,16 +52,16 @@ class Moments:
         """
         old = self.units[...]
         new = old.at[matrices].max(magnitude(X.reshape(len(X), -1), axis=1))
-        decay = (unscale(old, new) ** 2).astype(self.dtype)[:, None, None]
+        rescaling = (unscale(old, new) ** 2).astype(self.dtype)[:, None, None]
         X = unscale(X, new[matrices][:, None, None])
         products = share * wide_inner(X, X)
         if order is not None:
             products = products[:, order][:, :, order]
         if len(X) == 1:  # Much faster than a scatter.
             i = matrices[0]
-            self.sums[i] = decay[i] * self.sums[i] + products[0]
+            self.sums[i] = rescaling[i] * self.sums[i] + products[0]
         else:
-            self.sums[...] = (decay * self.sums[...]).at[matrices].add(products)
+            self.sums[...] = (rescaling * self.sums[...]).at[matrices].add(products)
         self.units[...] = new
         self.rows[...] = self.rows[...].at[matrices].add(share * rows.astype(new.dtype))
 
@@ -82,11 +82,11 @@ def fingerprint(W: Any, *, layout: Layout) -> Array:
     return lax.dot_general(mixes, replicated(W), numbers, lax.Precision.HIGHEST)
 
 
-def check_fingerprint(weight: Weight, now: np.ndarray) -> None:
+def check_fingerprint(weight: Weight, current: np.ndarray) -> None:
     """Raise if a weight has changed since the moment of its outputs was recorded."""
     if weight.fingerprint is not None:
         recorded = np.asarray(weight.fingerprint, complex)
-        if np.linalg.norm(now - recorded) > SAME_WEIGHT * np.linalg.norm(recorded):
+        if np.linalg.norm(current - recorded) > SAME_WEIGHT * np.linalg.norm(recorded):
             raise ValueError(
                 f"`calibration` holds the outputs of {weight.path!r}, but that weight has "
                 "changed since. Calibrate this very model, or with `keep_inputs=True`."

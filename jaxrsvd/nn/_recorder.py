@@ -24,7 +24,7 @@ from jaxrsvd.nn._tracing.rules import bind
 from jaxrsvd.nn._tracing.view import View, is_view
 from jaxrsvd.nn._trails import Origins, Watcher
 
-# Slices of a weight whose inputs differ by less than this share had the same ones.
+# Column slices count as having the same inputs if their checksums agree to this rtol.
 SAME_INPUTS = 1e-4
 UNEQUAL_SLICES = "is multiplied in slices that do not all get the same inputs"
 
@@ -155,14 +155,15 @@ class InputRecorder(Watcher):
                 "Check the batches, and the layers up to it."
             )
         if len(self.layouts) > 1:  # No moment fits all uses, so favour no direction.
+            # For a moment of outputs, zero stands for isotropic inputs.
             isotropic = jnp.eye(side, dtype=moment.dtype) * int(side == m)
             moment = jnp.broadcast_to(isotropic, moment.shape)
         is_table = bool(self.looked_up & {*layout.inputs, *layout.outputs})
-        mark = (
+        digest = (
             fingerprint(decompress(weight.value), layout=layout) if side < m else None
         )
         return WeightInputs(
-            *layout[1:], moment.reshape(*stack, side, side), is_table, mark
+            *layout[1:], moment.reshape(*stack, side, side), is_table, digest
         )
 
     def _selected(self, which: Array, cases: list[View], result: Array) -> View:
@@ -218,7 +219,7 @@ class InputRecorder(Watcher):
 
 
 def _product(equation: JaxprEqn, side: int, x: Array, view: View) -> _Use:
-    """Describe a `dot_general`. A batch axis that repeats one matrix holds samples."""
+    """Describe a `dot_general`. Batch axes that broadcast the weight index samples."""
     contracted, batch = equation.params["dimension_numbers"]
     partners = dict(zip(batch[1 - side], batch[side], strict=True))
     stack = [axis for axis, own in partners.items() if own in _varying(view)]
@@ -260,7 +261,7 @@ def _convolution(equation: JaxprEqn, x: Array, view: View) -> _Use:
         precision=lax.Precision.HIGHEST,
         **{name: equation.params[name] for name in names},
     )
-    y = replicated(bind(equation, x, view.array()))  # XLA shares it with the model.
+    y = replicated(bind(equation, x, view.array()))  # XLA reuses the model's result.
     X, Y = (jnp.moveaxis(Z, numbers.out_spec[1], -1) for Z in (patches, y))
     X, Y = (Z.reshape(1, -1, Z.shape[-1]) for Z in (X, Y))
     return _Use(X, Y, jnp.array([X.shape[1]]), (), numbers.rhs_spec[1:])
@@ -278,6 +279,7 @@ def _varying(view: View) -> list[int]:
 
 
 def _distinct(view: View, axes: Iterable[int]) -> int:
+    """Count the view's entries along `axes`, without the copies from broadcasting."""
     return math.prod(view.shape[axis] for axis in axes if axis in _varying(view))
 
 
@@ -293,11 +295,11 @@ def _roles(view: View, batch: Shape, contracted: Shape) -> list[set[str]]:
     ]
 
 
-def _layout(shape: Shape, parts: list[set[str]]) -> Layout | None:
+def _layout(shape: Shape, axis_roles: list[set[str]]) -> Layout | None:
     """Return the layout with these roles, if there are both inputs and outputs."""
     roles = {
         axis: min(found, default="stack")  # An axis with no role was sliced.
-        for axis, found in enumerate(parts)
+        for axis, found in enumerate(axis_roles)
         if shape[axis] > 1
     }
     if not {"inputs", "outputs"} <= {*roles.values()}:
@@ -311,14 +313,16 @@ def _layout(shape: Shape, parts: list[set[str]]) -> Layout | None:
     return Layout(shape, inputs, outputs)
 
 
-def _flat_index(view: View, layout: Layout, original: Shape, current: Shape) -> Array:
-    """Return flat indices into the weight's `original` axes, for the view's `current`."""
-    shape = [size if axis in current else 1 for axis, size in enumerate(view.shape)]
+def _flat_index(
+    view: View, layout: Layout, weight_axes: Shape, view_axes: Shape
+) -> Array:
+    """Map each position along the view's `view_axes` to a flat index in `weight_axes`."""
+    shape = [size if axis in view_axes else 1 for axis, size in enumerate(view.shape)]
     flat = jnp.zeros(shape, jnp.int32)
-    for axis in original:
+    for axis in weight_axes:
         if layout.shape[axis] > 1:
             flat = flat * layout.shape[axis] + replicated(view.indices[axis])
-    return jnp.moveaxis(flat, current, range(len(current))).ravel()
+    return jnp.moveaxis(flat, view_axes, range(len(view_axes))).ravel()
 
 
 def _checksum(X: Array) -> Array:

@@ -131,6 +131,7 @@ def _sharding(like: Any, axes: list[Shape]) -> Any:
 
 
 def _read(description: Any) -> tuple[bool, dict[str, tuple]]:
+    """Return whether the tree has other leaves, and (layout, rank, dtype) by path."""
     try:
         content = json.loads(description)
         if content["version"] == VERSION:

@@ -1,8 +1,8 @@
 """Singular-value soft thresholding, with derivatives of every order at ties.
 
 On the singular values above τ the map is A - τ UVᴴ, and on the others it is zero. The
-singular subspace above τ and the polar factor UVᴴ are smooth where single vectors are not,
-so no derivative here divides by a gap, except the gap across τ.
+singular subspace above τ and the polar factor UVᴴ are smooth at repeated singular values,
+unlike single vectors, so no derivative here divides by a gap, except the gap across τ.
 """
 
 import jax
@@ -89,7 +89,7 @@ def _polar_jvp(primals: tuple, tangents: tuple) -> tuple:
     H, change = hermitian_part(inner(P, M)), inner(P, dM)
     _, S, V = small_svd(lax.stop_gradient(M))
     Vh, sums = adjoint(V), (S[:, None] + S[None, :]).astype(M.dtype)
-    # dP = P X, where H X + X H = PᴴdM - dMᴴP. Higher orders see only this equation.
+    # dP = P X, where H X + X H = PᴴdM - dMᴴP. Higher derivatives follow from this.
     skew = self_adjoint_solve(
         lambda X: matmul(H, X) + matmul(X, H),
         change - adjoint(change),

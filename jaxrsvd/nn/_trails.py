@@ -1,8 +1,8 @@
 """Detect a weight that is changed before a product, as in `x @ (W * mask)`.
 
-No moment describes such a use. So an array computed from weights carries a *trail*, the
-list of those weights. It loses the trail when it becomes an activation: added as a bias,
-looked up as a row of a table, or multiplied as the input of another weight.
+The second moment of x then does not give the effect of an error in W. So an array computed
+from weights carries a *trail*, the list of those weights. The trail ends when the array
+becomes an activation: added as a bias, looked up in a table, or used as a weight's input.
 """
 
 import dataclasses
@@ -51,7 +51,7 @@ class Watcher(Observer):
         return None
 
     def derived(self, equation: JaxprEqn, operands: Sequence, results: list) -> list:
-        """Report trails that enter a product as obstacles. Pass others on to `results`."""
+        """Record an obstacle if a trail enters a product. Else `results` inherit it."""
         name = kind(equation)
         views: list[Any] = list(filter(is_view, operands))
         if name in _IDENTITIES:
@@ -65,24 +65,26 @@ class Watcher(Observer):
             weights = sum(view.observer.is_weight for view in views)
             # Two operands, both larger than the weights behind them, are activations, such
             # as queries and keys that were scaled or rotated by a small array.
-            if not weights and sum(map(_is_spread, views)) < 2:
-                _report(views, name)
-            return _extended(views, name, results) if weights == 2 else results
+            if not weights and sum(map(_is_broadcast, views)) < 2:
+                _add_obstacle(views, name)
+            return _with_trail(views, name, results) if weights == 2 else results
         # The interpreter has entered a `cond`'s branches, unless it chooses by platform.
         is_entered = name == "cond" and not equation.params.get("branches_platforms")
         if results and not is_entered and _may_multiply(equation):
-            _report(views, name)
+            _add_obstacle(views, name)
             return results
         kept = [
             view
             for view in views
-            if not _becomes_data(view, equation, operands, results)
+            if not _becomes_activation(view, equation, operands, results)
         ]
-        return _extended(kept, name, results)
+        return _with_trail(kept, name, results)
 
 
 @dataclasses.dataclass(eq=False)
 class _Trail(Watcher):
+    """Observes an array computed from `weights`, from `size` distinct entries in all."""
+
     weights: Origins
     size: int
     is_weight = False
@@ -103,12 +105,12 @@ def _origins(views: list, name: str) -> Origins:
     }
 
 
-def _report(views: list, name: str) -> None:
+def _add_obstacle(views: list, name: str) -> None:
     for obstacles, first in _origins(views, name).values():
         obstacles.append(f"cannot be followed through `{first}`")
 
 
-def _extended(views: list, name: str, results: list) -> list:
+def _with_trail(views: list, name: str, results: list) -> list:
     origins = _origins(views, name)
     trail = _Trail(origins, sum(view.observer.entries(view) for view in views))
     return [
@@ -119,11 +121,11 @@ def _extended(views: list, name: str, results: list) -> list:
     ]
 
 
-def _is_spread(view: Any) -> bool:
+def _is_broadcast(view: Any) -> bool:
     return view.observer.entries(view) < math.prod(view.shape)
 
 
-def _becomes_data(
+def _becomes_activation(
     view: Any, equation: JaxprEqn, operands: Sequence, results: list
 ) -> bool:
     """Tell whether the equation turns a view into an activation, which ends its trail."""

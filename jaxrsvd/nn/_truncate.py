@@ -1,4 +1,4 @@
-"""Truncate one weight so that it, or else its layer's output, changes least.
+"""Truncate one weight with the least error in its entries, or in its layer's outputs.
 
 For inputs with the second moment RᴴR, the error in the outputs of W is that in RW, as in
 SVD-LLM (arXiv 2403.07378). With U and V the leading singular vectors of RW, the best
@@ -46,7 +46,7 @@ from jaxrsvd._weights.layout import Layout
 
 # The ridge, relative to a moment's mean diagonal, so that unseen input directions count.
 RIDGE = 1e-4
-# Up to this side, a whole eigendecomposition takes less time than compiling an iteration.
+# Up to this shorter side, a full `eigh` takes less time than compiling an iteration.
 EXACT_SIDE = 1024
 
 
@@ -56,7 +56,7 @@ class Truncation(NamedTuple):
     Attributes:
         factors: The leaf that stands for the weight.
         squares: The squared singular values of RW: all of them, or the leading ones and
-            then the sum of the rest. W and the moment are scaled to size 1 for this.
+            then the sum of the rest. W and the moment are first normalized.
     """
 
     factors: LowRank
@@ -148,16 +148,17 @@ def balance(
 ) -> tuple[Array, Array]:
     """Give column j of `left` and row j of `right` equal norms, to balance the gradients.
 
-    A zero column and row would be a saddle point, so a negligible pair gets a column as
-    long as the longest, and only its row is negligible. The product is scaled by `size`.
+    A zero column and row would be a saddle point of training. So in a negligible pair the
+    column is made as long as the longest, and only the row stays negligible. The product
+    is multiplied by `size`.
     """
     columns, rows = column_norms(left), column_norms(right.T)
     S, (m, rank) = columns * rows, left.shape
-    spare = hashed_uniform(jax.random.key_data(key), (m, rank)) * (3 / m) ** 0.5
-    U = jnp.where(columns[None] == 0, spare.astype(left.dtype), unscale(left, columns))
+    random = hashed_uniform(jax.random.key_data(key), (m, rank)) * (3 / m) ** 0.5
+    U = jnp.where(columns[None] == 0, random.astype(left.dtype), unscale(left, columns))
     largest = jnp.where(S.max() == 0, 1, S.max())
-    is_live = NOISE_LEVEL * epsilon(S.dtype) * largest < S
-    lengths, root = jnp.sqrt(jnp.where(is_live, S, largest)), jnp.sqrt(size)
+    is_significant = NOISE_LEVEL * epsilon(S.dtype) * largest < S
+    lengths, root = jnp.sqrt(jnp.where(is_significant, S, largest)), jnp.sqrt(size)
     return scale(U, lengths * root), scale(right.T, columns / lengths * root).T
 
 
@@ -170,9 +171,9 @@ def _exact(W: Array, moment: Array | None, rank: int) -> tuple[Array, Array, Arr
         return (
             (X, wide_inner(X, W), S**2) if is_wide else (matmul(W, X), adjoint(X), S**2)
         )
-    # Values that a Gram matrix loses to rounding lie below the ridge, so skip deflation.
+    # Values that a Gram matrix loses to rounding lie below the ridge, so `eigh` suffices.
     if is_wide:
-        R = _root(moment, W.dtype)
+        R = _cholesky(moment, W.dtype)
         B = matmul(R, W)
         squares, U = ordered_eigh(matmul(B, adjoint(B)), "largest")
         left = lax.linalg.triangular_solve(R, U[:, :rank], left_side=True)
@@ -190,7 +191,7 @@ def _randomized(
         squares, V = eigh(key, C, rank, **options)
         rest = diagonal(C).real.sum() - squares.sum()
         return matmul(W, V), adjoint(V), jnp.append(squares, rest)
-    B = W if moment is None else matmul(_root(moment, W.dtype), W)
+    B = W if moment is None else matmul(_cholesky(moment, W.dtype), W)
     _, S, Vh = svd(key, B, rank, **options)
     rest = squared(B - matmul(B, adjoint(Vh), Vh)).sum()
     return matmul(W, adjoint(Vh)), Vh, jnp.append(S**2, rest)
@@ -202,15 +203,15 @@ def _output_moment(W: Array, moment: Array) -> Array:
         return wide_inner(W, _ridged(moment, W.dtype, W))
     C = (moment if W.dtype.kind == "c" else moment.real).astype(W.dtype)
     G, trace = inner(W, W), diagonal(C).real.sum()
-    # Scale C to the trace that inputs of variance 1 would give. With no data, assume those.
+    # Inputs of variance 1 would give G. Scale C to its trace, and use G if C is zero.
     C = scale(unscale(C, trace), diagonal(G).real.sum())
-    ridge = RIDGE + _rounding(len(W), moment.dtype, W.dtype)  # As for the inputs.
+    ridge = RIDGE + _rounding_ridge(len(W), moment.dtype, W.dtype)  # As for the inputs.
     return jnp.where(trace == 0, G, C) + ridge * G
 
 
 def _ridged(moment: Array, dtype: Any, times: Array | None = None) -> Array:
     """Return M = moment / its mean diagonal + ridge, or M @ `times` if that is given."""
-    rounding = _rounding(len(moment), moment.dtype, dtype)
+    rounding = _rounding_ridge(len(moment), moment.dtype, dtype)
     M = (moment if dtype.kind == "c" else moment.real).astype(dtype)
     variances = diagonal(M).real
     mean = (variances / len(M)).sum()
@@ -220,12 +221,12 @@ def _ridged(moment: Array, dtype: Any, times: Array | None = None) -> Array:
     return unscale(matmul(M, times), mean) + ridge * times
 
 
-def _rounding(inputs: int, *dtypes: Any) -> float:
+def _rounding_ridge(inputs: int, *dtypes: Any) -> float:
     """Return the ridge that covers rounding in a moment, relative to its diagonal."""
     return (NOISE_LEVEL + inputs) * max(map(epsilon, dtypes))
 
 
-def _root(moment: Array, dtype: Any) -> Array:
+def _cholesky(moment: Array, dtype: Any) -> Array:
     """Return the upper Cholesky factor R of the ridged moment RᴴR."""
     L = lax.linalg.cholesky(_ridged(moment, dtype), symmetrize_input=False)
     return target().transpose(L).conj()

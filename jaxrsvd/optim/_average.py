@@ -138,23 +138,27 @@ def _average(
         Z = lax.pmean(Z, axis_name)
         return Z, vary(equilibrate(Z), varying_axes(factors))
 
-    owed = list(map(_owed, gradients, errors))
+    matrices = list(map(_with_feedback, gradients, errors))
     starts = map_stacked(start, factors)
-    samples = [as_operator(A).matmat(X) for A, X in zip(owed, starts, strict=True)]
+    samples = [as_operator(A).matmat(X) for A, X in zip(matrices, starts, strict=True)]
     bases = map_stacked(mean_basis, samples)
-    own_images = [as_operator(A).rmatmat(Q) for A, Q in zip(owed, bases, strict=True)]
+    own_images = [
+        as_operator(A).rmatmat(Q) for A, Q in zip(matrices, bases, strict=True)
+    ]
     images, next_factors = zip(*map_stacked(mean_image, own_images), strict=True)
-    estimates, rests = zip(*map(_settle, gradients, errors, bases, images), strict=True)
-    return list(zip(estimates, next_factors, rests, strict=True))
+    estimates, next_errors = zip(
+        *map(_reconstruct, gradients, errors, bases, images), strict=True
+    )
+    return list(zip(estimates, next_factors, next_errors, strict=True))
 
 
-def _owed(G: Array, error: Array) -> Array:
+def _with_feedback(G: Array, error: Array) -> Array:
     """Return the gradient plus the error left from earlier steps, as a matrix."""
     return (G.astype(error.dtype) + error).reshape(-1, G.shape[-1])
 
 
 @jax.jit
-def _settle(G: Array, error: Array, Q: Array, Z: Array) -> tuple[Array, Array]:
+def _reconstruct(G: Array, error: Array, Q: Array, Z: Array) -> tuple[Array, Array]:
     """Return the estimate QZᴴ, and the error to feed back at the next step."""
     estimate = matmul(Q, adjoint(Z)).astype(G.dtype).reshape(G.shape)
     rest = G.astype(error.dtype) + error - estimate.astype(error.dtype)

@@ -14,8 +14,8 @@ from jaxrsvd._target.choice import target
 
 K = TypeVar("K")
 
-# A group's most entries, in units of `target().block`: 32 MiB of float32 on a CPU, 2 GiB
-# on an accelerator. Larger groups would compile less, but take more memory to stack.
+# The most entries in a group, in units of `target().block`: 32 MiB of float32 on a CPU,
+# 2 GiB on an accelerator. Larger groups would compile less, but take more memory to stack.
 GROUP_BLOCKS = 8
 # A weight above this share of a block is not batched: copying it costs more than is saved.
 LARGEST_SHARE = 1 / 4
@@ -24,7 +24,7 @@ LARGEST_SHARE = 1 / 4
 def groups(
     arrays: Mapping[K, Sequence[Array]], kinds: Mapping[K, Hashable] | None = None
 ) -> Iterator[list[K]]:
-    """Group the names whose arrays agree in shape, dtype and sharding, and in kind.
+    """Group the names whose arrays agree in shape, dtype and sharding, and in any `kinds`.
 
     The first array of each name is its largest, and sets how many names fit in a group.
     """
@@ -53,7 +53,7 @@ def map_stacked(function: Callable, *arguments: Sequence) -> list:
 def _first_of(stacks: Any, pair: Array) -> Any:
     """Return the member `pair[0]` of each stack, by a kernel that all members share.
 
-    XLA compiles a new kernel for each constant offset, which takes 25 ms on a CPU. Two
-    different indices stay a run-time operand. The member `pair[1]` is never read.
+    XLA compiles a new kernel for each constant offset, which takes 25 ms on a CPU. It
+    leaves two different indices as a run-time operand, so `pair[1]` is a dummy index.
     """
     return jax.tree.map(lambda stack: stack[pair][0], stacks)

@@ -18,7 +18,7 @@ from jaxrsvd.optim._subspace import apply
 
 
 class Change(NamedTuple):
-    """A weight's old and new bases, and which of its matrices have a new one."""
+    """A weight's old and new bases, and which of its matrices were refreshed."""
 
     layout: Layout
     old: Array
@@ -31,7 +31,7 @@ def is_float(X: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(X), jnp.inexact)
 
 
-def mirrors(
+def weight_like(
     state: Any, shapes: Mapping[tuple, tuple]
 ) -> Iterator[tuple[int, tuple, Any]]:
     """Yield (index, weight's path, leaf) for float leaves that end in a weight's shape."""
@@ -65,7 +65,7 @@ def moved_state(
     pairs, structure = jax.tree.flatten_with_path(state)
     leaves = [X for _, X in pairs]
     arguments, kinds = {}, {}
-    for place, owner, X in mirrors(state, shapes):
+    for place, owner, X in weight_like(state, shapes):
         path, (layout, *change) = pairs[place][0], changes[owner]
         # Stacking the two moments of one weight would compile more kernels than it saves.
         kinds[place] = layout, path[: len(path) - len(owner)]
@@ -90,7 +90,11 @@ def _move(
     moved: Array,
     layout: Layout,
 ) -> Array:
-    """Change the basis of X: rotate a signed array, and average a non-negative one."""
+    """Change the basis of X: rotate a signed array, and average a non-negative one.
+
+    `after_trial` is this leaf after the trial step. `init_old` and `init_new` are its
+    initial values in the bases `old` and `new`.
+    """
     C, leading = matmul(adjoint(new), old), X.ndim - len(layout.shape)
     is_signed = (after_trial.real < 0).any() | (X.real < 0).any()
     # A real leaf of a complex weight cannot be rotated, so it is always averaged.
@@ -118,7 +122,7 @@ def _owner(path: tuple, weights: Container[tuple]) -> tuple | None:
 
 
 def _alternating_signs(X: Array) -> Array:
-    """Return a tiny stand-in of ±1 for X, so that a trial step compiles to nothing."""
+    """Return a tiny stand-in of ±1 for X, so that a trial step is cheap to compile."""
     shape = tuple(min(size, 2) for size in jnp.shape(X))
     return jnp.asarray(np.resize([1, -1], shape), jnp.result_type(X))
 

@@ -21,7 +21,7 @@ from jaxrsvd._target.choice import target
 from jaxrsvd._weights.layout import Layout, Shape
 from jaxrsvd.optim._groups import map_stacked
 
-# The gradient changes at the next step, so more iterations gain little.
+# For the default refresh. The gradient changes at every step, so more work gains little.
 ITERATIONS, OVERSAMPLE = 2, 10
 # A floor on ‖Qᴴg‖ for a column g, as a share of its typical value for a random Q.
 # A column that is nearly orthogonal to Q would otherwise take a huge residual step.
@@ -36,7 +36,7 @@ def short_side_first(layout: Layout) -> Layout:
 
 
 def empty_basis(W: Array, layout: Layout, rank: int) -> Array:
-    """Return zeros for a basis, sharded like the stack."""
+    """Return zeros for a basis, sharded like `W` along the axes of its stack."""
     sharding = _sharding(W, (*layout.stack, None, None))
     shape = (*layout.matrix_shape[:-1], rank)
     return jnp.zeros(shape, jnp.result_type(W), out_sharding=sharding)
@@ -54,24 +54,25 @@ def lift(step: Array, Q: Array, layout: Layout, like: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames="layout")
 def residual_step(
-    G: Array, Q: Array, small: Array, step: Array, against: Array, layout: Layout
+    G: Array, Q: Array, small: Array, step: Array, opposite: Array, layout: Layout
 ) -> Array:
-    """Return G - QQᴴG, scaled by columns as the inner optimizer scaled `small` to `step`.
+    """Return G - QQᴴG, with each column scaled as the inner optimizer scaled that of QᴴG.
 
-    `small` is QᴴG. `against` is the step for -QᴴG, which shows if the optimizer negates.
+    `small` is QᴴG and `step` is the optimizer's step for it. `opposite` is the step for
+    -QᴴG, which shows whether the optimizer flips signs.
     """
     dtype = working_dtype(G.dtype)
-    G, small, step, against = (X.astype(dtype) for X in (G, small, step, against))
+    G, small, step, opposite = (X.astype(dtype) for X in (G, small, step, opposite))
     inverse = reciprocal(magnitude(G)).astype(dtype)
 
-    def lengths(X: Array) -> Array:
+    def norms(X: Array) -> Array:
         return jnp.sqrt(squared(X).sum(layout.inputs, keepdims=True))
 
     outside = (G - lift(small, Q, layout, G)) * inverse
-    sign = jnp.sign(((step - against).conj() * (small * inverse)).real.sum())
-    floor = LEAST_SHARE * (Q.shape[-1] / Q.shape[-2]) ** 0.5 * lengths(G * inverse)
+    sign = jnp.sign(((step - opposite).conj() * (small * inverse)).real.sum())
+    floor = LEAST_SHARE * (Q.shape[-1] / Q.shape[-2]) ** 0.5 * norms(G * inverse)
     factors = (
-        sign * lengths(step) * reciprocal(jnp.maximum(lengths(small * inverse), floor))
+        sign * norms(step) * reciprocal(jnp.maximum(norms(small * inverse), floor))
     )
     return outside * factors.astype(dtype)
 
@@ -124,7 +125,7 @@ def refreshed(
     layout: Layout,
     finder: Finder | None,
 ) -> list[Array]:
-    """Return the leading left singular vectors, or the old basis where `sizes` is 0."""
+    """Return the leading left singular vectors, or the old basis if `usable_sizes` is 0."""
 
     def refresh(G: Array, Q: Array, size: Array) -> Array:
         G = layout.matrices(G)

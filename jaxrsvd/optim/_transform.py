@@ -30,7 +30,7 @@ from jaxrsvd._weights.choice import (
 )
 from jaxrsvd._weights.layout import Axes, Layout
 from jaxrsvd.optim._groups import groups
-from jaxrsvd.optim._inner_state import Change, mirrors, moved_state
+from jaxrsvd.optim._inner_state import Change, moved_state, weight_like
 from jaxrsvd.optim._subspace import (
     empty_basis,
     lift,
@@ -181,7 +181,7 @@ class _Projected(NamedTuple):
             path: jnp.ones_like(Q.sum((-2, -1)), bool) for path, Q in bases.items()
         }
         inner_state = self.inner.init(_project(params, bases, layouts))
-        bases, overdue = (_map(part.get, params) for part in (bases, overdue))
+        bases, overdue = (_map_paths(part.get, params) for part in (bases, overdue))
         return ProjectLowRankState(count, bases, overdue, inner_state)
 
     def update(
@@ -192,7 +192,7 @@ class _Projected(NamedTuple):
         **extra: Any,
     ) -> tuple[optax.Updates, ProjectLowRankState]:
         updates, state, params = snapshot((updates, state, params))
-        # Some gradients may be None, and a kernel's axes are read from its neighbours.
+        # Prefer `params`: layouts depend on nearby leaves, and gradients may be None.
         layouts = self._layouts(updates if params is None else params, state)
         gradients = _by_path(updates)
         pairs = {
@@ -200,8 +200,8 @@ class _Projected(NamedTuple):
             for path, Q in _by_path(state.bases).items()
             if path in gradients
         }
-        alike = list(groups(pairs, layouts))
-        refresh = functools.partial(self._refresh, layouts, alike, extra)
+        path_groups = list(groups(pairs, layouts))
+        refresh = functools.partial(self._refresh, layouts, path_groups, extra)
         state = _keeping_shardings(refresh, state, updates, params)
         bases = _by_path(state.bases)
         small = _project(updates, bases, layouts)
@@ -209,10 +209,10 @@ class _Projected(NamedTuple):
         steps, inner_state = self.inner.update(small, *rest, **extra)
         if self.residual:
             # Try -G too, to learn whether `inner` flips the sign as a learning rate does.
-            against = self.inner.update(
+            opposite = self.inner.update(
                 jax.tree.map(jnp.negative, small), *rest, **extra
             )
-            small, against = _by_path(small), _by_path(against[0])
+            small, opposite = _by_path(small), _by_path(opposite[0])
 
         def lifted(path: tuple, step: Array) -> Array:
             if path not in bases or path not in gradients:
@@ -221,7 +221,7 @@ class _Projected(NamedTuple):
             inside = lift(step, Q, layout, G)
             if not self.residual:
                 return inside
-            outside = residual_step(G, Q, small[path], step, against[path], layout)
+            outside = residual_step(G, Q, small[path], step, opposite[path], layout)
             return inside + outside.astype(inside.dtype)
 
         count = jnp.asarray(optax.safe_increment(state.count))
@@ -231,7 +231,7 @@ class _Projected(NamedTuple):
     def _refresh(
         self,
         layouts: dict[tuple, Layout],
-        alike: list[list[tuple]],
+        path_groups: list[list[tuple]],
         extra: dict,
         state: ProjectLowRankState,
         updates: Any,
@@ -242,12 +242,12 @@ class _Projected(NamedTuple):
         scheduled = state.count % self.update_every == 0
         overdue = {path: flags | scheduled for path, flags in overdue.items()}
         step_key, changes = jax.random.fold_in(self.key, state.count), {}
-        for paths in alike:
+        for paths in path_groups:
             layout = layouts[paths[0]]
             group = (
                 [part[path] for path in paths] for part in (gradients, old, overdue)
             )
-            found = _find(step_key, layout, self.finder, *group)
+            found = _refresh_group(step_key, layout, self.finder, *group)
             for path, Q, ready in zip(paths, *found, strict=True):
                 changes[path] = Change(layout, old[path], Q, ready)
                 overdue[path] ^= ready
@@ -262,25 +262,28 @@ class _Projected(NamedTuple):
 
         moved = [change.moved for change in changes.values()]
         inner_state = _when(moved, move, state.inner_state)
-        bases, overdue = (_map(part.get, state.bases) for part in (new, overdue))
+        bases, overdue = (_map_paths(part.get, state.bases) for part in (new, overdue))
         return ProjectLowRankState(state.count, bases, overdue, inner_state)
 
     def _chosen(self, params: Any) -> dict[tuple, Weight]:
         """Return the weights that get a basis."""
         weights = self._weights(params, self.rank, self.where)
-        mirrored: collections.Counter = collections.Counter()
+        counts: collections.Counter = collections.Counter()
         if self.only_if_smaller:
             shapes = {path: weight.shape for path, weight in weights.items()}
-            for _, path, X in mirrors(jax.eval_shape(self.inner.init, params), shapes):
-                mirrored[path] += X.size // math.prod(shapes[path])
+            for _, path, X in weight_like(
+                jax.eval_shape(self.inner.init, params), shapes
+            ):
+                counts[path] += X.size // math.prod(shapes[path])
 
         def is_worthwhile(copies: int, rank: int, m: int, n: int) -> bool:
+            """Tell whether Q is smaller than what it saves in `copies` state arrays."""
             return m > rank and (not copies or copies * (m - rank) * n > m * rank)
 
         chosen = {
             path: W
             for path, W in weights.items()
-            if is_worthwhile(mirrored[path], W.rank or 0, *W.layout.matrix_shape[-2:])
+            if is_worthwhile(counts[path], W.rank or 0, *W.layout.matrix_shape[-2:])
         }
         if not chosen:
             warnings.warn(
@@ -322,7 +325,7 @@ def _project(tree: Any, bases: dict[tuple, Array], layouts: dict[tuple, Layout])
     return jax.tree.map_with_path(projected, tree)
 
 
-def _find(
+def _refresh_group(
     key: Array,
     layout: Layout,
     finder: Finder | None,
@@ -332,8 +335,8 @@ def _find(
 ) -> tuple[list[Array], list[Array]]:
     """Return the bases of a group of weights, and which of their matrices have a new one.
 
-    A gradient that stays zero keeps its weight due at every step. So that this does not
-    slow the whole group, only the gradients that are due are read.
+    A weight whose gradient stays zero is due for a refresh at every step. So that it does
+    not slow the whole group, only the gradients of the weights that are due are read.
     """
 
     def size_if_due(G: Array, due: Array) -> Array:
@@ -373,7 +376,7 @@ def _by_path(tree: Any) -> dict[tuple, Any]:
     return dict(jax.tree.leaves_with_path(tree))
 
 
-def _map(function: Callable[[tuple], Any], tree: Any) -> Any:
+def _map_paths(function: Callable[[tuple], Any], tree: Any) -> Any:
     return jax.tree.map_with_path(lambda path, _: function(path), tree)
 
 

@@ -6,7 +6,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 PLAIN_CALLS = ("jit", "call", "closed_call", "eval_jaxpr")
 # Under flags like `jax_remat3`, these calls share a primitive and differ in `_prim`'s type.
-_OBJECTS = {
+_KIND_OF_PRIM = {
     "RematTraced": "remat2",
     "CustomJVPTraced": "custom_jvp_call",
     "CustomVJPTraced": "custom_vjp_call",
@@ -14,10 +14,11 @@ _OBJECTS = {
 
 
 def kind(equation: JaxprEqn) -> str:
+    """Return the primitive's name, or the name for the type of its `_prim` parameter."""
     if "_prim" not in equation.params:
         return equation.primitive.name
     name = type(equation.params["_prim"]).__name__
-    return _OBJECTS.get(name, name)
+    return _KIND_OF_PRIM.get(name, name)
 
 
 def parameters_of(equation: JaxprEqn) -> dict[str, Any]:
@@ -59,7 +60,7 @@ def _sources(jaxpr: Any) -> list:
     for equation in jaxpr.eqns:
         if kind(equation) not in (*PLAIN_CALLS, "remat2", "scan", "while", "cond"):
             continue
-        bodies = [_handed_on(equation, opened(body)) for body in programs(equation)]
+        bodies = [_forwarded(equation, opened(body)) for body in programs(equation)]
         for result, first, *others in zip(equation.outvars, *bodies, strict=True):
             is_copy = first is not None and all(other is first for other in others)
             if is_copy and first.aval.shape == result.aval.shape:
@@ -67,7 +68,7 @@ def _sources(jaxpr: Any) -> list:
     return [copies.get(id(result), result) for result in jaxpr.outvars]
 
 
-def _handed_on(equation: JaxprEqn, body: Any) -> list:
+def _forwarded(equation: JaxprEqn, body: Any) -> list:
     """For each result of a body, return the operand that it passes through, or None."""
     # Match from the end: a `cond`'s index and a loop test's constants reach no body.
     operands = dict(

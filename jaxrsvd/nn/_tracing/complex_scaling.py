@@ -1,4 +1,4 @@
-"""Recognize a complex array times, or over, a real scalar.
+"""Recognize a complex array multiplied or divided by a real scalar.
 
 From JAX 0.12 that traces to five equations: real, mul or div, imag, mul or div, complex.
 """
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxrsvd.nn._tracing.rules import bind
 from jaxrsvd.nn._tracing.view import View, is_view
 
-LENGTH = 5
+LENGTH = 5  # The number of equations in the pattern.
 
 
 def scaled_by_parts(jaxpr: Any, start: int, read: Callable[[Any], Any]) -> View | None:
@@ -32,11 +32,11 @@ def scaled_by_parts(jaxpr: Any, start: int, read: Callable[[Any], Any]) -> View 
         (imag.outvars[0], second.invars[side]),
         *zip(first.outvars + second.outvars, joined.invars, strict=True),
     ]
-    is_alike = not factor.aval.ndim and (
+    is_same_scalar = not factor.aval.ndim and (
         factor is imag_factor
         or getattr(factor, "val", 0) == getattr(imag_factor, "val", None)
     )
-    if not is_alike or any(a is not b for a, b in links):
+    if not is_same_scalar or any(a is not b for a, b in links):
         return None
     later = [operand for eqn in jaxpr.eqns[start + LENGTH :] for operand in eqn.invars]
     temporaries = {id(equation.outvars[0]) for equation in window[:-1]}

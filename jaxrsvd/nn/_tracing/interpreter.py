@@ -29,7 +29,7 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
     """Return the jaxpr of `function`, and its result as `interpret` gives it."""
     leaves, structure = jax.tree.flatten(arguments, is_view)
     views = list(filter(is_view, leaves))
-    flattened: list[Any] = []
+    flattened: list[Any] = []  # Receives the result's leaves and its structure.
 
     def traced(*arrays: Any) -> list:
         result = function(*_refilled(structure, leaves, is_view, arrays))
@@ -86,6 +86,7 @@ def _apply(equation: JaxprEqn, *operands: Any) -> Any:
 
 
 def _derived(equation: JaxprEqn, sources: Sequence, results: list) -> list:
+    """Let the observer of the first view in `sources` wrap the dense results."""
     view = next(filter(is_view, sources), None)
     return view.observer.derived(equation, sources, results) if view else results
 
@@ -142,22 +143,23 @@ def _tangent(primal: Any, tangent: Any) -> Any:
 def _scan(equation: JaxprEqn, *operands: Any) -> list:
     parameters, length = equation.params, equation.params["length"]
     if "ft_in" in parameters:  # As in JAX 0.12.
-        shared, carried, _ = map(len, parameters["ft_in"].unpack())
+        consts, carries, _ = map(len, parameters["ft_in"].unpack())
     else:
-        shared, carried = parameters["num_consts"], parameters["num_carry"]
+        consts, carries = parameters["num_consts"], parameters["num_carry"]
 
     def step(carry: list, slices: list) -> tuple[list, list]:
-        results = _evaluate(parameters["jaxpr"], *operands[:shared], *carry, *slices)
-        return _arrays(results[:carried], "scan"), results[carried:]
+        results = _evaluate(parameters["jaxpr"], *operands[:consts], *carry, *slices)
+        return _arrays(results[:carries], "scan"), results[carries:]
 
     def scannable(view: View) -> View:
+        """Give every part, even one that all steps share, a leading axis of `length`."""
         filled = view.rearranged(lambda X: jnp.broadcast_to(X, (length, *X.shape[1:])))
         return filled.with_rank_swapped()
 
     carry, stacks = lax.scan(
         step,
-        _arrays(operands[shared : shared + carried], "scan"),
-        [scannable(X) if is_view(X) else X for X in operands[shared + carried :]],
+        _arrays(operands[consts : consts + carries], "scan"),
+        [scannable(X) if is_view(X) else X for X in operands[consts + carries :]],
         length,
         parameters["reverse"],
         parameters["unroll"],
@@ -210,6 +212,7 @@ def _arrays(values: Sequence[Any], reason: str) -> list:
 
 
 def _refilled(structure: Any, leaves: list, is_replaced: Callable, new: Any) -> Any:
+    """Unflatten `leaves`, with the items of `new` for those that `is_replaced` picks."""
     supply = iter(new)
     return structure.unflatten(
         next(supply) if is_replaced(leaf) else leaf for leaf in leaves

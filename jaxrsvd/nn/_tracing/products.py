@@ -1,4 +1,7 @@
-"""Products and convolutions with a pair of factors, laid out as in a `View`."""
+"""Products and convolutions with a pair of factors, laid out as in a `View`.
+
+The factored weight is operand `side` (0 or 1) of the equation, and `x` is the other.
+"""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -8,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 from jax.sharding import NamedSharding, PartitionSpec
 
-RANK = -1  # The label of the rank axis. The axes of a weight have their own numbers.
+RANK = -1  # The label of the rank axis. A weight's axes are labelled 0, 1, ...
 
 
 class _Tensor(NamedTuple):
@@ -63,7 +66,7 @@ def thin_dot(
         return _contract(*operands, keep, **_options(equation, output))
 
     narrow = multiply(_Tensor(x, labels), near, output + far.labels)
-    narrow = narrow._replace(array=_like_operands(narrow.array, x, left))
+    narrow = narrow._replace(array=_in_operand_dtype(narrow.array, x, left))
     return multiply(narrow, far, output).arranged(output)
 
 
@@ -92,7 +95,7 @@ def thin_convolution(
     narrow = equation.primitive.bind(
         x, kernel, **{**parameters, "out_sharding": sharding}
     )
-    narrow = _Tensor(_like_operands(narrow, x, left), labels)
+    narrow = _Tensor(_in_operand_dtype(narrow, x, left), labels)
     return _contract(narrow, far, output, **options).arranged(output)
 
 
@@ -144,12 +147,13 @@ def _options(equation: JaxprEqn, output: list[int]) -> dict[str, Any]:
 
 
 def _sharding(like: Any, labels: list[int]) -> NamedSharding | None:
+    """Shard each label as in `like`, the dense result's pair (sharding, labels)."""
     if like is None or not like[0].mesh.explicit_axes:
         return None
     spec = dict(zip(like[1], like[0].spec, strict=True))
     return NamedSharding(like[0].mesh, PartitionSpec(*map(spec.get, labels)))
 
 
-def _like_operands(narrow: Array, x: Array, factor: Array) -> Array:
+def _in_operand_dtype(narrow: Array, x: Array, factor: Array) -> Array:
     """Round a wider accumulator, so that the second product runs in the model's type."""
     return jnp.asarray(narrow, x.dtype) if x.dtype == factor.dtype else narrow

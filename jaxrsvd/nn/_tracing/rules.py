@@ -64,7 +64,7 @@ def _product(equation: JaxprEqn, operands: tuple) -> Array | None:
     return None
 
 
-def _move(equation: JaxprEqn, view: View) -> View:
+def _rearrange(equation: JaxprEqn, view: View) -> View:
     return view.rearranged(functools.partial(bind, equation))
 
 
@@ -79,7 +79,7 @@ def _convert(equation: JaxprEqn, view: View) -> View | None:
     return view.converted(functools.partial(bind, equation))
 
 
-def _name(equation: JaxprEqn, view: View) -> list[View]:
+def _checkpoint_name(equation: JaxprEqn, view: View) -> list[View]:
     return [view.converted(lambda X: checkpoint_name(X, equation.params["_prim"].name))]
 
 
@@ -89,7 +89,7 @@ def _scale(equation: JaxprEqn, view: View, *factor: Array) -> View | None:
     return view.scaled(lambda X: bind(equation, X, *factor))
 
 
-def _hint(equation: JaxprEqn, view: View) -> View:
+def _constrain_sharding(equation: JaxprEqn, view: View) -> View:
     return view.with_dense(functools.partial(bind, equation))
 
 
@@ -118,6 +118,7 @@ def _reshape(equation: JaxprEqn, view: View) -> View | None:
     old_runs, new_runs = (np.searchsorted(bounds, sizes) for sizes in ends)
 
     def filled(part: Shape, shape: Shape, runs: np.ndarray) -> Shape:
+        """Return `shape` with length 1 in each run along which `part` is constant."""
         varying = {run for run, size in zip(old_runs, part, strict=True) if size > 1}
         return tuple(
             n if run in varying else 1 for n, run in zip(shape, runs, strict=True)
@@ -177,7 +178,7 @@ def _dynamic_slice(equation: JaxprEqn, view: View, *starts: Array) -> View:
     )
 
 
-def _gather(equation: JaxprEqn, view: View, where: Array) -> View | Array | None:
+def _gather(equation: JaxprEqn, view: View, starts: Array) -> View | Array | None:
     numbers, sizes = (
         equation.params[name] for name in ("dimension_numbers", "slice_sizes")
     )
@@ -192,7 +193,7 @@ def _gather(equation: JaxprEqn, view: View, where: Array) -> View | Array | None
         is_constant = X.shape[axes[0]] == 1
         if is_constant or not jnp.issubdtype(X.dtype, jnp.inexact):
             changes |= {"mode": lax.GatherScatterMode.CLIP, "fill_value": None}
-        indices = jnp.zeros((1,) * where.ndim, where.dtype) if is_constant else where
+        indices = jnp.zeros((1,) * starts.ndim, starts.dtype) if is_constant else starts
         if equation.params.get("out_sharding") is not None:
             shape = _gathered_shape(numbers, changes["slice_sizes"], indices.shape)
             changes["out_sharding"] = _sharding(equation, shape)
@@ -217,8 +218,8 @@ def _gather(equation: JaxprEqn, view: View, where: Array) -> View | Array | None
     return jnp.where(is_inside, picked, jnp.asarray(fill, picked.dtype))
 
 
-def _gathered_shape(numbers: Any, sizes: Shape, where: Shape) -> Shape:
-    shape = list(where[:-1])
+def _gathered_shape(numbers: Any, sizes: Shape, indices_shape: Shape) -> Shape:
+    shape = list(indices_shape[:-1])
     kept = (
         n for axis, n in enumerate(sizes) if axis not in numbers.collapsed_slice_dims
     )
@@ -238,15 +239,15 @@ def _sharding(equation: JaxprEqn, shape: Shape) -> NamedSharding:
 
 _PRODUCTS = {"dot_general": thin_dot, "conv_general_dilated": thin_convolution}
 _RULES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("transpose", "squeeze", "rev"), _move),
+    **dict.fromkeys(("transpose", "squeeze", "rev"), _rearrange),
     **dict.fromkeys(
         ("convert_element_type", "conj", "copy", "name", "pvary", "stop_gradient"),
         _convert,
     ),
     **dict.fromkeys(("mul", "div", "neg"), _scale),
     **dict.fromkeys(("split", "unstack"), _split),
-    "CheckpointName": _name,
-    "sharding_constraint": _hint,
+    "CheckpointName": _checkpoint_name,
+    "sharding_constraint": _constrain_sharding,
     "reshard": _reshard,
     "broadcast_in_dim": _expand,
     "reshape": _reshape,

@@ -20,7 +20,7 @@ Change = Callable[[Array], Array]
 class Observer:
     """Callbacks for each use of one weight. By default they do nothing."""
 
-    only_watches = False  # If so, nothing is differentiated, and results are not used.
+    only_watches = False  # True for `calibrate`, which needs no derivative or result.
     is_weight = True  # If not, the view was computed from weights, and no rule applies.
 
     def multiplied(self, view: "View", equation: JaxprEqn, side: int, x: Array) -> None:
@@ -42,16 +42,16 @@ class Observer:
 class View:
     """The array `dense + Σ left · right`, as transposed, reshaped or sliced so far.
 
-    Every part has all the axes of that array, with length 1 where it does not vary. So one
-    rule rearranges them all. In addition, a left factor has the rank as its last axis and
-    a right factor as its first, as in `LowRank`.
+    Every *part* (each array below) has all the axes of that array, with length 1 where it
+    does not vary. So one rule rearranges all parts. In addition, a left factor has the
+    rank as its last axis and a right factor as its first, as in `LowRank`.
 
     Attributes:
         dense: The dense term, or None.
         lefts: The left factors of each low-rank term.
         rights: Their right factors.
-        indices: If wanted, each entry's index along each axis of the original weight.
-        observer: The `Observer` that is told of its uses.
+        indices: For `calibrate`, each entry's index along each axis of the original weight.
+        observer: The `Observer` that is told of the weight's uses.
         taken: Under `vmap`, each branch of a `cond` runs on a copy of the weight for every
             batch element. For each enclosing branch, a mask of the elements that take it.
         is_conjugate: Whether the entries are the conjugates of the weight's.
