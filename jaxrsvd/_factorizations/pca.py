@@ -57,6 +57,8 @@ PROBES = 128
 TIE = 256
 # Scores whose norm is this many times their singular value are mostly rounding error.
 EXCESS = 1.25
+# Variances are divided by the total weight less 1, and shares may round to just above 1.
+MIN_WEIGHT = 1.001
 
 
 def _samples_in_rows(value: Any, name: str, call: Call) -> Operator:
@@ -87,7 +89,7 @@ def _weights(value: Any, name: str, call: Call) -> Array:
     column, known = _as_column(value, name, call.shape[0], "row")
     if known is not None:
         sums = known.sum(axis=-1)
-        if not (known.min() >= 0 and np.all((sums > 1.001) & (sums < np.inf))):
+        if not (known.min() >= 0 and np.all((sums > MIN_WEIGHT) & (sums < np.inf))):
             raise ValueError(
                 "`weights` count samples, so they must be finite, not negative, and add "
                 "up to more than 1. For shares, multiply by the number of samples."
@@ -175,8 +177,8 @@ def pca(
             constant column then counts as zeros. For an operator with no entries to read,
             True takes a product for each column.
         weights: How often each sample counts, so that a weight of 2 is two samples. One
-            of weight 0 may hold NaN. Traced weights that are negative, or add up to 1 or
-            less, give NaN.
+            of weight 0 may hold NaN. Traced weights that are negative, or add up to about
+            1 or less, give NaN.
         finder: A method for fixed work, as for `svd`.
         rtol: The relative accuracy of each singular value, as for `svd`.
         max_steps: The most restarts, as for `svd`.
@@ -195,7 +197,9 @@ def pca(
     """
     if weights is not None:
         weights = weights.astype(real_dtype(X.dtype))
-        weights = nan_unless((weights.sum() > 1) & (weights.min() >= 0), weights)
+        weights = nan_unless(
+            (weights.sum() > MIN_WEIGHT) & (weights.min() >= 0), weights
+        )
     scaling = scale if isinstance(scale, bool) else scale[:, 0]
     centred, shift, mean_rest, divisors, norm, samples, freedom = standardize(
         X, weights, scaling

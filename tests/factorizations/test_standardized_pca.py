@@ -181,3 +181,15 @@ def test_the_mean_of_millions_of_one_hot_rows():
     assert_close(model.mean, shares, 1e-4)
     exact = np.linalg.eigvalsh(np.diag(shares) - np.outer(shares, shares))[:1:-1]
     assert_close(model.explained_variance, exact, 1e-4)
+
+
+@pytest.mark.parametrize("total", [1 - 1e-6, 1, 1 + 1e-6])
+def test_shares_as_weights_are_refused_however_their_sum_rounds(total):
+    X, shares = gaussian((90, 6)), np.full(90, total / 90)
+
+    def variances(weights):
+        return jaxrsvd.pca(KEY, X, 2, weights=weights).explained_variance
+
+    with pytest.raises(ValueError, match="For shares, multiply"):
+        variances(shares)
+    assert np.isnan(jax.jit(variances)(shares)).all()
