@@ -128,9 +128,9 @@ class PCA(decomposition.PCA):
         if self.svd_solver == "arpack" or (self.svd_solver == "auto" and exact):
             return {"rtol": self.tol}
         if self.iterated_power == "auto" and self.n_oversamples != 10:
-            return _finder(
-                7 if 10 * rank < min(shape) else 5, self.n_oversamples, "auto"
-            )
+            # No fewer than scikit-learn's 7 or 4.
+            iterations = 7 if 10 * rank < min(shape) else 5
+            return _finder(iterations, self.n_oversamples, "auto")
         return _finder(self.iterated_power, self.n_oversamples, "auto")
 
     def _fit_by_sklearn(self, X: Any, solver: str) -> Self:

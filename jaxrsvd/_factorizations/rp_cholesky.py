@@ -60,6 +60,8 @@ SMALL, THRESHOLD = 64, 4
 PROBES = 8
 # A negative residual up to this multiple of the inherited rounding is not indefiniteness.
 TOLERATED = 256
+# A block nearly always finds a pivot. This many more than the rank end the search anyway.
+SPARE_BLOCKS = 8
 
 
 @serializable
@@ -192,7 +194,7 @@ def _search(key: Array, A: Operator, rank: int) -> _State:
 
     def more(state: _State) -> Array:
         unfinished = (state.filled < rank) & state.weights.any()
-        return unfinished & state.valid & (state.blocks < rank + per_pivot)
+        return unfinished & state.valid & (state.blocks < rank + SPARE_BLOCKS)
 
     F, zero = jnp.zeros((n, rank + width), A.dtype), jnp.int32(0)
     valid = (

@@ -146,7 +146,8 @@ def _has_decayed(state: Krylov, rank: int) -> Array:
 
     A block's columns are graded, so the norms of their images estimate the spectrum. The
     first block gives the least wanted value σ, and the last columns of the newest block the
-    largest value τ not yet captured. Each later block cuts the error by about (τ/σ)².
+    largest value τ not yet captured. Each later block cuts the error in a vector by about
+    (τ/σ)², and in a value by (τ/σ)⁴. The test assumes (τ/σ)³.
     """
     (norms, filled), width, eps = state.norms, state.X.shape[1], epsilon(state.X.dtype)
     tail = lax.dynamic_slice_in_dim(norms, filled - width // 4, width // 4, axis=1)

@@ -1,7 +1,6 @@
 """Random matrices with a prescribed spectrum."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Inexact
 
 import jaxrsvd
-from jaxrsvd._checks import check_integer
+from jaxrsvd._checks import check_integer, check_key
 from jaxrsvd._jax.dtypes import working_dtype
 from jaxrsvd._jax.transfer import snapshot
 from jaxrsvd.gallery._arguments import check_dtype
@@ -48,7 +47,7 @@ def with_singular_values(
         >>> print(jnp.linalg.svdvals(A).round(3))
         [3. 2. 0.]
     """
-    _check_key(key)
+    key = check_key(key, "with_singular_values(key, S)")
     S, dtype = _check_values(S, "S", dtype)
     count = S.shape[-1]
     shape = (count, count) if shape is None else shape
@@ -83,7 +82,7 @@ def with_eigenvalues(
         >>> print(jnp.linalg.eigvalsh(A).round(3))
         [-2.  3.]
     """
-    _check_key(key)
+    key = check_key(key, "with_eigenvalues(key, eigenvalues)")
     values, dtype = _check_values(eigenvalues, "eigenvalues", dtype)
     count = values.shape[-1]
     n = count if n is None else check_integer(n, "n", count)
@@ -113,15 +112,6 @@ def _haar(key: Array, heights: tuple[int, ...], width: int, dtype: np.dtype) -> 
     Q, R = jnp.linalg.qr(jnp.where(inside, G.reshape(count, tallest, width), 0))
     # Householder's choice of signs depends on the data, and would bias Q.
     return jnp.where(jnp.linalg.diagonal(R).real[:, None] < 0, -Q, Q)
-
-
-def _check_key(key: Any) -> None:
-    try:
-        jax.eval_shape(jax.random.split, key)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"key must be one PRNG key, as from jax.random.key(seed), got {key!r:.60}."
-        ) from None
 
 
 def _check_values(

@@ -147,7 +147,7 @@ def _iterate(key: Array, G: Array, Q: Array, size: Array) -> Array:
     """Refine the old basis by subspace iteration, with noise that reaches new directions.
 
     This is compiled for every shape of weight, so it leaves all that it can to LAPACK, and
-    takes a third as long as `_filter`. Vectors are stored as rows, the layout LAPACK needs.
+    compiles faster than `_filter`. Vectors are stored as rows, the layout LAPACK needs.
     """
     (m, rank), G = Q.shape, G.astype(working_dtype(G.dtype))
     size, width = size.astype(G.real.dtype), min(rank + OVERSAMPLE, m)

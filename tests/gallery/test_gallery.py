@@ -222,7 +222,7 @@ IMAGE = np.ones((3, 3))
         (lambda: gallery.kahan(c=1), ValueError, "c must be above 0 and below 1"),
         (lambda: gallery.kahan(c="1"), TypeError, "c must be a static real number"),
         (lambda: gallery.resistor_lattice(0), ValueError, "`side` must be at"),
-        (lambda: gallery.with_eigenvalues(0, [1]), TypeError, "key must be one PRNG"),
+        (lambda: gallery.with_eigenvalues(0, [1]), TypeError, "must be a PRNG key"),
         (lambda: gallery.with_eigenvalues(KEY, [1j]), TypeError, "must be real"),
         (lambda: gallery.with_eigenvalues(KEY, [1, 2], 1), ValueError, "`n` must be"),
         (
