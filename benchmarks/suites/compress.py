@@ -48,9 +48,10 @@ def _seconds(call: Callable[[], Any]) -> tuple[Any, float]:
     return jax.block_until_ready(call()), time.perf_counter() - start
 
 
-def _errors(params: Any, _: Rules) -> Iterator[str]:
+def _errors(params: Any, rules: Rules) -> Iterator[str]:
     ratios = []
-    for weight in nn.compress(jax.random.key(0), params, rank=RANK)[1].weights:
+    _, report = nn.compress(jax.random.key(0), params, rank=RANK, where=lambda *_: True)
+    for weight in report.weights:
         A = np.asarray(params[weight.path], np.float64)
         S = cached(f"singular-values-{fingerprint(A)}", partial(np.linalg.svdvals, A))
         ratios.append(

@@ -83,12 +83,11 @@ def _deflated_gram(Z: Array, level: _Level) -> tuple[Array, Array]:
     column longer than its singular value holds a leak itself, and waits for a later pass.
     """
     width, limits = Z.shape[1], jnp.finfo(Z.dtype)
-    is_locked, eye = first(level.locked, width), identity(width, Z.dtype)
+    is_locked = first(level.locked, width)
     size = jnp.clip(magnitude(Z), limits.tiny, limits.tiny**-0.75)
 
     def project(state: tuple) -> tuple:
-        Y, transform, _, _, count, _ = state
-        Y = matmul(Y, transform)
+        Y, _, _, count, _ = state
         G = inner(Y, Y)
         squares = diagonal(G).real + limits.tiny**0.9
         trace = small_sum(jnp.where(is_locked, 0, squares))
@@ -97,10 +96,12 @@ def _deflated_gram(Z: Array, level: _Level) -> tuple[Array, Array]:
         leaks /= squares[:, None].astype(G.dtype)
         leaked = small_sum(jnp.where(is_locked[None], 0, (leaks * G.conj()).real))
         is_leaky = (leaked > LEAK * limits.eps * trace) & (count < PASSES)
-        return Y, eye - leaks, G, trace, count + 1, is_leaky
+        Y = when(is_leaky, lambda Y: Y - matmul(Y, leaks), Y)
+        return Y, G, trace, count + 1, is_leaky
 
-    start = Z, level.V / size.astype(Z.dtype), eye, size, jnp.int32(0), jnp.bool_(True)
-    _, _, G, trace, *_ = while_loop(lambda state: state[-1], project, start)
+    Y, eye = matmul(Z, level.V / size.astype(Z.dtype)), identity(width, Z.dtype)
+    start = Y, eye, size, jnp.int32(0), jnp.bool_(True)
+    _, G, trace, *_ = while_loop(lambda state: state[-1], project, start)
     # Sentinels larger than any eigenvalue keep the locked vectors first, and in order.
     sentinels = scale(eye, trace * np.linspace(3, 2, width, dtype=limits.dtype))
     return jnp.where(is_locked[:, None] | is_locked[None], sentinels, G), size
