@@ -157,7 +157,7 @@ __all__ = [
     "tuned_for",
     "two_sided_id",
 ]
-_moved.publish(__name__)
+_moved.publish(__name__)  # Pickles then name this package, and not a private module.
 
 
 def __getattr__(name: str) -> ModuleType:

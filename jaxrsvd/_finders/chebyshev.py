@@ -128,6 +128,7 @@ def _differentiable_filter(
     return iterate(step, A, (_first_step(A, Omega), roots), len(roots))[0]
 
 
+# Under a derivative, the second function runs in place of the first.
 _filtered = gathers_outer_products(_filter, _differentiable_filter)
 
 
@@ -164,7 +165,7 @@ class ChebyshevIteration(IterativeFinder):
     sketch: Sketch = Hashed()
     margin: float = 0.25
 
-    _takes_either_side = True
+    _takes_either_side = True  # An SVD may run it on Aᴴ, if that is cheaper.
     _starts_on_the_left = True
 
     def __post_init__(self) -> None:

@@ -72,7 +72,8 @@ def _times_copy(transpose: bool) -> Callable[[_Copied, Array], Array]:
 def _dense_in(A: Operator) -> tuple[Any, Any]:
     """Return the `Dense` in `A`, and the `ShiftedDense` that wraps it.
 
-    An unwrapped `Dense` is returned twice. Both are None unless `A._cost().dense`.
+    An unwrapped `Dense` is returned twice. Both are None unless a product with `A` is
+    essentially one with that array.
     """
     for node in jax.tree.leaves(A, lambda node: isinstance(node, Dense | ShiftedDense)):
         if A._cost().dense and isinstance(node, Dense | ShiftedDense):

@@ -23,6 +23,7 @@ from jaxrsvd._target.choice import target
 
 # The hoisted jaxpr of each trace. Reusing it spares a `Partial` a recompilation.
 _programs: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+# A `lambda` for each set of user objects, so that its cached traces die with them.
 _callers: PerOwner[Callable] = PerOwner(lambda: lambda function, x: function(x))
 
 
@@ -34,6 +35,7 @@ class Hoisted:
     program: Reference = static()
 
     def borrowed(self, borrow: Borrow) -> "Hoisted":
+        """Refer to the jaxpr weakly, so that `jit`'s cache does not keep it alive."""
         return Hoisted(self.arrays, borrow(self.program))
 
     @property
@@ -58,7 +60,7 @@ class VectorFunction:
     """A function of one vector, mapped over the columns of a block."""
 
     traced: Hoisted
-    transposed: bool = static()
+    transposed: bool = static()  # Whether it multiplies by the operator's adjoint.
 
     def __call__(self, X: Array) -> Array:
         # In these layouts, a captured matrix multiplies as fast as a `Dense` one.
