@@ -8,7 +8,15 @@ from jaxrsvd._jax.rules import with_jvp
 from jaxrsvd._linalg.eigh import inverse_gaps, pushed_apart, relative_unit
 from jaxrsvd._linalg.gram_svd import gram_svd
 from jaxrsvd._linalg.orthonormalize import normalize_orthogonal
-from jaxrsvd._linalg.products import adjoint, diagonal, identity, inner, matmul
+from jaxrsvd._linalg.products import (
+    adjoint,
+    diagonal,
+    identity,
+    inner,
+    matmul,
+    small_max,
+    upper_mask,
+)
 from jaxrsvd._linalg.scaling import magnitude, reciprocal, scale, squared
 
 # Entries within this fraction of the largest count as tied. Symmetric problems have exact
@@ -61,10 +69,11 @@ def _normalized(W: Array) -> tuple[Array, Array]:
     """Split nearly orthogonal columns into orthonormal ones and descending lengths.
 
     The lengths are the diagonal of R, which unlike the column norms excludes what leaked in
-    from larger columns. Rounding may swap two that tie, so they are sorted again.
+    from larger columns. A running minimum keeps them sorted despite rounding.
     """
     U, S = normalize_orthogonal(W)
-    return U, lax.top_k(S, len(S))[0]
+    earlier = jnp.where(upper_mask(len(S)), S[:, None], S[0])
+    return U, jnp.abs(small_max(-earlier, axis=0))
 
 
 def phases(U: Array, tie: float = TIE) -> Array:
