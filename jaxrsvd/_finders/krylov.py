@@ -14,7 +14,7 @@ from jaxrsvd._finders.subspace import subspace_step
 from jaxrsvd._linalg.orthonormalize import orthonormalize
 from jaxrsvd._linalg.prefix import Prefix
 from jaxrsvd._linalg.products import adjoint, column_dots
-from jaxrsvd._linalg.scaling import equilibrated_norms, reciprocal, scale
+from jaxrsvd._linalg.scaling import column_norms, reciprocal, scale
 from jaxrsvd._operators.base import Operator
 from jaxrsvd._operators.gram import gram_product, gram_unit
 from jaxrsvd._sketches.base import Sketch
@@ -37,7 +37,7 @@ class Krylov(NamedTuple):
 
     def extend(self, block: Array, image: Array, X: Array) -> "Krylov":
         """Add a block and its image, and go on from `X`."""
-        norms = self.norms.append(equilibrated_norms(lax.stop_gradient(image))[None])
+        norms = self.norms.append(column_norms(lax.stop_gradient(image))[None])
         return Krylov(self.Q.append(block), self.Z.append(image), norms, X)
 
 

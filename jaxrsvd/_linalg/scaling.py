@@ -42,18 +42,8 @@ def rescale(X: Array) -> Array:
 
 def equilibrate(X: Array) -> Array:
     """Divide each column by its largest magnitude, or by eps max|X| if that is more."""
-    return unscale(X, _floored_sizes(X))
-
-
-def equilibrated_norms(X: Array) -> Array:
-    """Return the column norms, by way of `equilibrate(X)`, which a caller can reuse."""
-    sizes = _floored_sizes(X)
-    return sizes * jnp.sqrt(squared(unscale(X, sizes)).sum(axis=0))
-
-
-def _floored_sizes(X: Array) -> Array:
     sizes = magnitude(X, axis=0)
-    return jnp.maximum(sizes, jnp.finfo(X.dtype).eps * small_max(sizes))
+    return unscale(X, jnp.maximum(sizes, jnp.finfo(X.dtype).eps * small_max(sizes)))
 
 
 def squared(X: Array) -> Array:
